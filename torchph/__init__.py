@@ -1,0 +1,43 @@
+"""Learn passive port-Hamiltonian models, dx/dt = (J − R) ∇H + G u and y = Gᵀ ∇H, from data."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchph import features as features
+    from torchph import kernels as kernels
+    from torchph import solvers as solvers
+    from torchph.data import Names as Names
+    from torchph.data import Samples as Samples
+    from torchph.data import Trajectory as Trajectory
+    from torchph.errors import DataWarning as DataWarning
+    from torchph.errors import FitError as FitError
+    from torchph.errors import SimulationError as SimulationError
+    from torchph.model import PortHamiltonian as PortHamiltonian
+    from torchph.model import load as load
+    from torchph.model import save as save
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that `torchph --help` answers without torch.
+_MODULES = ("features", "kernels", "solvers")
+_EXPORTS = {
+    "data": ("Names", "Samples", "Trajectory"),
+    "errors": ("DataWarning", "FitError", "SimulationError"),
+    "model": ("PortHamiltonian", "load", "save"),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = [*_MODULES, *_HOME]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"torchph.{name}")
+    if name in _HOME:
+        value = globals()[name] = getattr(import_module(f"torchph.{_HOME[name]}"), name)
+        return value
+    raise AttributeError(f"module 'torchph' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,73 @@
+"""Users' arrays become checked tensors here."""
+
+import warnings
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A NumPy array, a pandas table or column, a tensor, or nested lists of numbers.
+Array: TypeAlias = Any
+
+_SCAN_ROWS = 65536
+
+
+def as_tensor(value: Array, name: str) -> Tensor:
+    """Return a real tensor. Float tensors and float memory maps are shared; the rest become float64."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} is complex. Give real numbers.")
+        return value if value.is_floating_point() else value.double()
+    if isinstance(value, np.memmap) and value.dtype in (np.float32, np.float64) and min(value.strides) >= 0:
+        with warnings.catch_warnings():
+            # Nothing here writes to the data, so a read-only map is safe to share.
+            warnings.simplefilter("ignore", UserWarning)
+            return torch.from_numpy(value)
+    try:
+        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"got {array.dtype}")
+        return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def as_columns(value: Array, name: str) -> Tensor:
+    """Return a tensor of shape (..., rows, columns). A 1-D array is one column."""
+    tensor = as_tensor(value, name)
+    if tensor.ndim == 0:
+        raise ValueError(f"{name} is a single number. Give one row for each sample.")
+    return tensor[:, None] if tensor.ndim == 1 else tensor
+
+
+def as_table(value: Array, name: str) -> Tensor:
+    """Return a finite tensor of shape (rows, columns)."""
+    table = as_columns(value, name)
+    if table.ndim != 2:
+        raise ValueError(f"{name} has shape {tuple(table.shape)}, but must be (samples, columns).")
+    require_finite(table, name)
+    return table
+
+
+def require_finite(table: Tensor, name: str, *, allow_missing: bool = False) -> None:
+    """Raise at the first cell of (..., rows, columns) that is infinite, or NaN unless that is allowed."""
+    for start in range(0, table.shape[-2], _SCAN_ROWS):
+        block = table[..., start : start + _SCAN_ROWS, :].detach()
+        bad = block.isinf() if allow_missing else ~block.isfinite()
+        if bad.any():
+            *_, row, column = where = bad.nonzero()[0].tolist()
+            what = "NaN" if block[tuple(where)].isnan() else "infinite"
+            raise ValueError(
+                f"{name} is {what} in row {start + row}, column {column} (counting from 0). "
+                "Correct that value or drop the row."
+            )
+
+
+def require_ports(u: Tensor | None, y: Tensor | None) -> None:
+    """Raise unless each output has its input. Outputs with no inputs at all are ports left at zero."""
+    if u is not None and y is not None and u.shape[-1] != y.shape[-1]:
+        raise ValueError(
+            f"y has {y.shape[-1]} columns but u has {u.shape[-1]}. Each output pairs with one input, "
+            "so that their product is a power. Give other measurements as states."
+        )

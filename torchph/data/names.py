@@ -1,0 +1,51 @@
+"""The names of a system's signals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torchph.data.arrays import Array
+
+_LETTERS = {"states": "x", "inputs": "u", "outputs": "y"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Names:
+    """Column names. A group left empty is numbered: x1, x2, ..., u1, ..., y1, ..."""
+
+    time: str = "t"
+    states: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for group in _LETTERS:
+            given = getattr(self, group)
+            names = (given,) if isinstance(given, str) else tuple(map(str, given))
+            if len(set(names)) < len(names):
+                raise ValueError(f"The {group} need different names, but are called {', '.join(names)}.")
+            object.__setattr__(self, group, names)
+
+
+def complete_names(names: Names | None, n_states: int, n_inputs: int) -> Names:
+    """Number the groups that have no names, and check the length of the others."""
+    names = names or Names()
+    groups = {}
+    for group, letter in _LETTERS.items():
+        count = n_states if group == "states" else n_inputs
+        given = getattr(names, group) or tuple(f"{letter}{i + 1}" for i in range(count))
+        if len(given) != count:
+            raise ValueError(f"names lists {len(given)} {group}, but there are {count}.")
+        groups[group] = given
+    return replace(names, **groups)  # type: ignore[arg-type]
+
+
+def pandas_names(*, x: Array, u: Array, y: Array, t: Array = None) -> Names:
+    """Take the names that pandas tables and columns carry."""
+
+    def labels(value: Array) -> tuple[str, ...]:
+        if not hasattr(value, "to_numpy"):
+            return ()
+        found = tuple(getattr(value, "columns", [getattr(value, "name", None)]))
+        return found if all(isinstance(label, str) for label in found) else ()
+
+    return Names(time=(*labels(t), "t")[0], states=labels(x), inputs=labels(u), outputs=labels(y))

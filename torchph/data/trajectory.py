@@ -1,0 +1,126 @@
+"""Signals over time: a measured log, or a simulated run."""
+
+import copy
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchph.data.arrays import Array, as_columns, as_tensor, require_finite, require_ports
+from torchph.data.names import Names, complete_names, pandas_names
+
+
+def as_times(t: Array) -> Tensor:
+    """Return strictly increasing times (T,). Date stamps and durations become seconds from the first."""
+    if getattr(getattr(t, "dtype", None), "kind", None) in ("m", "M"):
+        stamps = np.asarray(getattr(t, "values", t))
+        t = (stamps - stamps[:1]) / np.timedelta64(1, "s")
+    times = as_tensor(t, "t")
+    if times.ndim == 2 and times.shape[1] == 1:
+        times = times[:, 0]
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"t has shape {tuple(times.shape)}, but must be one column of times.")
+    require_finite(times[:, None], "t")
+    if (stalled := times.diff() <= 0).any():
+        row = int(stalled.nonzero()[0]) + 1
+        raise ValueError(
+            f"t must increase, but goes from {times[row - 1].item()!r} to {times[row].item()!r} in row "
+            f"{row} (counting from 0). Sort the rows, or give separate runs as a list of logs."
+        )
+    return times
+
+
+class Trajectory:
+    """Signals at the increasing times t (T,). x is (..., T, n); u and y are (..., T, m) or None.
+
+    A 1-D array is one column, and NaN marks a missing reading. A log that measures no state leaves
+    x out, and then has n = 0. In a simulated run, `outside` (..., T) is true where the state has left
+    the region of the data that the model was identified from; it is None if the model has no region.
+    """
+
+    def __init__(
+        self, *, t: Array, x: Array = None, u: Array = None, y: Array = None, names: Names | None = None
+    ) -> None:
+        self.t: Tensor = as_times(t)
+        self.u: Tensor | None = None if u is None else self._signal(u, "u")
+        self.y: Tensor | None = None if y is None else self._signal(y, "y")
+        if x is not None:
+            self.x: Tensor = self._signal(x, "x")
+        elif self.y is not None:
+            self.x = self.y[..., :0]
+        else:
+            raise ValueError("A log needs something measured. Give x, y or both.")
+        for name, signal in (("u", self.u), ("y", self.y)):
+            if signal is not None and signal.shape[:-2] != self.x.shape[:-2]:
+                raise ValueError(
+                    f"{name} has shape {tuple(signal.shape)} but x has {tuple(self.x.shape)}. "
+                    "They must hold the same runs."
+                )
+        require_ports(self.u, self.y)
+        if self.u is None and self.y is not None:
+            self.u = torch.zeros_like(self.y)
+        if self.n_inputs == 0:
+            self.u = self.y = None
+        self.names = complete_names(names or pandas_names(t=t, x=x, u=u, y=y), self.n_states, self.n_inputs)
+        self.outside: Tensor | None = None
+
+    @property
+    def n_states(self) -> int:
+        return self.x.shape[-1]
+
+    @property
+    def n_inputs(self) -> int:
+        return 0 if self.u is None else self.u.shape[-1]
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: slice) -> Self:
+        """Return a stretch of time: `log[:50]` is the first fifty rows."""
+        if not isinstance(rows, slice):
+            raise TypeError(f"Index a Trajectory by a slice of rows, such as log[:50], not by {rows!r}.")
+        other = copy.copy(self)
+        other.t = self.t[rows]
+        other.outside = None if self.outside is None else self.outside[..., rows]
+        for name in ("x", "u", "y"):
+            if (signal := getattr(self, name)) is not None:
+                setattr(other, name, signal[..., rows, :])
+        return other
+
+    def __repr__(self) -> str:
+        return f"Trajectory({len(self)} rows, states={self.names.states}, inputs={self.names.inputs})"
+
+    def _signal(self, value: Array, name: str) -> Tensor:
+        signal = as_columns(value, name)
+        if signal.shape[-2] != len(self):
+            raise ValueError(
+                f"{name} has {signal.shape[-2]} rows but t has {len(self)}. Give one row for each time."
+            )
+        require_finite(signal, name, allow_missing=True)
+        return signal
+
+
+def as_logs(data: object) -> list[Trajectory]:
+    """Return the single runs in a log, a batched log or a list of logs, which must share their columns."""
+    given = list(data) if isinstance(data, list | tuple) else [data]
+    if not given:
+        raise ValueError("The list of logs is empty.")
+    logs = []
+    for i, log in enumerate(given):
+        if not isinstance(log, Trajectory):
+            raise TypeError(
+                f"Expected Samples, a Trajectory or a list of those logs, not {type(log).__name__}."
+            )
+        if _layout(log) != _layout(given[0]):
+            raise ValueError(f"Log {i} has {_layout(log)}, but log 0 has {_layout(given[0])}.")
+        if log.names.states != given[0].names.states and set(log.names.states) == set(given[0].names.states):
+            raise ValueError(f"Log {i} has its states in another order than log 0: {log.names.states}.")
+        for run in np.ndindex(*log.x.shape[:-2]):
+            u, y = (None if signal is None else signal[run] for signal in (log.u, log.y))
+            logs.append(Trajectory(t=log.t, x=log.x[run], u=u, y=y, names=log.names))
+    return logs
+
+
+def _layout(log: Trajectory) -> str:
+    return f"{log.n_states} states, {log.n_inputs} inputs and {'no' if log.y is None else 'measured'} outputs"

@@ -1,0 +1,1 @@
+"""Features: how a kernel becomes a finite basis."""

@@ -1,0 +1,105 @@
+"""A tree of modules as JSON, and back, without pickle.
+
+A module is written as its class name and its constructor's arguments, which are read from the
+attributes of the same names. Class and argument names are therefore part of the file format.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchph.features.base import Basis
+from torchph.kernels import Kernel
+from torchph.model.findings import Posterior
+from torchph.model.known import UserPart
+from torchph.model.part import Part
+from torchph.model.region import Region
+
+
+class MissingFunction(Exception):
+    """The file names a function of the user's, and the caller did not supply it."""
+
+
+def _storable() -> dict[str, type]:
+    """The only classes that a file can ask for."""
+
+    def family(root: type) -> Iterator[type]:
+        yield root
+        for child in root.__subclasses__():
+            yield from family(child)
+
+    roots = (Kernel, Basis, Part, Region, Posterior)
+    return {
+        cls.__name__: cls for root in roots for cls in family(root) if cls.__module__.startswith("torchph.")
+    }
+
+
+class Describer:
+    """Turns a model's modules into JSON values, and collects the `tensors` that those refer to."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.tensors: dict[str, Tensor] = dict(model.state_dict(keep_vars=True))
+        self._keys = {id(tensor): key for key, tensor in self.tensors.items()}
+        self._classes = _storable()
+        self._numbers: dict[nn.Module, int] = {}
+        self._functions: list[str] = []
+
+    def __call__(self, value: Any) -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, Tensor):
+            key = self._keys.get(id(value), f"#{len(self.tensors)}")
+            self.tensors[key] = value
+            return {"tensor": key}
+        if isinstance(value, list | tuple | nn.ModuleList):
+            return [self(item) for item in value]
+        if self._classes.get(type(value).__name__) is not type(value):
+            raise ValueError(f"A {type(value).__name__} cannot go into a model file. Use state_dict instead.")
+        if value in self._numbers:
+            return {"same": self._numbers[value]}
+        node: dict[str, Any] = {"class": type(value).__name__, "number": len(self._numbers)}
+        self._numbers[value] = node["number"]
+        if isinstance(value, UserPart):
+            # A network can hold several functions in one role: "H", then "H2", and so on.
+            self._functions.append(value.role)
+            count = self._functions.count(value.role)
+            function = {
+                "function": value.role + (str(count) if count > 1 else ""),
+                "was": type(value.function).__name__,
+            }
+            return node | {"arguments": {"function": function, "role": value.role}}
+        names = inspect.signature(type(value)).parameters
+        return node | {"arguments": {name: self(getattr(value, name)) for name in names}}
+
+
+class Builder:
+    """Turns what a `Describer` wrote back into modules."""
+
+    def __init__(
+        self, tensors: Mapping[str, Tensor], functions: Mapping[str, Callable[[Tensor], Tensor]]
+    ) -> None:
+        self._tensors, self._functions = tensors, functions
+        self._classes = _storable()
+        self._built: dict[int, nn.Module] = {}
+
+    def __call__(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return [self(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if "tensor" in node:
+            return self._tensors[node["tensor"]].clone()
+        if "same" in node:
+            return self._built[node["same"]]
+        if "function" in node:
+            if node["function"] not in self._functions:
+                raise MissingFunction(
+                    f"the model's {node['function']} is your own {node['was']}, and a model file holds no "
+                    f"code. Pass it again: load(path, modules={{{node['function']!r}: {node['was']}(...)}})."
+                )
+            return self._functions[node["function"]]
+        arguments = {name: self(value) for name, value in node["arguments"].items()}
+        module = self._built[node["number"]] = self._classes[node["class"]](**arguments)
+        return module

@@ -1,0 +1,142 @@
+"""The parts that the user supplies: constant matrices, and their own functions of the state."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchph.data.arrays import Array, as_tensor
+from torchph.model.part import Part
+
+
+class ConstantMatrix(Part):
+    """A J, R or G that does not depend on the state."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.matrix.expand(*x.shape[:-1], -1, -1)
+
+    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+        return vector @ self.matrix.mT
+
+
+class QuadraticEnergy(Part):
+    """H(x) = ½ xᵀ Q x, for a known positive semidefinite Q."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x * self.gradient(x)).sum(-1) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return x @ self.matrix
+
+
+class UserPart(Part):
+    """The user's own function, which is always called on a batch (N, n).
+
+    An energy may bring a closed-form `gradient(x)` method; otherwise it is differentiated.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], role: str) -> None:
+        super().__init__()
+        self.function = function
+        self.role = role
+
+    def forward(self, x: Tensor) -> Tensor:
+        value = self.function(x.reshape(-1, x.shape[-1]))
+        if self.role == "H":
+            return value.reshape(x.shape[:-1])
+        value = value.reshape(*x.shape[:-1], *value.shape[1:])
+        return (value - value.mT) / 2 if self.role == "J" else value
+
+    def gradient(self, x: Tensor) -> Tensor:
+        if hasattr(self.function, "gradient"):
+            return self.function.gradient(x.reshape(-1, x.shape[-1])).reshape(x.shape)
+        return torch.func.grad(lambda state: self(state).sum())(x)
+
+    def check(self, x: Tensor, columns: int) -> None:
+        """Raise if the function has the wrong shape or structure at any of the states x (N, n)."""
+        with torch.no_grad():
+            value = self.function(x)
+        wanted = [(len(x),), (len(x), 1)] if self.role == "H" else [(*x.shape, columns)]
+        if not isinstance(value, Tensor) or value.shape not in wanted:
+            got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"{self.role} must map states {tuple(x.shape)} to a tensor {wanted[0]}, not {got}."
+            )
+        if self.role in "JR":
+            # A state outside the function's domain says nothing about its structure.
+            require_structure(value[value.isfinite().all(-1).all(-1)], self.role)
+
+
+def require_structure(matrices: Tensor, role: str) -> None:
+    """Raise unless every matrix is skew (J), or symmetric and positive semidefinite (H and R)."""
+    if role == "G" or matrices.numel() == 0:
+        return
+    matrices = matrices.detach()
+    # Typed and single-precision numbers are a little off, and a matrix in mixed units has entries of
+    # any size, so each entry is judged beside its own row and column.
+    tolerance = 1e-6
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    size = matrices.abs() + matrices.mT.abs() + diagonal[..., :, None] * diagonal[..., None, :]
+    size = size + 1e-9 * matrices.abs().amax((-2, -1), keepdim=True)
+    mirror = -matrices.mT if role == "J" else matrices.mT
+    if (wrong := (matrices - mirror).abs() > tolerance * size).any():
+        *batch, a, b = wrong.nonzero()[0].tolist()
+        matrix = matrices[tuple(batch)]
+        kind = "skew-symmetric (J = −Jᵀ)" if role == "J" else "symmetric positive semidefinite"
+        raise ValueError(
+            f"{role} must be {kind}, but {role}[{a}, {b}] = {matrix[a, b]:g} "
+            f"and {role}[{b}, {a}] = {matrix[b, a]:g}."
+        )
+    if role != "J":
+        unit = size.diagonal(dim1=-2, dim2=-1).sqrt().clamp_min(torch.finfo(size.dtype).tiny ** 0.25)
+        if torch.linalg.eigvalsh(matrices / unit[..., :, None] / unit[..., None, :]).min() < -tolerance:
+            lowest = torch.linalg.eigvalsh(matrices).min()
+            raise ValueError(
+                f"{role} must be positive semidefinite (PSD), but has the eigenvalue {lowest:g}. "
+                "Such a model could create energy."
+            )
+
+
+def known_part(given: Array, role: str, n_states: int, columns: int) -> Part:
+    """Return the checked part for an array or a function. An array for H is the Q of ½ xᵀ Q x."""
+    if isinstance(given, Part):
+        return given
+    if callable(given):
+        part = UserPart(given.double() if isinstance(given, nn.Module) else given, role)
+        device = next((tensor.device for tensor in part.state_dict().values()), None)
+        generator = torch.Generator().manual_seed(0)
+        probes = torch.rand(n_states + 17, n_states, dtype=torch.float64, generator=generator) - 0.5
+        part.check(probes.to(device), columns)
+        return part
+    matrix = as_tensor(given, role).double().clone()
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(-1, 1)
+    if matrix.shape != (n_states, columns):
+        raise ValueError(f"{role} has shape {tuple(matrix.shape)}, but must be ({n_states}, {columns}).")
+    if not matrix.isfinite().all():
+        raise ValueError(f"{role} holds NaN or an infinite value.")
+    require_structure(matrix, role)
+    if role == "J":
+        matrix = (matrix - matrix.mT) / 2
+    elif role != "G":
+        matrix = _nearest_semidefinite((matrix + matrix.mT) / 2)
+    return QuadraticEnergy(matrix) if role == "H" else ConstantMatrix(matrix)
+
+
+def _nearest_semidefinite(matrix: Tensor) -> Tensor:
+    """Remove the slightly negative eigenvalues that the check lets through."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    negative = values * (values < -1e-15 * values.abs().max())
+    return matrix - (vectors * negative) @ vectors.mT

@@ -1,0 +1,121 @@
+"""The learned parts. Their structure holds for any weights, so no optimiser can break it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchph.features.base import Basis
+from torchph.model.part import Part, matvec
+
+
+class Expansion(Part):
+    """A part built on the matrix Σₖ φₖ(x) Wₖ, where W = gain ⊙ weight has shape (size, rows, columns).
+
+    `gain` carries the units, so that weights are of order one, and is zero for an entry that is not free.
+    """
+
+    gain: Tensor
+
+    def __init__(self, basis: Basis, gain: Tensor) -> None:
+        super().__init__()
+        self.basis = basis
+        self.register_buffer("gain", gain.contiguous())
+        self.weight = nn.Parameter(torch.zeros_like(self.gain))
+
+    def coefficients(self) -> Tensor:
+        return self.gain * self.weight
+
+    def expand(self, x: Tensor) -> Tensor:
+        """Return Σₖ φₖ(x) Wₖ. Shapes: (..., n) -> (..., rows, columns)."""
+        return (self.basis(x) @ self.coefficients().flatten(1)).unflatten(-1, self.gain.shape[1:])
+
+
+class Energy(Expansion):
+    """H(x) = φ(x)·w, so that ∇H(x) = B(x) w. W is (size, 1, 1)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.basis(x) @ self.coefficients().flatten()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.basis.slope(x, self.coefficients().flatten())
+
+
+class Bowl(Expansion):
+    """H(x) = ½‖A m(x)‖² + ½ floor ‖m(x)‖², which grows wherever the basis m does. W is Aᵀ, (size, r, 1)."""
+
+    def __init__(self, basis: Basis, gain: Tensor, floor: float) -> None:
+        super().__init__(basis, gain)
+        self.floor = floor
+
+    def forward(self, x: Tensor) -> Tensor:
+        m = self.basis(x)
+        return ((m @ self.coefficients()[..., 0]).square().sum(-1) + self.floor * m.square().sum(-1)) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        m, A = self.basis(x), self.coefficients()[..., 0]
+        return matvec(self.basis.gradient(x), torch.add(m @ (A @ A.mT), m, alpha=self.floor))
+
+
+class EnergySum(Part):
+    """H(x) = Σ Hᵢ(x)."""
+
+    def __init__(self, terms: Sequence[Part]) -> None:
+        super().__init__()
+        self.terms: Any = nn.ModuleList(terms)
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, *rest = (term(x) for term in self.terms)
+        return sum(rest, first)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        first, *rest = (term.gradient(x) for term in self.terms)
+        return sum(rest, first)
+
+
+class Interconnection(Expansion):
+    """J(x) = U(x) − U(x)ᵀ with U = Σₖ φₖ Wₖ. W is (size, n, n), and free above the diagonal."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        upper = self.expand(x)
+        return upper - upper.mT
+
+
+class Dissipation(Expansion):
+    """R(x) = Φ(x) L Lᵀ Φ(x)ᵀ with Φ = φᵀ ⊗ I. W is L, shaped (size, n, rank)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        factor = self.expand(x)
+        return factor @ factor.mT
+
+    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+        factor = self.expand(x)
+        return matvec(factor, matvec(factor.mT, vector))
+
+    def resize(self, rank: int) -> None:
+        """Drop the last columns of L, or add columns of zeros. A solver finds the rank that it needs."""
+        kept = min(rank, self.gain.shape[-1])
+        if rank != self.gain.shape[-1]:
+            self.gain = torch.cat([self.gain[..., :kept], self.gain[..., :1].expand(-1, -1, rank - kept)], -1)
+            self.weight.data = nn.functional.pad(self.weight.data[..., :kept], (0, rank - kept)).contiguous()
+            self.weight.grad = None
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (stored := state_dict.get(prefix + "weight")) is not None:
+            self.resize(stored.shape[-1])
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class InputMatrix(Expansion):
+    """G(x) = Ψ(x) V. W is V, shaped (size, n, m)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.expand(x)
+
+
+class InputMap(Expansion):
+    """The port's input from the command: u + Σₖ φₖ(u) Wₖ. W is (size, m, 1)."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        return u + self.expand(u)[..., 0]

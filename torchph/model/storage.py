@@ -1,0 +1,135 @@
+"""The model file: safetensors, with the model's description as JSON in its metadata."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchph.data.files import replacing
+from torchph.data.names import Names
+from torchph.model.blueprint import Builder, Describer, MissingFunction
+from torchph.model.findings import Summary
+from torchph.model.port_hamiltonian import ROLES, PortHamiltonian
+
+FORMAT_VERSION = 1
+_EXTRAS = ("input_map", "region", "posterior")
+
+
+def save(model: PortHamiltonian, path: str | os.PathLike[str]) -> None:
+    """Write the model to one safetensors file. An earlier file is replaced only once the new one is whole.
+
+    The file holds no code. Of a part that is your own module it keeps the tensors, and `load` asks
+    for the module again.
+    """
+    if not isinstance(model, PortHamiltonian):
+        raise TypeError(f"save(model, path) needs a PortHamiltonian first, not {type(model).__name__}.")
+    describe = Describer(model)
+    description = json.dumps(
+        {
+            "n_states": model.n_states,
+            "n_inputs": model.n_inputs,
+            "n_hidden": model.n_hidden,
+            "hold": model.hold,
+            "names": asdict(model.names),
+            "summary": model.summary and asdict(model.summary),
+            "modules": {role: describe(model.parts[role]) for role in ROLES}
+            | {name: describe(getattr(model, name)) for name in _EXTRAS},
+            "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
+        }
+    )
+    tensors = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in describe.tensors.items()
+    }
+    for name, tensor in tensors.items():
+        if tensor.isnan().any():
+            raise ValueError(f"The model holds NaN in {name}, so it was not saved.")
+    metadata = {
+        "format": "torchph",
+        "format_version": str(FORMAT_VERSION),
+        "model": description,
+        "sha256": _digest(description, tensors),
+    }
+    with replacing(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load(
+    path: str | os.PathLike[str], *, modules: Mapping[str, Callable[[Tensor], Tensor]] | None = None
+) -> PortHamiltonian:
+    """Read a model that `save` wrote, onto the CPU. No code from the file is run.
+
+    Args:
+        path: The file.
+        modules: Your own modules by part, such as {"H": MyEnergy()}, if the model had any. They get
+            their saved tensors back.
+    """
+    text, tensors = _read(Path(path))
+    try:
+        return _build(json.loads(text), tensors, modules or {})
+    except MissingFunction as missing:
+        raise ValueError(f"{path}: {missing}") from None
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+        cause = "does not match the modules given" if modules else "is damaged"
+        raise ValueError(f"The model file {path} {cause}: {error}") from error
+
+
+def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no model file at {path}.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged, or is not a safetensors model file: {error}") from None
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != "torchph" or not version.isdecimal():
+        raise ValueError(f"{path} is a safetensors file, but not a torchph model.")
+    if int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this torchph reads "
+            f"({FORMAT_VERSION}). Upgrade torchph."
+        )
+    text = metadata.get("model", "")
+    if metadata.get("sha256") != _digest(text, tensors):
+        raise ValueError(f"The model file {path} is damaged: its contents do not match its checksum.")
+    return text, tensors
+
+
+def _build(
+    description: dict, tensors: dict[str, Tensor], functions: Mapping[str, Callable[[Tensor], Tensor]]
+) -> PortHamiltonian:
+    build = Builder(tensors, functions)
+    modules = {name: build(node) for name, node in description["modules"].items()}
+    model = PortHamiltonian(
+        description["n_states"],
+        description["n_inputs"],
+        names=Names(**description["names"]),
+        **{role: modules[role] for role in ROLES},
+    )
+    for name in _EXTRAS:
+        setattr(model, name, modules[name])
+    model.hold, model.n_hidden = description["hold"], description["n_hidden"]
+    model.summary = description["summary"] and Summary(**description["summary"])
+    model.to(tensors["output_offset"].dtype)
+    model.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith("#")})
+    for name in description["frozen"]:
+        model.get_parameter(name).requires_grad_(False)
+    return model
+
+
+def _digest(description: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(name.encode())
+        if tensor.numel():
+            digest.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
