@@ -1,0 +1,147 @@
+"""How dx/dt and y move with each free weight, in closed form."""
+
+import torch
+from torch import Tensor, nn
+
+from torchph.model import PortHamiltonian
+from torchph.model.learned import (
+    Bowl,
+    Dissipation,
+    Energy,
+    EnergySum,
+    Expansion,
+    InputMatrix,
+    Interconnection,
+)
+from torchph.model.part import matvec
+
+
+class FreeWeights:
+    """The weights with a non-zero gain in a model's own expansions, as one vector.
+
+    They are ordered by part (H, J, R, G, input map) and, within a part, as in the flattened weight.
+    """
+
+    def __init__(self, model: PortHamiltonian) -> None:
+        self.model = model
+        H = model.parts["H"]
+        found = [*(H.terms if isinstance(H, EnergySum) else [H]), *(model.parts[role] for role in "JRG")]
+        self.parts = [part for part in (*found, model.input_map) if isinstance(part, Expansion)]
+        self.places = [part.gain.nonzero(as_tuple=True) for part in self.parts]
+        self.gains = [part.gain[place] for part, place in zip(self.parts, self.places, strict=True)]
+        self.sizes = [len(gain) for gain in self.gains]
+        self.size = sum(self.sizes)
+        # Weights in one column of L, or of a bowl's A, share a positive number. The others have 0.
+        labels, used = [model.output_offset.new_zeros(0, dtype=torch.long)], 1
+        for part, (k, a, b) in zip(self.parts, self.places, strict=True):
+            column = b if isinstance(part, Dissipation) else a if isinstance(part, Bowl) else None
+            labels.append(torch.zeros_like(k) if column is None else column + used)
+            used += 0 if column is None else max(part.gain.shape[1:])
+        self._labels, self._label_count = torch.cat(labels), used
+
+    def get(self) -> Tensor:
+        pieces = [part.weight.detach()[place] for part, place in zip(self.parts, self.places, strict=True)]
+        return torch.cat([self.model.output_offset[:0], *pieces])
+
+    def set(self, vector: Tensor) -> None:
+        for part, place, values in zip(self.parts, self.places, vector.split(self.sizes), strict=True):
+            part.weight.data[place] = values
+
+    def jacobian(self, at: "Sensitivity") -> Tensor:
+        """Return ∂(dx, y)/∂weights, shaped (N, n + m, size)."""
+        blocks = [
+            at.columns(part, *place) * gain
+            for part, place, gain in zip(self.parts, self.places, self.gains, strict=True)
+        ]
+        return torch.cat([at.prediction[..., None][..., :0], *blocks], -1)
+
+    def curvature(self, vector: Tensor, gradient: Tensor) -> Tensor:
+        """Return a diagonal to add to the Gauss–Newton matrix, given the misfit's gradient at `vector`.
+
+        The model is quadratic in a column c of a factor, so along c the matrix lacks gradient·c / ‖c‖².
+        Without it, a column that should vanish overshoots zero and stalls every other weight.
+        """
+        sums = vector.new_zeros(2, self._label_count)
+        sums.index_add_(1, self._labels, torch.stack([gradient * vector, vector.square()]))
+        sums[0, 0] = 0
+        return (sums[0].clamp_min(0) / sums[1].clamp_min(1e-30))[self._labels]
+
+
+class Sensitivity:
+    """A model at the states x (N, n) and commands u (N, m), and the first-order effect of changing it.
+
+    `prediction` is (dx, y), shaped (N, n + m). Each method returns (N, n + m, P): one column for each
+    of P changes, of which the p-th adds φ[:, p] to the entry (a[p], b[p]) of a matrix.
+    """
+
+    def __init__(self, model: PortHamiltonian, x: Tensor, u: Tensor | None) -> None:
+        self.model, self.x = model, x
+        self.u = x.new_zeros(len(x), model.n_inputs) if u is None else u
+        parts = model.parts
+        self.effort, self.port, self.G = parts["H"].gradient(x), model.port_input(self.u), parts["G"](x)
+        self.factor = parts["R"].expand(x) if isinstance(parts["R"], Dissipation) else None
+        R = parts["R"](x) if self.factor is None else self.factor @ self.factor.mT
+        self.transfer = torch.cat([parts["J"](x) - R, self.G.mT], 1)
+        self.prediction = matvec(self.transfer, self.effort)
+        self.prediction[:, : model.n_states] += matvec(self.G, self.port)
+        self._unit = torch.eye(self.prediction.shape[1], dtype=x.dtype, device=x.device)
+
+    def columns(self, part: Expansion, k: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """Return the columns of the coefficients W[k, a, b] of one of the model's parts."""
+        if isinstance(part, Bowl):
+            return self.bowl(part, k, a)
+        if isinstance(part, Energy):
+            return self.energy(part.basis.gradient(self.x)[..., k])
+        if part is self.model.input_map:
+            return self.input_map(part.basis(self.u)[:, k], a)
+        phi = part.basis(self.x)[:, k]
+        if isinstance(part, Interconnection):
+            return self.interconnection(phi, a, b)
+        return self.input_matrix(phi, a, b) if isinstance(part, InputMatrix) else self.dissipation(phi, a, b)
+
+    def energy(self, gradients: Tensor) -> Tensor:
+        """For changes of ∇H, shaped (N, n, P)."""
+        return self.transfer @ gradients
+
+    def bowl(self, part: Bowl, k: Tensor, column: Tensor) -> Tensor:
+        """For the entries (k, column) of a bowl's Aᵀ."""
+        m, slopes, A = part.basis(self.x), part.basis.gradient(self.x), part.coefficients()[..., 0]
+        moved = self.transfer @ slopes
+        return moved[..., k] * (m @ A)[:, None, column] + (moved @ A)[..., column] * m[:, None, k]
+
+    def interconnection(self, phi: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """For J, whose entry (b, a) moves the other way."""
+        return self._place(phi * self.effort[:, b], a) - self._place(phi * self.effort[:, a], b)
+
+    def dissipation(self, phi: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """For the factor of R."""
+        assert self.factor is not None
+        through = matvec(self.factor.mT, self.effort)
+        spread = nn.functional.pad(self.factor, (0, 0, 0, self.model.n_inputs))[..., b]
+        return -self._place(phi * through[:, b], a) - spread * (phi * self.effort[:, a])[:, None]
+
+    def diagonal_loss(self, phi: Tensor, a: Tensor) -> Tensor:
+        """For the entry (a, a) of R itself."""
+        return self._place(-phi * self.effort[:, a], a)
+
+    def input_matrix(self, phi: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """For G."""
+        n = self.model.n_states
+        return self._place(phi * self.port[:, b], a) + self._place(phi * self.effort[:, a], n + b)
+
+    def input_map(self, phi: Tensor, a: Tensor) -> Tensor:
+        """For the input that port a receives."""
+        return nn.functional.pad(self.G, (0, 0, 0, self.model.n_inputs))[..., a] * phi[:, None]
+
+    def _place(self, values: Tensor, rows: Tensor) -> Tensor:
+        return values[:, None] * self._unit[:, rows]
+
+
+def predict(model: PortHamiltonian, x: Tensor, u: Tensor | None) -> Tensor:
+    """Return (dx, y), shaped (N, n + m), with one evaluation of each part."""
+    parts = model.parts
+    effort, G = parts["H"].gradient(x), parts["G"](x)
+    flow = parts["J"].times(x, effort) - parts["R"].times(x, effort)
+    if u is not None:
+        flow = flow + matvec(G, model.port_input(u))
+    return torch.cat([flow, matvec(G.mT, effort)], -1)

@@ -1,0 +1,84 @@
+"""Levenberg–Marquardt, for any problem that can give its normal equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+
+class Point(Protocol):
+    """A value of the unknowns. `cost` is a sum of squares, and is NaN or infinite where there is none."""
+
+    @property
+    def cost(self) -> float: ...
+
+    def normal(self) -> tuple[Tensor, Tensor]:
+        """Return (A, g), such that a step d costs about cost + 2 gᵀd + dᵀA d."""
+
+    def moved(self, step: Tensor) -> Self:
+        """Return the point one step away, leaving this one usable."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Descent(Generic[P]):
+    """The last accepted point, and the cost after each accepted step."""
+
+    point: P
+    converged: bool
+    history: list[float]
+
+
+def minimise(
+    point: P,
+    *,
+    iterations: int,
+    tolerance: float,
+    absolute: float = 0.0,
+    damping: float = 1e-6,
+    on_step: Callable[[P], None] | None = None,
+) -> Descent[P]:
+    """Descend until a step gains, and promises, less than `absolute` plus `tolerance` times the cost.
+
+    Damping is relative to the diagonal of A, so the scale of each unknown does not matter.
+    """
+    history: list[float] = []
+    for _ in range(iterations):
+        matrix, gradient = point.normal()
+        diagonal = matrix.diagonal()
+        if not len(diagonal):
+            return Descent(point, True, history)
+        unit = diagonal.clamp_min(1e-14 * float(diagonal.max()) + 1e-300).rsqrt()
+        matrix, gradient = matrix * unit * unit[:, None], gradient * unit
+        enough = absolute + tolerance * point.cost
+        growth, first = 4.0, True
+        while True:
+            if damping > 1e8:
+                return Descent(point, False, history)
+            damped = matrix.clone()
+            damped.diagonal().add_(damping)
+            factor, failed = torch.linalg.cholesky_ex(damped)
+            if not failed:
+                step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+                promised = float(step @ (damping * step - gradient))
+                trial = point.moved(step * unit)
+                if trial.cost < point.cost:
+                    break
+                if promised <= enough:
+                    return Descent(point, True, history)
+            damping, growth, first = max(damping * growth, 1e-10), growth * 2, False
+        gained = point.cost - trial.cost
+        ratio = min(gained / max(promised, 1e-300), 1.0)
+        damping = max(damping * max(0.1, 1 - (2 * ratio - 1) ** 3), 1e-15)
+        point = trial
+        history.append(point.cost)
+        if on_step is not None:
+            on_step(point)
+        # A small gain under heavy damping that is still being eased says nothing about the minimum.
+        if max(gained, promised) <= enough and not (first and damping > 1e-4 and ratio > 0.9):
+            return Descent(point, True, history)
+    return Descent(point, False, history)
