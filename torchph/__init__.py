@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from torchph.data import Names as Names
     from torchph.data import Samples as Samples
     from torchph.data import Trajectory as Trajectory
+    from torchph.data.reading import read_log as read_log
+    from torchph.data.reading import read_samples as read_samples
     from torchph.errors import DataWarning as DataWarning
     from torchph.errors import FitError as FitError
     from torchph.errors import SimulationError as SimulationError
@@ -23,6 +25,7 @@ __version__ = "0.1.0"
 _MODULES = ("features", "kernels", "solvers")
 _EXPORTS = {
     "data": ("Names", "Samples", "Trajectory"),
+    "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "model": ("PortHamiltonian", "load", "save"),
 }

@@ -1,0 +1,173 @@
+"""Finding the header among a file's first rows, and the columns that were asked for in it."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torchph.data.cells import is_missing, looks_like_value
+
+# A row's number in its file, counting from 1, and its cells.
+Row = tuple[int, list[str]]
+
+HEAD_ROWS = 1000
+COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
+_UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]| / ?(.*))\Z", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column labels, and where the data begins among the rows that were searched.
+
+    Of several ways to read a file, the one with the highest `rank` is right.
+    """
+
+    labels: list[str]
+    units: list[str]
+    start: int
+    matched: int
+    rank: tuple[float, ...]
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """A spreadsheet's #N/A is a cell, though it begins like a comment."""
+    return bool(cells and COMMENT.match(cells[0])) and not is_missing(cells[0])
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    """Count the cells up to the last that holds anything."""
+    return next((i + 1 for i in reversed(range(len(cells))) if cells[i].strip()), 0)
+
+
+def numbered_labels(count: int) -> list[str]:
+    """Name the columns of a file that gives them no names."""
+    return [f"col{i + 1}" for i in range(count)]
+
+
+def matches(name: str, labels: Sequence[str]) -> list[int]:
+    """Return the columns called `name`: exactly, or else but for a unit, or else but for case and spacing."""
+    for spell in (str.strip, _without_unit, _folded, lambda label: _folded(_without_unit(label))):
+        wanted = name.strip() if spell in (str.strip, _without_unit) else _folded(name)
+        if found := [i for i, label in enumerate(labels) if wanted and spell(label) == wanted]:
+            return found
+    # The field of a MATLAB struct or a NumPy record also answers to its last name.
+    return [i for i, label in enumerate(labels) if _folded(label).endswith("." + _folded(name))]
+
+
+def pick_columns(
+    source: str, labels: Sequence[str], names: Sequence[str], optional: Sequence[str]
+) -> dict[str, int]:
+    """Return each name's column, or raise if it has none, has several, or shares one."""
+    picked: dict[str, int] = {}
+    for name in dict.fromkeys([*names, *optional]):
+        found = matches(name, labels)
+        if len(found) > 1:
+            rivals = " and ".join(f"{labels[i].strip()!r} (column {i + 1})" for i in found)
+            raise ValueError(
+                f"{source}: {name!r} could be {rivals}. Rename one of them, or give the exact name."
+            )
+        if name not in names and (not found or found[0] in picked.values()):
+            continue
+        if not found:
+            raise ValueError(_no_such_column(source, name, labels))
+        if twin := next((other for other, column in picked.items() if column == found[0]), None):
+            raise ValueError(
+                f"{source}: {twin!r} and {name!r} would both be read from the column "
+                f"{labels[found[0]].strip()!r}. Give each its own column."
+            )
+        picked[name] = found[0]
+    return picked
+
+
+def find_header(rows: Sequence[Row], names: Sequence[str]) -> Header | None:
+    """Return the row that holds most of `names` and has the shape of the data below it, if there is data."""
+    cells = [row for _, row in rows]
+    found, run = [], 0
+    for i, row in enumerate(cells):
+        filled = [cell for cell in row if not is_missing(cell)]
+        numeric = bool(filled) and not is_comment(row) and all(map(looks_like_value, filled))
+        counting = len(filled) > 1 and filled == [str(k) for k in range(len(filled))]
+        # pandas labels unnamed columns 0, 1, 2, which only the names asked for can tell from data.
+        if numeric and not (counting and not run and set(names) <= set(filled)):
+            if not run:
+                found.append(_header(numbered_labels(len(row)), cells, i, names, trust=0))
+            run += 1
+        elif filled:
+            trust = 1 if is_comment(row) else 2
+            found += [_header(labels, cells, i + 1, names, trust=trust) for labels in _readings(row)]
+            run = run if trust == 1 else 0
+        if any(header and header.matched == len(names) and i > header.start + 20 for header in found):
+            break
+    return max(filter(None, found), key=lambda header: header.rank, default=None)
+
+
+def _readings(row: list[str]) -> Iterator[list[str]]:
+    """Yield a row as it stands, and as a header that is written as a comment."""
+    if not is_comment(row):
+        yield row
+        return
+    row = [COMMENT.sub("", row[0], count=1), *row[1:]]
+    yield row
+    if not row[0]:
+        row = row[1:]
+        yield row
+    if row and ":" in row[0]:
+        first = row[0].partition(":")[2].strip()
+        yield [first, *row[1:]] if first else row[1:]
+
+
+def _header(
+    labels: list[str], cells: list[list[str]], below: int, names: Sequence[str], *, trust: int
+) -> Header | None:
+    hits = [found[0] for name in names if (found := matches(name, labels))]
+    columns = hits or range(len(labels))
+    stop = min(len(cells), below + 50)
+    start = next((i for i in range(below, stop) if _is_data(cells[i], columns)), None)
+    if start is None:
+        return None
+    width = filled_width(labels)
+    body = [row for row in cells[start : start + 20] if filled_width(row) and not is_comment(row)]
+    fit = sum(filled_width(row) <= width <= len(row) for row in body) / len(body)
+    # Under the wrong separator, a title can hold every name while the data stays in one piece.
+    matched = len(hits) if width == 1 or any(len(row) > 1 for row in body) else 0
+    between = next((row for row in cells[below:start] if filled_width(row) and not is_comment(row)), [])
+    units = [
+        _unit(label) or (between[i].strip(" ()[]") if i < len(between) else "")
+        for i, label in enumerate(labels)
+    ]
+    return Header(labels[:width], units, start, matched, (matched, width > 1 and fit, fit, trust, width))
+
+
+def _is_data(row: list[str], columns: Sequence[int]) -> bool:
+    if is_comment(row):
+        return False
+    cells = [row[i].strip() for i in columns if i < len(row) and not is_missing(row[i])]
+    # In a row of units, 1 and 1/s are units too.
+    if cells and not looks_like_value(cells[0]):
+        cells = [cell for cell in cells if not re.fullmatch(r"1(/\D.*)?", cell)]
+    return any(map(looks_like_value, cells))
+
+
+def _unit(label: str) -> str:
+    found = _UNIT.search(label.strip())
+    return "".join(found.groups("")).strip() if found else ""
+
+
+def _without_unit(label: str) -> str:
+    return _UNIT.sub("", label.strip())
+
+
+def _folded(label: str) -> str:
+    plain = unicodedata.normalize("NFKC", label).casefold()
+    return re.sub(r"[\s_\-\u200b\ufeff]+", " ", plain).strip(" '\"*:")
+
+
+def _no_such_column(source: str, name: str, labels: Sequence[str]) -> str:
+    known = [label.strip()[:40] for label in labels if label.strip()]
+    listed = ", ".join(map(repr, known[:30])) + (", ..." if len(known) > 30 else "")
+    if known == numbered_labels(len(known)):
+        return f"{source} has no column {name!r}. It has no header, so its columns are called {listed}."
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"{source} has no column {name!r}. Its columns are {listed}.{hint}"
