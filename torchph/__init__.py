@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchph.model import PortHamiltonian as PortHamiltonian
     from torchph.model import load as load
     from torchph.model import save as save
+    from torchph.simulation import simulate as simulate
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,7 @@ _EXPORTS = {
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "model": ("PortHamiltonian", "load", "save"),
+    "simulation": ("simulate",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = [*_MODULES, *_HOME]

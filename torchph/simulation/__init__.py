@@ -1,1 +1,5 @@
 """Running a model over time."""
+
+from torchph.simulation.run import simulate
+
+__all__ = ["simulate"]

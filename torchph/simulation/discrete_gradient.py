@@ -1,0 +1,82 @@
+"""A second-order scheme whose energy balance is exact at any step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchph.simulation.steps import Linearised, Steps
+from torchph.simulation.system import System, by_rows
+
+# Lobatto's five-point rule on [0, 1], which is exact up to degree seven.
+_NODES = (0.0, (1 - math.sqrt(3 / 7)) / 2, 0.5, (1 + math.sqrt(3 / 7)) / 2, 1.0)
+_WEIGHTS = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
+
+
+class DiscreteGradient:
+    """b − a = h ((J − R) ē + G u), where ē·(b − a) = H(b) − H(a), and J, R, G and u are taken midway.
+
+    Multiplying by ē gives the balance H(b) − H(a) = h (ēᵀ G u − ēᵀ R ē), whatever h is.
+    """
+
+    controls_error = False
+
+    def __init__(self, system: System, like: Tensor) -> None:
+        self.system, self.model = system, system.model
+        self.precision = 4 * torch.finfo(like.dtype).eps
+        self.nodes, self.input_nodes = system.elapsed.new_tensor([1.0]), system.elapsed.new_tensor([0.5])
+        self._along, self._weights = like.new_tensor(_NODES)[:, None, None], like.new_tensor(_WEIGHTS)
+
+    def residual(self, x: Tensor, steps: Steps) -> Tensor:
+        end = steps.stages[:, :, 0]
+        return end - x - steps.widths() * by_rows(self._flow, x, end, steps.u[:, :, 0])
+
+    def linearise(self, x: Tensor, steps: Steps, nudge: Tensor) -> Linearised:
+        h, n = steps.widths(), x.shape[-1]
+        ends, nudges = torch.cat([x, steps.stages[:, :, 0]], -1).unsqueeze(2), nudge.repeat(1, 1, 2)
+        flow = by_rows(self._flow, *torch.cat([ends, ends + nudges.diag_embed()], 2).split(n, -1), steps.u)
+        by_start, by_end = ((flow[:, :, 1:] - flow[:, :, :1]) * (h / nudges).unsqueeze(-1)).mT.split(n, -1)
+        identity = torch.eye(n, dtype=x.dtype, device=x.device)
+        residual = steps.stages[:, :, 0] - x - h * flow[:, :, 0]
+        return Linearised(residual, identity - by_end, identity + by_start, None)
+
+    def balance(self, x: Tensor, steps: Steps) -> Tensor:
+        """Return the energy that each step takes in through the ports, and that it dissipates: (K, B, 2)."""
+
+        def powers(a: Tensor, b: Tensor, u: Tensor) -> Tensor:
+            effort, _, loss, push = self._terms(a, b, u)
+            return torch.stack([(effort * push).sum(-1), (effort * loss).sum(-1)], -1)
+
+        return steps.widths() * by_rows(powers, x, steps.stages[:, :, 0], steps.u[:, :, 0])
+
+    def _flow(self, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
+        _, exchange, loss, push = self._terms(a, b, u)
+        return exchange - loss + push
+
+    def _terms(self, a: Tensor, b: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return ē, J ē, R ē and G u."""
+        middle, effort, parts = (a + b) / 2, self._mean_effort(a, b), self.model.parts
+        command = self.system.command(middle, u)
+        push = parts["G"].times(middle, self.model.port_input(command)) if command.shape[-1] else 0 * effort
+        return effort, parts["J"].times(middle, effort), parts["R"].times(middle, effort), push
+
+    def _mean_effort(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return ē: the mean of ∇H along the step, plus what the quadrature missed of H(b) − H(a).
+
+        The remainder goes to the states in which ∇H bends, so it does not depend on their units, and a
+        stiff linear spring gets none of it.
+        """
+        change = b - a
+        efforts = self.model.effort(a + self._along * change)
+        mean = torch.tensordot(self._weights, efforts, 1)
+        before, after = self.model.energy(torch.stack([a, b]))
+        missed = after - before - (mean * change).sum(-1)
+        bend = efforts - torch.lerp(efforts[0], efforts[-1], self._along)
+        # The energy at stake in the bends. A remainder far above it is only the rounding error of H,
+        # which a short step would blow up into a large force.
+        stake = (bend * change).detach().abs().sum((0, -1))
+        rounding = torch.finfo(a.dtype).eps * (before.abs() + after.abs()).detach()
+        felt = stake > rounding + torch.finfo(a.dtype).tiny ** 0.5
+        direction = change * (bend / torch.where(felt, stake, 1.0)[:, None]).square().sum(0)
+        reach = torch.where(felt, (direction * change).sum(-1), 1.0)
+        return mean + direction * (felt * missed.clamp(-stake, stake) / reach)[:, None]

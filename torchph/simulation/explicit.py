@@ -1,0 +1,163 @@
+"""Runs by torchdiffeq's explicit Runge–Kutta methods.
+
+Each stretch between two breaks of the input is one call of `odeint`, on a clock of its own. No step then
+meets a jump or looks past the input's end, a float32 model keeps its time, and the adjoint handles only
+that stretch's input. (`jump_t` would ignore every later jump once a step happened to end on one.)
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint, odeint_adjoint
+
+from torchph.errors import SimulationError
+from torchph.simulation.inputs import polynomial
+from torchph.simulation.system import SampledInput, System
+from torchph.simulation.tolerance import Tolerance
+
+ADAPTIVE = ("dopri5", "dopri8", "bosh3")
+FIXED = ("rk4", "midpoint", "euler")
+# Backpropagation through one call of odeint is quadratic in the number of its times.
+_STRETCH = 256
+
+
+class StalledError(SimulationError):
+    """An explicit method ran out of steps. An implicit one may still get through."""
+
+
+class _Stretch:
+    """The system from sample `first` to sample `last`, as odeint calls it."""
+
+    def __init__(self, system: System, first: int, last: int, law: Tensor | None, n_states: int) -> None:
+        self.system, self.law, self.n = system, law, n_states
+        self.piece = torch.tensor([first], device=system.elapsed.device)
+        self.start = float(system.elapsed[first])
+        self.times = system.elapsed[first : last + 1] - self.start
+        self.width = float(self.times[1])
+        # The step that the method last proposed, and the adjoint's size going into its latest step.
+        self.proposed, self.adjoint = self.width, torch.zeros(())
+
+    def __call__(self, time: Tensor, state: Tensor) -> Tensor:
+        if self.law is None:
+            u = self.system.drive.within(self.piece, self.start + time.double().view(1, 1))[0, :, 0]
+            return self.system.field(state, u)
+        if state.shape[-1] == self.n:
+            return self.system.field(state, polynomial(self.law, time / self.width))
+        x, law = state[:, : self.n], state[:, self.n :]
+        flow = self.system.field(x, polynomial(law.reshape(self.law.shape), time / self.width))
+        return torch.cat([flow, torch.zeros_like(law)], -1)
+
+    def callback_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:
+        self.proposed = float(step)
+
+    def callback_step_adjoint(self, time: Tensor, state: Sequence[Tensor], step: Tensor) -> None:
+        self.adjoint = state[2][:, : self.n].abs()
+
+
+class Explicit:
+    """Integrates one batch of runs. `budget` is the most steps that one sample interval may take."""
+
+    def __init__(
+        self, system: System, tolerance: Tolerance, method: str, *, differentiable: bool, budget: int
+    ) -> None:
+        self.system, self.tolerance, self.method, self.budget = system, tolerance, method, budget
+        pace = tolerance.pace() if differentiable else 0.0
+        self.longest = (0.05 if method == "bosh3" else 0.25) / pace if pace else torch.inf
+        if differentiable and (fastest := float(tolerance.modes.abs().max())):
+            self.longest = min(self.longest, 2 / fastest)
+        self.step = tolerance.sample_step
+
+    def run(self, x0: Tensor, *, adjoint: bool) -> Tensor:
+        """Return the states at the sample times, shaped (T, B, n)."""
+        sources = self._sources(x0) if adjoint else None
+        states, size = [x0[None]], x0.detach().abs()
+        for stretch in self._stretches(x0.shape[-1]):
+            x = states[-1][-1]
+            # A state that is still zero has no size yet. It gets a generous one, and the stretch is
+            # done again for as long as the outcome shows that to have been too generous.
+            guess = size.where(size > 0, torch.inf)
+            while True:
+                later = self._integrate(stretch, x, guess, sources)
+                reached = size.maximum(later.detach().abs().amax(0))
+                unproven = (guess > 10 * reached) & (reached > 0) & (self.method in ADAPTIVE)
+                if not unproven.any():
+                    break
+                guess = reached.where(reached > 0, guess)
+            states.append(later)
+            size, self.step = reached, stretch.proposed
+        return torch.cat(states)
+
+    def _stretches(self, n_states: int) -> Iterator[_Stretch]:
+        drive = self.system.drive
+        breaks = drive.breaks()
+        breaks[1::_STRETCH] = True
+        laws = drive.pieces.unbind() if isinstance(drive, SampledInput) else None
+        for first, last in pairwise(breaks.nonzero()[:, 0].tolist()):
+            yield _Stretch(self.system, first, last, laws and laws[first], n_states)
+
+    def _integrate(self, stretch: _Stretch, x: Tensor, size: Tensor, sources: list[Tensor] | None) -> Tensor:
+        n, law = x.shape[-1], stretch.law
+        if sources is not None and law is not None and law.requires_grad:
+            # The input rides along as a constant state. As one of the adjoint's parameters it would be
+            # counted twice wherever it shares a source with the model.
+            x = torch.cat([x, law.flatten(1)], -1)
+        known = size.where(size.isfinite(), 0)
+        allowed = self.tolerance(known).where(size.isfinite(), torch.inf)
+
+        def worst(error: Tensor) -> Tensor:
+            """Judge the worst state of the worst run, not the batch's mean. NaN asks for a shorter step."""
+            return (error.detach()[:, :n].abs() / allowed).nan_to_num(torch.inf, torch.inf).max()
+
+        def worst_adjoint(errors: Sequence[Tensor]) -> Tensor:
+            """The adjoint times the state's size has the units of the loss in every column."""
+            scale = (stretch.adjoint * known).amax(-1, keepdim=True) * self.tolerance.rtol
+            relative = (errors[2][:, :n].abs() * known / scale).where(scale > 0, 0)
+            return worst(errors[1]).maximum(relative.max())
+
+        options: dict[str, Any] = {}
+        if self.method in ADAPTIVE:
+            # With rtol = 0 and atol = 1 the norm sees the plain error. A given first step also keeps
+            # odeint from differentiating its own choice of one, which is NaN at rest.
+            options = {"norm": worst, "first_step": self.step, "max_step": self.longest}
+            options |= {"step_t": stretch.times[[0, -1]], "max_num_steps": self.budget}
+        common = {"rtol": 0.0, "atol": 1.0, "method": self.method, "options": options}
+        try:
+            if sources is None:
+                states = odeint(stretch, x, stretch.times, **common)
+            else:
+                backward = options and options | {"norm": worst_adjoint, "step_t": stretch.times}
+                states = odeint_adjoint(
+                    stretch, x, stretch.times, **common, adjoint_params=sources, adjoint_options=backward
+                )
+        except AssertionError as error:
+            if not any(sign in str(error) for sign in ("underflow in dt", "max_num_steps", "non-finite")):
+                raise
+            raise StalledError(
+                f"{self.method} cannot go on after {self.system.clock(stretch.start)}: the run diverges, or "
+                "the model is stiff. For a stiff model use method='radau' or 'discrete_gradient'."
+            ) from None
+        if not (finite := states.isfinite().flatten(1).all(1)).all():
+            when = self.system.clock(stretch.start + float(stretch.times[~finite][0]))
+            raise StalledError(
+                f"The run diverged at {when}. If the steps are too long for {self.method}, leave method out."
+            )
+        return states[1:, :, :n]
+
+    def _sources(self, x0: Tensor) -> list[Tensor]:
+        """Return every leaf tensor that dx/dt depends on, also through closures that no module lists."""
+        drive = self.system.drive
+        ends = [self.system.field(x0.detach(), drive.samples[0].detach())]
+        ends += [] if isinstance(drive, SampledInput) else [drive.samples]
+        nodes, seen = [(end * 1).grad_fn for end in ends], set()
+        while nodes:
+            if (node := nodes.pop()) is not None and node not in seen:
+                seen.add(node)
+                nodes.extend(source for source, _ in node.next_functions)
+        leaves = [node.variable for node in seen if hasattr(node, "variable")]
+        # A module may have weights that it uses only in other states than the first.
+        for module in (self.system.model, self.system.controller):
+            leaves += module.parameters() if isinstance(module, torch.nn.Module) else []
+        return list({id(leaf): leaf for leaf in leaves if leaf.requires_grad and leaf.is_leaf}.values())
