@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from torchph.model import load as load
     from torchph.model import save as save
     from torchph.simulation import simulate as simulate
+    from torchph.solvers import KernelRegression as KernelRegression
+    from torchph.solvers import fit as fit
 
 __version__ = "0.1.0"
 
@@ -30,6 +32,7 @@ _EXPORTS = {
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "model": ("PortHamiltonian", "load", "save"),
     "simulation": ("simulate",),
+    "solvers": ("KernelRegression", "fit"),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = [*_MODULES, *_HOME]

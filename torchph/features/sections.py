@@ -18,8 +18,8 @@ _DENSE_ORDER = 400
 class Sections(Basis):
     """φ(x) = Wᵀ k(Z, x) for centres Z, where the `whitening` W makes WᵀKW = I.
 
-    W is fixed at construction. If the kernel is trained afterwards, φ follows it smoothly, but ‖w‖
-    is the norm of φ·w only approximately.
+    If the kernel is trained, W stays and φ follows smoothly, so ‖w‖ is the norm of φ·w only
+    approximately. `fit` and `unroll` correct that with `norm_factor`.
     """
 
     centres: Tensor
@@ -44,6 +44,13 @@ class Sections(Basis):
     def gram(self) -> Tensor:
         """Return the inner products of the sections, with the kernel as it is now."""
         return value_gram(self.kernel, self.centres)
+
+    def norm_factor(self) -> Tensor:
+        """Return the upper triangle T for which φ·w has the norm ‖T w‖, with the kernel as it is now."""
+        gram, W = self.gram(), self.whitening
+        # A longer length scale pushes directions below rounding, where the matrix need not be definite.
+        floor = 1e-15 * len(gram) * gram.diagonal().detach() + torch.finfo(gram.dtype).tiny
+        return torch.linalg.cholesky(W.mT @ (gram @ W + floor[:, None] * W), upper=True)
 
     def _gradients(self, x: Tensor) -> Tensor:
         return self.kernel.jet(x.unsqueeze(-2), self.centres, self.centres).gradient

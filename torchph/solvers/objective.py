@@ -40,6 +40,10 @@ class Penalties:
             if not fine:
                 raise ValueError(f"{name} must be one finite number that is not negative, not {value!r}.")
 
+    def numbers(self) -> "Penalties":
+        """Return the same weights as plain numbers."""
+        return Penalties(*(float(v.detach() if isinstance(v, Tensor) else v) for v in vars(self).values()))
+
     def of(self, part: Expansion) -> float | Tensor:
         """Return the factor in front of `squared_norm(part)`."""
         if isinstance(part, Energy | Bowl):
@@ -50,8 +54,8 @@ class Penalties:
 
 
 def learned_parts(model: PortHamiltonian) -> Iterator[Expansion]:
-    """Yield every expansion in the model, however deep in a network it sits."""
-    return (module for module in model.modules() if isinstance(module, Expansion))
+    """Yield every expansion that is not frozen, however deep in a network it sits."""
+    return (part for part in model.modules() if isinstance(part, Expansion) and part.weight.requires_grad)
 
 
 def squared_norm(part: Expansion) -> Tensor:
@@ -66,7 +70,7 @@ def squared_norm(part: Expansion) -> Tensor:
 def penalty(
     model: PortHamiltonian, *, alpha: float | Tensor, beta: float | Tensor, gamma: float | Tensor
 ) -> Tensor:
-    """Return α‖Q‖² + β‖H‖² + γ‖G‖². A known part carries no penalty."""
+    """Return α‖Q‖² + β‖H‖² + γ‖G‖². A known or frozen part carries no penalty."""
     penalties = Penalties(alpha, beta, gamma)
     terms = (penalties.of(part) * squared_norm(part) for part in learned_parts(model))
     return sum(terms, model.output_offset.new_zeros(())).reshape(())

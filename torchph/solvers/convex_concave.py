@@ -1,0 +1,92 @@
+"""The paper's Algorithm 1."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchph.errors import FitError
+from torchph.features.limits import checked_count
+from torchph.model.learned import Dissipation
+from torchph.solvers.objective import misfit, penalty
+from torchph.solvers.problem import Outcome, Problem, Report, Solver, checked_tolerance, set_factor
+from torchph.solvers.sdp import Iterate, Sdp, learned_roles
+
+# A rise of up to this share of the objective is the semidefinite solver's own inaccuracy.
+ACCURACY = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvexConcave(Solver):
+    """Algorithm 1: a sequence of semidefinite programs, each of which bounds the objective from above.
+
+    Every step is checked for feasibility and descent. It suits tens of samples; beyond that, use
+    `GaussNewton`.
+
+    Args:
+        max_iterations: The most subproblems to solve.
+        tolerance: The paper's ε. Stop once a step moves (p, Q, w, V) by less than this share of its norm.
+    """
+
+    max_iterations: int = 100
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        checked_count(self.max_iterations, "max_iterations")
+        checked_tolerance(self.tolerance)
+
+    def solve(self, problem: Problem, report: Report) -> Outcome:
+        # Sheer size is refused before the samples are read.
+        learned_roles(problem.copy, problem.samples)
+        model, samples = problem.model, problem.samples
+        parts = learned_roles(model, samples)
+        if not parts:
+            return Outcome(True, [])
+        sdp = Sdp(model, samples, {role: part.basis for role, part in parts.items()}, problem.penalties)
+        problem.begin()
+        objective = float(misfit(model, samples) + penalty(model, **vars(problem.penalties)))
+        if not math.isfinite(objective):
+            raise FitError(f"The objective is {objective} at the start. Check the known parts and the units.")
+        iterate = sdp.current()
+        position = _position(iterate, {role: part.weight * part.gain for role, part in parts.items()})
+        history: list[float] = []
+        bounds: list[float] = []
+        converged = False
+        while not converged and len(history) < self.max_iterations:
+            step = sdp.step(iterate, objective)
+            require_descent(objective, step.bound, float(samples.dx.square().sum()))
+            # Once the solver's accuracy is reached, the last iterate is the fixed point.
+            converged = step.objective >= objective
+            if not converged:
+                last, position = position, _position(step.iterate, step.weights)
+                converged = bool((position - last).norm() < self.tolerance * position.norm())
+                iterate, objective = step.iterate, step.objective
+                for role, weight in step.weights.items():
+                    if isinstance(part := parts[role], Dissipation):
+                        set_factor(part, weight.flatten(0, 1))
+                    else:
+                        part.weight.data = weight.contiguous()
+            history.append(objective)
+            bounds.append(step.bound)
+            report(objective, len(history) / self.max_iterations)
+        return Outcome(converged, history, tuple(bounds))
+
+
+def require_descent(before: float, bound: float, signal: float) -> None:
+    """Raise if a subproblem ended above the last iterate, which is one of its feasible points."""
+    if bound > before * (1 + ACCURACY) + 1e-14 * signal:
+        raise FitError(
+            f"A subproblem raised the objective from {before:.6g} to {bound:.6g}, so its solver failed. "
+            "Rescale the data to order one, raise the penalties, or use GaussNewton."
+        )
+
+
+def _position(iterate: Iterate, weights: Mapping[str, Tensor]) -> Tensor:
+    """Return (p, Q, w, V). M, c and v would not do: singular Gram matrices leave them undetermined."""
+    pieces = [residual.norm(dim=1) for residual in iterate.residuals.values()]
+    for role, weight in weights.items():
+        factor = weight.flatten(0, 1)
+        pieces.append((factor @ factor.mT if role == "R" else weight).flatten())
+    return torch.cat(pieces)
