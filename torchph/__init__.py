@@ -7,6 +7,13 @@ if TYPE_CHECKING:
     from torchph import features as features
     from torchph import kernels as kernels
     from torchph import solvers as solvers
+    from torchph.control import damping_injection as damping_injection
+    from torchph.control import energy_shaping as energy_shaping
+    from torchph.control import equilibria as equilibria
+    from torchph.control import feedback as feedback
+    from torchph.control import interconnect as interconnect
+    from torchph.control import linearise as linearise
+    from torchph.control import to_control as to_control
     from torchph.data import Names as Names
     from torchph.data import Samples as Samples
     from torchph.data import Trajectory as Trajectory
@@ -27,6 +34,15 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that `torchph --help` answers without torch.
 _MODULES = ("features", "kernels", "solvers")
 _EXPORTS = {
+    "control": (
+        "damping_injection",
+        "energy_shaping",
+        "equilibria",
+        "feedback",
+        "interconnect",
+        "linearise",
+        "to_control",
+    ),
     "data": ("Names", "Samples", "Trajectory"),
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),

@@ -1,0 +1,173 @@
+"""Small motions about an equilibrium, and the way over to python-control."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchph.control.equilibrium import (
+    as_states,
+    constant_input,
+    equilibria,
+    jacobian,
+    pseudo_inverse,
+    solved,
+    typical_states,
+)
+from torchph.data.arrays import Array
+from torchph.errors import DataWarning
+from torchph.features.terms import Affine
+from torchph.model import PortHamiltonian
+from torchph.model.known import ConstantMatrix, QuadraticEnergy
+from torchph.model.learned import InputMap
+from torchph.model.network import Blockwise
+
+
+class _Slopes(NamedTuple):
+    """d(δx)/dt = A δx + G gain δu and δy = C δx, at the state x (1, n)."""
+
+    x: Tensor
+    A: Tensor
+    G: Tensor
+    gain: Tensor
+    C: Tensor
+
+
+@torch.no_grad()
+def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortHamiltonian:
+    """Return the linear port-Hamiltonian model of small deviations from the equilibrium x under the input u.
+
+    Its energy is ½ δxᵀ ∇²H δx, which is indefinite at an unstable point. It is the exact linearisation
+    where ∇H = 0 and u = 0, or where J, R and G are constant. Elsewhere the small motions may not be
+    passive with that energy: the result is then a passive model near them, and a `DataWarning` says how near.
+
+    Args:
+        model: The model.
+        x: An equilibrium, shaped (n,). The default is the one with the lowest energy.
+        u: The constant input that holds it, shaped (m,).
+    """
+    at = _slopes(model, x, u)
+    Q = hessian(model, at.x)[0]
+    frozen = (model.J(at.x) - model.R(at.x))[0]
+    F = frozen + (at.A - frozen @ Q) @ pseudo_inverse(Q)
+    # With each state measured by the energy that it stores, "near" does not depend on units.
+    unit = energy_units(Q)
+    values, vectors = torch.linalg.eigh(-(F + F.mT) / 2 * unit * unit[:, None])
+    factor = vectors * values.clamp_min(0).sqrt() / unit[:, None]
+    J, R = (F - F.mT) / 2, factor @ factor.mT
+    pairs = [(at.A * unit[:, None] / unit, (J - R) @ Q * unit[:, None] / unit)]
+    pairs += zip(at.C / unit, at.G.mT @ Q / unit, strict=True)
+    miss = max(
+        float(((true - ours).norm() / true.norm().maximum(ours.norm())).nan_to_num(0.0))
+        for true, ours in pairs
+    )
+    if miss > torch.finfo(Q.dtype).eps ** (1 / 3):
+        warnings.warn(
+            f"J, R or G vary so that small motions about this point are not port-Hamiltonian. The result is "
+            f"passive, and differs from them by {100 * miss:.2g}%. to_control(model, x, u) is exact.",
+            DataWarning,
+            stacklevel=3,
+        )
+    linear = PortHamiltonian(
+        model.n_states,
+        model.n_inputs,
+        H=QuadraticEnergy(Q),
+        J=ConstantMatrix(J),
+        R=ConstantMatrix(R),
+        G=ConstantMatrix(at.G.clone()),
+        names=model.names,
+    ).to(Q)
+    linear.hold, linear.n_hidden = model.hold, model.n_hidden
+    if model.input_map is not None:
+        zero, identity = torch.zeros_like(model.output_offset), torch.eye(model.n_inputs).to(Q)
+        slope = InputMap(Affine(zero, zero + 1), torch.cat([zero[None], (at.gain - identity).mT])[..., None])
+        slope.weight.requires_grad_(False).fill_(1.0)
+        linear.input_map = slope
+    return linear
+
+
+@torch.no_grad()
+def to_control(model: PortHamiltonian, x: Array = None, u: Array = None) -> Any:
+    """Return the model as a python-control system with the same names. Needs the `control` extra.
+
+    Given an equilibrium x or its input u, the result is the `StateSpace` of deviations from it, with exact
+    derivatives. A linear model is a `StateSpace` too, and any other a `NonlinearIOSystem`.
+    """
+    try:
+        import control
+    except ImportError:
+        raise ImportError("to_control needs python-control. Install it with: pip install control") from None
+    constant_input(model, u)
+    # python-control reads a dot as the end of a system's name.
+    labels = {
+        group: [name.replace(".", "_") for name in getattr(model.names, group)]
+        for group in ("states", "inputs", "outputs")
+    }
+    if x is None and u is None and not _is_linear(model):
+
+        def update(t: float, state: Any, command: Any, params: Any) -> Any:
+            return model(state, command if model.n_inputs else None).detach().cpu().numpy()
+
+        def output(t: float, state: Any, command: Any, params: Any) -> Any:
+            return model.output(state).detach().cpu().numpy()
+
+        return control.nlsys(update, output, **labels)
+    at = _slopes(model, [0.0] * model.n_states if x is None and u is None else x, u)
+    matrices = (at.A, at.G @ at.gain, at.C, torch.zeros_like(at.gain))
+    return control.ss(*(matrix.double().cpu().numpy() for matrix in matrices), **labels)
+
+
+def hessian(model: PortHamiltonian, x: Tensor) -> Tensor:
+    """Return ∇²H. Shapes: (k, n) -> (k, n, n)."""
+    second = jacobian(model.effort, x)
+    return (second + second.mT) / 2
+
+
+def energy_units(Q: Tensor) -> Tensor:
+    """Return √|Qᵢᵢ|, or 1 for a state that stores no energy. Shapes: (n, n) -> (n,)."""
+    unit = Q.diagonal().abs().sqrt()
+    return unit.where(unit > 0, 1.0)
+
+
+def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
+    u = constant_input(model, u)
+    x = equilibria(model, u=u)[:1] if x is None else as_states(model, x, "x")
+    if len(x) > 1:
+        raise ValueError(f"x holds {len(x)} states. Choose one, such as equilibria(model)[0].")
+
+    def flow(state: Tensor) -> Tensor:
+        return model(state, u)
+
+    if not solved(flow, x, typical_states(model).abs().amax(0), rtol=1e-3):
+        drift = ", ".join(f"{value:.3g}" for value in flow(x)[0].tolist())
+        warnings.warn(
+            f"x is not an equilibrium: dx/dt = ({drift}) there, and the linear model leaves that drift out. "
+            "equilibria(model, x, u) finds one nearby.",
+            DataWarning,
+            stacklevel=4,
+        )
+    G = model.G(x)[0]
+    gain, C = G.new_zeros(0, 0), G.mT
+    if model.n_inputs:
+        gain = jacobian(model.port_input, torch.zeros_like(G[:1]) if u is None else u[None])[0]
+        C = jacobian(model.output, x)[0]
+    A = jacobian(flow, x)[0]
+    if not (A.isfinite().all() and C.isfinite().all()):
+        raise ValueError(
+            f"The model has no finite derivative at x = {x[0].tolist()}, so it has no linearisation."
+        )
+    return _Slopes(x, A, G, gain, C)
+
+
+def _is_linear(model: PortHamiltonian) -> bool:
+    def constant(part: torch.nn.Module) -> bool:
+        inner = part.parts if isinstance(part, Blockwise) else None
+        return all(map(constant, inner)) if inner else isinstance(part, ConstantMatrix | QuadraticEnergy)
+
+    straight = model.input_map is None or (
+        isinstance(model.input_map, InputMap)
+        and isinstance(model.input_map.basis, Affine)
+        and not model.port_input(torch.zeros_like(model.output_offset)).any()
+    )
+    return straight and all(map(constant, model.parts.values()))

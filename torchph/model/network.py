@@ -1,0 +1,131 @@
+"""The parts of a network of blocks under u = K y + v.
+
+    H = Σ Hᵢ     J = diag(Jᵢ) + G ½(K − Kᵀ) Gᵀ     R = diag(Rᵢ) − G ½(K + Kᵀ) Gᵀ     G = diag(Gᵢ)
+
+They hold the blocks' own parts, not copies, so that training the network trains the blocks.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchph.model.part import Part, matvec
+
+
+class Blockwise(Part):
+    """One part for each block. `states[i]` lists where block i's states stand in the network's."""
+
+    def __init__(self, parts: Sequence[nn.Module], states: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.parts: Any = nn.ModuleList(parts)
+        self.states = [list(own) for own in states]
+        self._sizes, self._order = [len(own) for own in self.states], list(chain(*self.states))
+        self._back = sorted(range(len(self._order)), key=self._order.__getitem__)
+        self._in_order = self._order == list(range(len(self._order)))
+
+    def split(self, x: Tensor) -> Sequence[Tensor]:
+        """Return each block's entries of a vector (..., n)."""
+        return (x if self._in_order else x[..., self._order]).split(self._sizes, -1)
+
+    def merge(self, pieces: Sequence[Tensor], dim: int = -1) -> Tensor:
+        """Undo `split`, along any axis."""
+        whole = torch.cat(list(pieces), dim)
+        return whole if self._in_order else whole.movedim(dim, -1)[..., self._back].movedim(-1, dim)
+
+    def each(self, x: Tensor) -> Iterator[tuple[Any, Tensor]]:
+        return zip(self.parts, self.split(x), strict=True)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """Return the blocks' matrices down a diagonal. Rows follow the states, columns the blocks."""
+        matrices = [part(own) for part, own in self.each(x)]
+        widths = [matrix.shape[-1] for matrix in matrices]
+        pads = [(sum(widths[:i]), sum(widths[i + 1 :])) for i in range(len(widths))]
+        return self.merge([nn.functional.pad(m, pad) for m, pad in zip(matrices, pads, strict=True)], -2)
+
+
+class NetworkEnergy(Blockwise):
+    """H(x) = Σ Hᵢ(xᵢ)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, *rest = (part(own) for part, own in self.each(x))
+        return sum(rest, first)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.merge([part.gradient(own) for part, own in self.each(x)])
+
+
+class NetworkPorts(Blockwise):
+    """The columns `external` of diag(Gᵢ), where block i has `counts[i]` ports."""
+
+    def __init__(
+        self,
+        parts: Sequence[nn.Module],
+        states: Sequence[Sequence[int]],
+        counts: Sequence[int],
+        external: Sequence[int],
+    ) -> None:
+        super().__init__(parts, states)
+        self.counts, self.external = list(counts), list(external)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.diagonal(x)[..., self.external]
+
+
+class NetworkMatrix(Blockwise):
+    """diag(Mᵢ) + G coupling Gᵀ, which is the network's J or R. G has a column for every port."""
+
+    coupling: Tensor
+
+    def __init__(
+        self, parts: Sequence[nn.Module], states: Sequence[Sequence[int]], ports: Blockwise, coupling: Tensor
+    ) -> None:
+        super().__init__(parts, states)
+        self.ports = ports
+        self.register_buffer("coupling", coupling)
+
+    def forward(self, x: Tensor) -> Tensor:
+        G = self.ports.diagonal(x)
+        return self.merge([self.diagonal(x)]) + G @ self.coupling @ G.mT
+
+    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+        G = self.ports.diagonal(x)
+        own = [
+            part.times(state, v) for (part, state), v in zip(self.each(x), self.split(vector), strict=True)
+        ]
+        return self.merge(own) + matvec(G, matvec(G.mT, vector) @ self.coupling.mT)
+
+
+class NetworkRegion(Part):
+    """A network is outside its data wherever any block is. `states[i]` are the states of `regions[i]`."""
+
+    def __init__(self, regions: Sequence[nn.Module], states: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.regions: Any = nn.ModuleList(regions)
+        self.states = [list(own) for own in states]
+
+    def forward(self, x: Tensor) -> Tensor:
+        flags = [region(x[..., own]) for region, own in zip(self.regions, self.states, strict=True)]
+        return torch.stack(flags).any(0)
+
+
+class NetworkInputMap(Part):
+    """Each block's input map on its own ports.
+
+    `ports[i][k]` is the network's input that feeds port k of `maps[i]`, or −1 if that port is closed.
+    """
+
+    def __init__(self, maps: Sequence[nn.Module], ports: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.maps: Any = nn.ModuleList(maps)
+        self.ports = [list(own) for own in ports]
+
+    def forward(self, u: Tensor) -> Tensor:
+        padded = nn.functional.pad(u, (0, 1))
+        columns = list(padded.unbind(-1))
+        for function, own in zip(self.maps, self.ports, strict=True):
+            for port, column in zip(own, function(padded[..., own]).unbind(-1), strict=True):
+                columns[port] = column
+        return torch.stack(columns, -1)[..., :-1]
