@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from torchph import features as features
     from torchph import kernels as kernels
     from torchph import solvers as solvers
+    from torchph import training as training
     from torchph.control import damping_injection as damping_injection
     from torchph.control import energy_shaping as energy_shaping
     from torchph.control import equilibria as equilibria
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Names are imported on first use, so that `torchph --help` answers without torch.
-_MODULES = ("features", "kernels", "solvers")
+_MODULES = ("features", "kernels", "solvers", "training")
 _EXPORTS = {
     "control": (
         "damping_injection",

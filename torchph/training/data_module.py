@@ -1,0 +1,188 @@
+"""Samples or logs as a `LightningDataModule`."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from torchph.data import Names, Samples, Trajectory
+from torchph.data.derivatives import differences
+from torchph.data.trajectory import as_logs
+from torchph.features.limits import checked_count
+from torchph.simulation.inputs import require_hold
+from torchph.training.batches import Batches, Share
+from torchph.training.windows import WindowTable
+
+Data: TypeAlias = Samples | Trajectory | Sequence[Trajectory]
+Serving = Literal["samples", "windows", "everything"]
+_PROBE_ROWS = 4096
+
+
+class PortHamiltonianDataModule(LightningDataModule):
+    """Serves data to a `PortHamiltonianModule`, in the form that its loss or solver needs.
+
+    Memory-mapped samples stay on disk, and only each batch is read.
+
+    Args:
+        data: `Samples`, a `Trajectory` or a list of those logs.
+        validation: The share to hold out, or the data to validate on. Samples are held out at random.
+            Of logs, the end of each is held out, or whole logs if there are enough of them.
+        batch_size: Samples or windows in a step, over all processes together.
+        window: The steps in a window of the rollout loss.
+        span: The steps of a log that one difference covers. More average more noise away.
+        hold: How a log's input behaves between rows: "zero", "linear" or "cubic". None takes the model's.
+        seed: Seeds the split and the order of the batches.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        validation: float | Data = 0.1,
+        batch_size: int = 256,
+        window: int = 10,
+        span: int = 1,
+        hold: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.batch_size, self.window = (
+            checked_count(batch_size, "batch_size"),
+            checked_count(window, "window"),
+        )
+        self.span, self.seed = checked_count(span, "span"), checked_count(seed, "seed", least=0)
+        if hold is not None:
+            require_hold(hold)
+        self.hold = hold
+        self._training, self._validation = _split(_Subset.of(data), validation, self.seed)
+        self.names: Names = self._training.first.names
+        self._batches: list[Batches] = []
+
+    def samples(self, rows: int | None = None) -> Samples:
+        """Return the training samples, or at most `rows` spread evenly through them. Logs are differenced."""
+        return self._samples(rows, self.hold or "zero")
+
+    def train_dataloader(self) -> Batches:
+        return self._served()[0]
+
+    def val_dataloader(self) -> Any:
+        return self._served()[1:]
+
+    def state_dict(self) -> dict[str, int]:
+        # Lightning restores a loader's own state too late once the length of the run has been asked for.
+        return self._served()[0].state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self._served()[0].load_state_dict(state_dict)
+
+    def _serve(self, serving: Serving, hold: str, share: Share) -> Samples:
+        """Lay out the batches of one run, and return some samples that stand for the training data."""
+        self._batches = []
+        for subset, name in ((self._training, "training"), (self._validation, "validation")):
+            if subset is None:
+                continue
+            training = subset is self._training
+            table: Samples | WindowTable
+            if serving == "windows":
+                table = subset.windows(self.window, hold, name)
+                rows = torch.arange(0, len(table), 1 if training else self.window)
+            else:
+                table, rows = subset.table(hold, self.span, name)
+            if training and serving == "everything":
+                # A solver casts its samples a chunk at a time.
+                batches = Batches(table, rows, size=len(rows), seed=None, share=share._replace(dtype=None))
+            else:
+                batches = Batches(
+                    table, rows, size=self.batch_size, seed=self.seed if training else None, share=share
+                )
+            self._batches.append(batches)
+        return self._samples(_PROBE_ROWS, hold)
+
+    def _samples(self, most: int | None, hold: str) -> Samples:
+        table, rows = self._training.table(hold, self.span, "training")
+        if most is not None and checked_count(most, "rows") < len(rows):
+            rows = rows[torch.arange(most) * len(rows) // most]
+        return table if len(rows) == len(table) else table[rows]
+
+    def _served(self) -> list[Batches]:
+        if not self._batches:
+            raise ValueError("The batches are laid out by a PortHamiltonianModule. Give both to a Trainer.")
+        return self._batches
+
+
+class _Subset:
+    """Some rows of samples, or some logs."""
+
+    def __init__(self, data: Samples | list[Trajectory], rows: Tensor | None = None) -> None:
+        self.data, self.rows = data, rows
+        self.first = data if isinstance(data, Samples) else data[0]
+        self._differences: dict[tuple[str, int], Samples] = {}
+
+    @classmethod
+    def of(cls, data: Any) -> "_Subset":
+        subset = cls(data if isinstance(data, Samples) else as_logs(data))
+        if subset.first.n_states == 0:
+            raise ValueError(
+                "Training needs every state measured, but the log has none. Use identify(hidden=)."
+            )
+        return subset
+
+    def layout(self) -> str:
+        first = self.first
+        return f"{first.n_states} states, {first.n_inputs} inputs and {'no ' * (first.y is None)}outputs"
+
+    def table(self, hold: str, span: int, name: str) -> tuple[Samples, Tensor]:
+        if isinstance(self.data, Samples):
+            return self.data, torch.arange(len(self.data)) if self.rows is None else self.rows
+        if (hold, span) not in self._differences:
+            try:
+                self._differences[hold, span] = differences(self.data, hold=hold, span=span)
+            except ValueError as error:
+                raise ValueError(f"The {name} data is too short. {error}") from None
+        samples = self._differences[hold, span]
+        return samples, torch.arange(len(samples))
+
+    def windows(self, length: int, hold: str, name: str) -> WindowTable:
+        if isinstance(self.data, Samples):
+            raise ValueError(
+                f"The rollout loss needs logs, but the {name} data is samples, which have no order in time. "
+                "Give logs, or use the derivative loss."
+            )
+        table = WindowTable(self.data, length=length, hold=hold)
+        if not len(table):
+            raise ValueError(
+                f"The {name} data holds no window of {length} steps without a gap or a missing input. "
+                f"Use a shorter window, or more {name} data."
+            )
+        return table
+
+
+def _split(whole: _Subset, validation: Any, seed: int) -> tuple[_Subset, _Subset | None]:
+    if not isinstance(validation, Real):
+        other = _Subset.of(validation)
+        if other.layout() != whole.layout():
+            raise ValueError(f"validation has {other.layout()}, but the data has {whole.layout()}.")
+        return whole, other
+    share, data = float(validation), whole.data
+    if not 0 <= share < 1:
+        raise ValueError(f"validation must be a share from 0 to below 1, or data, not {validation!r}.")
+    if share == 0:
+        return whole, None
+    if isinstance(data, Samples):
+        count = max(1, round(share * len(data)))
+        if count >= len(data):
+            raise ValueError(f"validation={share} leaves none of the {len(data)} samples to train on.")
+        order = torch.from_numpy(np.random.default_rng(seed).permutation(len(data)))
+        return _Subset(data, order[count:].sort().values), _Subset(data, order[:count].sort().values)
+    if (count := math.floor(share * len(data))) > 0:
+        held = {(2 * i + 1) * len(data) // (2 * count) for i in range(count)}
+        return _Subset([log for i, log in enumerate(data) if i not in held]), _Subset(
+            [data[i] for i in sorted(held)]
+        )
+    cuts = [(log, len(log) - round(share * len(log))) for log in data]
+    return _Subset([log[:cut] for log, cut in cuts]), _Subset([log[cut:] for log, cut in cuts])

@@ -1,0 +1,304 @@
+"""A port-Hamiltonian model as a `LightningModule`."""
+
+import math
+import os
+from numbers import Real
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from torchph.data import Samples
+from torchph.errors import FitError, SimulationError
+from torchph.features.limits import checked_count
+from torchph.model import PortHamiltonian, save
+from torchph.model.known import require_structure
+from torchph.solvers import fit, penalty
+from torchph.solvers.objective import Penalties, residuals
+from torchph.solvers.problem import Solver, Start
+from torchph.solvers.unknowns import trainable
+from torchph.training import preparation
+from torchph.training.batches import Batch, Share
+from torchph.training.data_module import PortHamiltonianDataModule, Serving
+from torchph.training.optimiser import WhitenedAdam, frames, schedule
+from torchph.training.windows import rollout_residuals
+
+Loss = Literal["derivative", "rollout"]
+
+
+class PortHamiltonianModule(LightningModule):
+    """Trains a model in place, on the data of a `PortHamiltonianDataModule`.
+
+    The loss is the mean squared residual, with each signal divided by its size in the training data. It is
+    logged each epoch as `train_loss` and `val_loss`. A run by mini-batches ends with the weights that had
+    the lowest `val_loss`. A loss that is not finite raises `FitError`.
+
+    Args:
+        model: The model. It keeps its dtype, unless the trainer has precision="64-true".
+        loss: "derivative" compares dx/dt and y. "rollout" simulates windows of logs and compares x and y.
+        solver: `GaussNewton()` or `ConvexConcave()`, in place of mini-batches. Each epoch is then one call
+            of `fit` that goes on from the last, until the solver has converged.
+        start: "linear", "paper" or "current", as in `fit`.
+        learning_rate: The largest step, relative to the size of each part. It is reached after a warm-up,
+            and falls to zero by the trainer's last step.
+        alpha: The penalty on J and R. By default mini-batches have none, and a solver has that of `fit`.
+        beta: The penalty on H.
+        gamma: The penalty on G.
+        train_kernels: Train the kernels' length scales too.
+        substeps: Runge–Kutta steps from one row of a window to the next.
+        path: The model file to write when the run ends.
+    """
+
+    def __init__(
+        self,
+        model: PortHamiltonian,
+        *,
+        loss: Loss = "derivative",
+        solver: Solver | None = None,
+        start: Start = "linear",
+        learning_rate: float = 1e-2,
+        alpha: float | None = None,
+        beta: float | None = None,
+        gamma: float | None = None,
+        train_kernels: bool = False,
+        substeps: int = 1,
+        path: str | os.PathLike[str] | None = None,
+    ) -> None:
+        super().__init__()
+        _check_options(model, loss, solver, start, learning_rate, train_kernels)
+        given = {"alpha": alpha, "beta": beta, "gamma": gamma}
+        self.penalties = Penalties(**{name: 0.0 if v is None else v for name, v in given.items()})
+        self.given_penalties = {name: float(v) for name, v in given.items() if v is not None}
+        self.model, self.loss, self.solver, self.start = model, loss, solver, start
+        self.learning_rate, self.train_kernels = float(learning_rate), bool(train_kernels)
+        self.substeps = checked_count(substeps, "substeps")
+        self.path = None if path is None else Path(path)
+        self.automatic_optimization = solver is None
+        # Plain values only, so that a checkpoint loads with weights_only=True.
+        plain = ("loss", "start", "learning_rate", "train_kernels", "substeps")
+        self.save_hyperparameters({name: getattr(self, name) for name in plain} | self.given_penalties)
+        self.to(model.output_offset.dtype)
+        self._started = self._converged = False
+        self._best: dict[str, Any] = {}
+        self._frozen: list[Tensor] = []
+        self._before: dict[str, Any] = {}
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """Return dx/dt."""
+        return self.model(x, u)
+
+    def setup(self, stage: str) -> None:
+        trainer, model = self.trainer, self.model
+        data = getattr(trainer, "datamodule", None)
+        if not isinstance(data, PortHamiltonianDataModule):
+            raise TypeError(
+                "Give the trainer a PortHamiltonianDataModule: trainer.fit(module, datamodule=data)."
+            )
+        if trainer.precision not in ("32-true", "64-true"):
+            raise ValueError(f"precision must be '32-true' or '64-true', not {trainer.precision!r}.")
+        if self.solver is not None and trainer.world_size > 1:
+            raise ValueError("A solver works on all the data in one process. Use devices=1, or no solver.")
+        if trainer.precision == "64-true":
+            # Lightning casts only after this hook, by when the start would have been rounded.
+            self.double()
+        serving: Serving = "windows" if self.loss == "rollout" else "everything" if self.solver else "samples"
+        hold = data.hold or model.hold
+        self._probe = data._serve(
+            serving, hold, Share(trainer.global_rank, trainer.world_size, model.output_offset.dtype)
+        )
+        preparation.require_fitting(model, self._probe)
+        scales = preparation.model_scales(model, self._probe)
+        self._sizes = torch.cat([scales.state if self.loss == "rollout" else scales.flow, scales.output])
+        if stage == "fit":
+            self._begin(data, hold)
+
+    def configure_callbacks(self) -> Callback:
+        return _Recovery()
+
+    def configure_optimizers(self) -> Any:
+        if self.solver is not None:
+            # Lightning counts steps by an optimiser, and writes no checkpoint until it has counted one.
+            return torch.optim.SGD([torch.zeros((), requires_grad=True)])
+        found = frames(self.model, self._probe, preparation.model_scales(self.model, self._probe))
+        # Processes whose frames differed by rounding would drift apart.
+        found = self.trainer.strategy.broadcast(found)
+        named = self.model.named_parameters()
+        groups = [{"params": [p], **found.get(name, {})} for name, p in named if p.requires_grad]
+        optimiser = WhitenedAdam(groups, self.learning_rate)
+        rates = torch.optim.lr_scheduler.LambdaLR(
+            optimiser, schedule(self.trainer.estimated_stepping_batches)
+        )
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
+        if isinstance(batch.data, Samples) and self.solver is not None:
+            return self._solve(batch.data)
+        error = self._squares(batch).mean()
+        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "sync_dist": True, "prog_bar": True}
+        self.log("train_loss", error.detach(), batch_size=batch.rows, **options)
+        loss = error * batch.weight
+        if self.given_penalties:
+            loss = loss + penalty(self.model, **vars(self.penalties)) / self._residual_count
+        # This zero gives every parameter a gradient, which DDP insists on. It is NaN if the loss is not
+        # finite, so that all processes see the failure in the averaged gradient and stop together.
+        total = torch.cat([p.flatten() for p in self.parameters() if p.requires_grad]).sum()
+        return loss + 0 * loss.detach() * total
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [p.grad.sum() for p in self.parameters() if p.grad is not None]
+        if gradients and not torch.stack(gradients).isfinite().all():
+            raise self._not_finite("The loss or its gradient")
+
+    def on_validation_epoch_start(self) -> None:
+        self._totals = self.model.output_offset.new_zeros(2)
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        # A user's H is differentiated in the state, which inference mode does not allow.
+        with torch.inference_mode(False), torch.no_grad():
+            error = self._squares(batch).mean()
+        self._totals = self._totals + batch.rows * torch.stack([error, torch.ones_like(error)])
+
+    def on_validation_epoch_end(self) -> None:
+        total, rows = self.trainer.strategy.reduce(self._totals, reduce_op="sum").tolist()
+        if not math.isfinite(loss := total / rows):
+            raise self._not_finite("The validation loss")
+        self.log("val_loss", loss, prog_bar=True, sync_dist=True)
+        learning = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+        if learning and self.solver is None and loss < self._best.get("loss", math.inf):
+            self._best = {"loss": loss, "weights": self._weights(), "data": self._signature()}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchph"] = {"best": self._best, "converged": self._converged}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "torchph" not in checkpoint:
+            raise ValueError("The checkpoint was not written by a PortHamiltonianModule.")
+        self.model.summary = self.model.posterior = None
+        self._started = True
+        self._best, self._converged = checkpoint["torchph"]["best"], checkpoint["torchph"]["converged"]
+
+    def on_fit_start(self) -> None:
+        self.trainer.should_stop |= self._converged and self.solver is not None
+        # A loss on other data says nothing about which weights are best on this.
+        if self._best and not _same(self._best["data"], self._signature()):
+            self._best = {}
+
+    def on_fit_end(self) -> None:
+        if self._best:
+            self.model.load_state_dict(self._best["weights"], strict=False)
+        try:
+            with torch.no_grad():
+                require_structure(self.model.R(self._probe.x), "R")
+        except ValueError as error:
+            raise FitError(f"Training broke your own R: {error} Write it as a product A Aᵀ.") from None
+        self._release(undo=False)
+        if self.path is not None and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            if self.trainer.is_global_zero:
+                save(self.model, self.path)
+            self.trainer.strategy.barrier()
+
+    def _begin(self, data: PortHamiltonianDataModule, hold: str) -> None:
+        model, batches = self.model, data.train_dataloader()
+        moving = dict(model.named_parameters()) if self.train_kernels else trainable(model)
+        if not any(parameter.requires_grad for parameter in moving.values()):
+            raise ValueError("Every part of the model is known or frozen. Give a kernel for a part to learn.")
+        if self.path is not None:
+            if self.path.is_dir():
+                raise ValueError(f"{self.path} is a folder. Give path the name of a file.")
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        stages = 4 * data.window * self.substeps if self.loss == "rollout" else 1
+        if self.solver is None:
+            preparation.require_room(model, stages * batches.size)
+        self._residual_count = len(batches.rows) * (
+            model.n_states + model.n_inputs * (self._probe.y is not None)
+        )
+        kept = {name: getattr(model, name) for name in ("summary", "posterior", "names", "hold")}
+        state = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+        self._before = {"attributes": kept, "state": state, "started": self._started}
+        # The summary and the posterior describe parameters that are about to be replaced.
+        model.summary = model.posterior = None
+        model.hold = hold
+        preparation.adopt_names(model, self._probe)
+        self._best, self._converged = {}, False
+        if self.solver is None:
+            preparation.move_to_start(model, self._probe, "current" if self._started else self.start)
+            self._started = True
+            self._frozen = [
+                p for name, p in model.named_parameters() if p.requires_grad and name not in moving
+            ]
+            for parameter in self._frozen:
+                parameter.requires_grad_(False)
+
+    def _release(self, *, undo: bool) -> None:
+        for parameter in self._frozen:
+            parameter.requires_grad_(True)
+        if undo and self._before:
+            for name, value in self._before["attributes"].items():
+                setattr(self.model, name, value)
+            self.model.load_state_dict(self._before["state"])
+            self._started = self._before["started"]
+        self.model.zero_grad()
+        self._frozen, self._before = [], {}
+
+    def _solve(self, samples: Samples) -> None:
+        start = "current" if self._started else self.start
+        result = fit(self.model, samples, self.solver, start=start, **self.given_penalties)  # type: ignore[arg-type]
+        self._started, self._converged = True, result.converged
+        self.trainer.should_stop |= result.converged
+        self.optimizers().step()  # type: ignore[union-attr]
+        figures = {"objective": result.objective, "misfit": result.misfit}
+        self.log_dict(figures, on_step=False, on_epoch=True, prog_bar=True, batch_size=1)
+
+    def _squares(self, batch: Batch) -> Tensor:
+        data = batch.data
+        if isinstance(data, Samples):
+            errors = residuals(self.model, data.x, data.dx, data.u, data.y)
+        else:
+            try:
+                errors = rollout_residuals(self.model, data, substeps=self.substeps)
+            except SimulationError:
+                errors = torch.full_like(data.measured, torch.nan)
+        return (errors / self._sizes[: errors.shape[-1]].to(errors)).square()
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: parameter.detach().cpu().clone() for name, parameter in self.model.named_parameters()}
+
+    def _signature(self) -> Tensor:
+        return torch.cat([self._sizes, self._sizes.new_tensor([self.trainer.datamodule.window])])  # type: ignore[attr-defined]
+
+    def _not_finite(self, what: str) -> FitError:
+        advice = ", raise substeps or shorten the window" if self.loss == "rollout" else ""
+        return FitError(
+            f"{what} is NaN or infinite at step {self.global_step}, in epoch {self.current_epoch}. Lower the "
+            f"learning_rate (now {self.learning_rate:g}){advice}, and check that any part of your own is "
+            "finite at every state."
+        )
+
+
+class _Recovery(Callback):
+    """Only callbacks hear of exceptions. After an interruption the model keeps what it has learned."""
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        module._release(undo=isinstance(exception, Exception))
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and torch.allclose(a, b, rtol=1e-9, atol=0.0)
+
+
+def _check_options(model: Any, loss: str, solver: Any, start: str, rate: Any, train_kernels: bool) -> None:
+    if not isinstance(model, PortHamiltonian):
+        raise TypeError(f"model must be a PortHamiltonian, not {type(model).__name__}.")
+    for name, value, allowed in (("loss", loss, get_args(Loss)), ("start", start, get_args(Start))):
+        if value not in allowed:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    if not isinstance(rate, Real) or not 0 < float(rate) < math.inf:
+        raise ValueError(f"learning_rate must be a positive number, not {rate!r}.")
+    if solver is not None and not isinstance(solver, Solver):
+        raise TypeError(f"solver must be GaussNewton(), ConvexConcave() or None, not {solver!r}.")
+    if solver is not None and (loss == "rollout" or train_kernels):
+        raise ValueError(
+            "A solver fits derivatives with fixed kernels. Drop it for rollout or train_kernels."
+        )

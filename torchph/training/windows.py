@@ -1,0 +1,106 @@
+"""Short stretches of logs, and the error of simulating them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchph.data import Trajectory
+from torchph.data.derivatives import GAP
+from torchph.model import PortHamiltonian
+from torchph.simulation import simulate
+from torchph.simulation.inputs import interpolate, polynomial
+
+
+@dataclass(frozen=True)
+class Windows:
+    """B windows of K steps.
+
+    `first` (B, n) holds their first states. `steps` (B, K) and `laws` (B, K, degree + 1, m) hold the length
+    of each step and the polynomial that u follows in it. `measured` (B, K, ·) holds x, and y if it was
+    logged, at the end of each step, with NaN for a missing reading.
+    """
+
+    first: Tensor
+    steps: Tensor
+    laws: Tensor
+    measured: Tensor
+
+    def to(self, *args: Any, **kwargs: Any) -> "Windows":
+        return Windows(*(tensor.to(*args, **kwargs) for tensor in vars(self).values()))
+
+
+class WindowTable:
+    """All windows of `length` steps in some logs. Index it by a tensor of window numbers.
+
+    A window starts at a row with every state measured, and holds no gap and no missing input.
+    """
+
+    def __init__(self, logs: Sequence[Trajectory], *, length: int, hold: str) -> None:
+        self.length, self.n_states = length, logs[0].n_states
+        stretches = [stretch for log in logs for stretch in _unbroken(log) if len(stretch) > length]
+        self.starts = torch.zeros(0, dtype=torch.long)
+        if not stretches:
+            return
+        self.measured = torch.cat([s.x if s.y is None else torch.cat([s.x, s.y], 1) for s in stretches])
+        self.steps = torch.cat([s.t.diff(append=s.t[-1:]) for s in stretches])
+        self.laws = torch.cat([_laws(stretch, hold) for stretch in stretches])
+        fits = torch.cat([torch.arange(len(s)) < len(s) - length for s in stretches])
+        self.starts = (fits & self.measured[:, : self.n_states].isfinite().all(1).cpu()).nonzero()[:, 0]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, numbers: Any) -> Windows:
+        starts = self.starts[numbers]
+        rows = starts[:, None] + torch.arange(self.length)
+        first = self.measured[starts, : self.n_states]
+        return Windows(first, self.steps[rows], self.laws[rows], self.measured[rows + 1])
+
+
+def _unbroken(log: Trajectory) -> Iterator[Trajectory]:
+    if len(log) < 2:
+        return
+    step = log.t.diff()
+    broken = step > GAP * step.median()
+    if log.u is not None:
+        missing = log.u.isnan().any(1).to(broken.device)
+        broken |= missing[1:] | missing[:-1]
+    for start, end in pairwise([0, *(broken.nonzero()[:, 0] + 1).tolist(), len(log)]):
+        yield log[start:end]
+
+
+def _laws(log: Trajectory, hold: str) -> Tensor:
+    if log.u is None:
+        return log.x.new_zeros(len(log), 1, 0)
+    laws = interpolate(log.t, log.u, hold).coefficients
+    # A spline through two rows is a line, and has fewer coefficients than the other stretches'.
+    return torch.nn.functional.pad(laws, (0, 0, 0, 4 - laws.shape[1])) if hold == "cubic" else laws
+
+
+def rollout_residuals(model: PortHamiltonian, windows: Windows, *, substeps: int) -> Tensor:
+    """Return the simulated less the measured signals, shaped (B, K, ·), with zero for a missing reading.
+
+    Each window has its own times, so all run on a clock that counts steps, which rides along as a last
+    state. The steps are fixed: an adaptive method would make a window's loss depend on its neighbours.
+    """
+    n, (count, length), law = model.n_states, windows.steps.shape, windows.laws.shape[2:]
+
+    def field(state: Tensor, drive: Tensor) -> Tensor:
+        step, begun = drive[:, :1], drive[:, 1:2]
+        u = polynomial(drive[:, 2:].reshape(len(drive), *law), state[:, n:].detach() - begun)
+        flow = model(state[:, :n], u if model.n_inputs else None)
+        return torch.cat([flow * step, torch.ones_like(step)], 1)
+
+    begun = torch.arange(length).to(windows.steps).expand(count, -1)
+    drive = torch.cat([windows.steps[..., None], begun[..., None], windows.laws.flatten(2)], 2)
+    drive = torch.cat([drive.repeat_interleave(substeps, 1), drive[:, -1:]], 1)
+    clock = torch.arange(length * substeps + 1, dtype=torch.float64) / substeps
+    first = torch.nn.functional.pad(windows.first, (0, 1))
+    x = simulate(field, first, clock, drive, method="rk4", hold="zero").x[:, substeps::substeps, :n]
+    if windows.measured.shape[-1] > n:
+        x = torch.cat([x, model.output(x) + model.output_offset], -1)
+    return torch.where(windows.measured.isnan(), 0.0, x - windows.measured.nan_to_num())
