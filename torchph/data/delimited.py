@@ -38,7 +38,7 @@ def read_delimited(source: str, data: bytes, names: Sequence[str], optional: Seq
     header, encoding, separator = _layout(source, data, encodings, names)
     body = _Body(source, data, encoding, separator, header)
     table = collect(source, header, body, names, optional, "line")
-    table.point_is_decimal = separator != ";"
+    table.semicolons = separator == ";"
     if body.unfinished is not None and len(table) and table.rows[-1] == body.unfinished:
         last = next((name for name, i in table.positions.items() if i == len(header.labels) - 1), None)
         table.cut = last if last and _looks_cut(table.columns[last][-50:].tolist()) else None
@@ -49,12 +49,12 @@ def _encodings(source: str, data: bytes, names: Sequence[str]) -> Sequence[str]:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return [encoding]
-    head = data[:4096].rstrip(b"\0")
+    head = data[:4096].rstrip(b"\0\x1a")
     if head.count(0) > len(head) / 4:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if min(even, odd) < max(even, odd) / 10:
             return ["utf-16-be" if even > odd else "utf-16-le"]
-    if 0 in head:
+    if sum(byte < 9 for byte in head) > 2 + len(head) / 100:
         raise ValueError(f"{source} is not a text table, nor an xlsx, mat, npz or npy file. Save it as CSV.")
     with suppress(UnicodeDecodeError):
         data.decode()
@@ -102,9 +102,9 @@ def _rows(source: str, lines: Iterator[str], separator: str) -> Iterator[Row]:
     swallowed = re.compile(rf"\n[-+\d][^\n{separator}]*[{separator}] *[-+\d]")
     try:
         for cells in reader:
+            yield number, cells
             if reader.line_num > number and any(map(swallowed.search, cells)):
                 raise csv.Error
-            yield number, cells
             number = reader.line_num + 1
     except csv.Error:
         raise ValueError(f'{source}, line {number} opens a quote (") that it does not close.') from None

@@ -16,6 +16,14 @@ COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]| / ?(.*))\Z", re.DOTALL)
 
 
+class MissingColumn(ValueError):
+    """A file lacks the column `name`. A caller that knows its role can add advice."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 @dataclass(frozen=True)
 class Header:
     """Column labels, and where the data begins among the rows that were searched.
@@ -70,7 +78,7 @@ def pick_columns(
         if name not in names and (not found or found[0] in picked.values()):
             continue
         if not found:
-            raise ValueError(_no_such_column(source, name, labels))
+            raise MissingColumn(_no_such_column(source, name, labels), name)
         if twin := next((other for other, column in picked.items() if column == found[0]), None):
             raise ValueError(
                 f"{source}: {twin!r} and {name!r} would both be read from the column "

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _TEXT = np.dtypes.StringDType()
 _CHUNK_ROWS = 65536
 # From here on a clock is taken to count from a distant epoch, which leaves a float few digits for the step.
 _EPOCH = 1e8
+_UNIX_UNITS = {10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|min(imum)?|max(imum)?)\W*", re.IGNORECASE)
 
 
 @dataclass(kw_only=True)
@@ -37,7 +39,7 @@ class Table:
         widths: How many cells each row has, where rows can end early.
         positions: Each column's place in a row, counting from 0.
         cut: The column whose last cell may have been cut short with the file.
-        point_is_decimal: False where 1.234 may mean 1234, as in a file with semicolons.
+        semicolons: Whether they part the cells, which hints that 1.234 may mean 1234.
     """
 
     source: str
@@ -49,7 +51,7 @@ class Table:
     widths: np.ndarray | None = None
     positions: dict[str, int] = field(default_factory=dict)
     cut: str | None = None
-    point_is_decimal: bool = True
+    semicolons: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -57,9 +59,14 @@ class Table:
     def where(self, index: int, name: str) -> str:
         return f"{self.source}, {self.row_word} {self.rows[index]}, column {name!r}"
 
-    def text(self, name: str) -> list[str]:
-        """Return a column as the file has it."""
-        return [str(cell).strip() for cell in self.columns[name].tolist()]
+    def written_times(self, name: str) -> list[str]:
+        """Return the times as the file has them, except that numbers get a decimal point."""
+        cells = self.columns[name]
+        if cells.dtype.kind == "m":
+            cells = cells / np.timedelta64(1, "s")
+        elif cells.dtype == _TEXT and not is_stamp(cells[0]):
+            cells = self._plain(cells)
+        return [cell.strip() for cell in cells.astype(str if cells.dtype != _TEXT else _TEXT).tolist()]
 
     def numbers(self, name: str, count: int | None = None) -> np.ndarray:
         """Return a column, or its first `count` cells, with NaN where a reading is missing."""
@@ -85,9 +92,10 @@ class Table:
             if cells.dtype.kind in "mM":
                 times = (cells - cells[0]) / np.timedelta64(1, "s")
             elif cells.dtype == _TEXT and is_stamp(cells[0]):
-                times = stamp_seconds(self.text(name))
+                times = stamp_seconds(cells.tolist())
+                self.units[name] = "s"
             else:
-                times = self._counted(self._plain(cells))
+                times = self._counted(self._plain(cells), name)
             if (absent := ~np.isfinite(times)).any():
                 raise BadCell(int(absent.argmax()), "is not a time. Fill it in, or delete the row.")
             if (stalled := np.diff(times) <= 0).any():
@@ -105,12 +113,26 @@ class Table:
     def warn(message: str) -> None:
         warnings.warn(message, DataWarning, stacklevel=2)
 
-    def _counted(self, cells: np.ndarray) -> np.ndarray:
+    def _counted(self, cells: np.ndarray, name: str) -> np.ndarray:
         times = cells.astype(np.float64)
-        if not np.isfinite(times).all() or abs(times[0]) < _EPOCH:
+        if len(times) < 2 or not np.isfinite(times).all():
             return times
-        first = Decimal(str(cells[0]))
-        return np.array([float(Decimal(str(cell)) - first) for cell in cells.tolist()])
+        # Spreadsheets count days, and these are the years 2000 to 2100.
+        if 36526 < times[0] < 73050 and np.median(np.diff(times)) < 9e-4:
+            self.warn(
+                f"{self.where(0, name)} looks like a spreadsheet's date, but is read as a plain number. "
+                "If it counts days, so does the model. Format the column as dates to get seconds."
+            )
+        if abs(times[0]) < _EPOCH:
+            return times
+        ticks = next((ticks for ticks in _UNIX_UNITS if 1.2e9 < times[0] / ticks < 2.2e9), 1)
+        if ticks > 1:
+            self.warn(
+                f"{self.where(0, name)} is read as Unix time in {_UNIX_UNITS[ticks]}, and becomes seconds."
+            )
+            self.units[name] = "s"
+        exact = [Decimal(str(cell)) for cell in cells.tolist()]
+        return np.array([float((time - exact[0]) / ticks) for time in exact])
 
     def _plain(self, cells: np.ndarray) -> np.ndarray:
         """Return the cells in a form that NumPy casts to float."""
@@ -119,18 +141,28 @@ class Table:
         if cells.dtype != _TEXT:
             raise BadCell(0, f"is of type {cells.dtype}, but must be a real number.")
         # Python's float reads 1_0 as ten.
-        if self.point_is_decimal and not (np.strings.find(cells, "_") >= 0).any():
+        if not self._may_have_decimal_commas and not (np.strings.find(cells, "_") >= 0).any():
             plain = np.where(cells == "", "nan", cells)
             try:
                 plain.astype(np.float64)
                 return plain
             except ValueError:
                 pass
-        return np.array(plain_numbers(cells.tolist(), cache(self._file_marks)), dtype=_TEXT)
+        return np.array(plain_numbers(cells.tolist(), lambda: self._file_marks), dtype=_TEXT)
 
+    @property
+    def _texts(self) -> list[np.ndarray]:
+        return [cells for cells in self.columns.values() if cells.dtype == _TEXT]
+
+    @cached_property
+    def _may_have_decimal_commas(self) -> bool:
+        return self.semicolons or any((np.strings.find(cells, ",") >= 0).any() for cells in self._texts)
+
+    @cached_property
     def _file_marks(self) -> set[str]:
-        texts = [cells for cells in self.columns.values() if cells.dtype == _TEXT]
-        return decimal_marks(cell for cells in texts for cell in cells[:_CHUNK_ROWS].tolist())
+        if not self._may_have_decimal_commas:
+            return {"."}
+        return decimal_marks(cell for cells in self._texts for cell in cells[:_CHUNK_ROWS].tolist())
 
     @contextmanager
     def _naming_cells(self, name: str) -> Iterator[None]:
@@ -197,7 +229,9 @@ def collect(
 
 
 def _is_footer(cells: list[str], kept: list[str], width: int) -> bool:
-    """Tell "End of log", or the rest of a longer column that nobody asked for, from a row of data."""
+    """Tell "End of log", totals, or the rest of a longer column that nobody asked for, from a row of data."""
+    if _SUMMARY.fullmatch(cells[0].strip()):
+        return True
     if any(looks_like_value(cell) and not re.search(r"[^\W\d_]{4}", cell) for cell in kept):
         return False
     return not any(map(str.strip, kept)) or (filled_width(cells) < width and not all(map(is_missing, kept)))

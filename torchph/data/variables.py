@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from torchph.data.headers import numbered_labels, pick_columns
+from torchph.data.headers import MissingColumn, numbered_labels, pick_columns
 from torchph.data.parsing import parsing
 from torchph.data.table import Table, require_size
 
@@ -51,8 +51,8 @@ def _table(
         raise ValueError(f"{source} holds no vector or matrix of numbers.{hint}")
     try:
         picked = pick_columns(source, [label for label, _ in found], names, optional)
-    except ValueError as error:
-        raise ValueError(f"{error}{hint}") from None
+    except MissingColumn as error:
+        raise MissingColumn(f"{error}{hint}", error.name) from None
     columns = {name: found[i][1] for name, i in picked.items()}
     length = len(columns[names[0]])
     for name, column in columns.items():
