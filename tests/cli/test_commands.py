@@ -1,0 +1,278 @@
+import csv
+import json
+import shlex
+import subprocess
+import sys
+import types
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import lsim
+
+import torchph as ph
+from torchph.cli import identify as command
+from torchph.cli import main
+from torchph.model.region import Region
+
+J, R, G = np.array([[0, 1.0], [-1, 0]]), np.diag([0, 0.5]), np.array([[0], [1.0]])
+T = np.arange(120) / 10
+U = np.random.default_rng(0).normal(size=12).repeat(10)
+X = lsim((J - R, G, G.T, 0), U, T, X0=[1, 0.5], interp=False)[2]
+IDENTIFY = "identify log.csv --time t --state q,p --input u --out out"
+
+
+def oscillator(states=("q", "p"), outputs="v"):
+    names = ph.Names(states=states, inputs="u", outputs=outputs)
+    return ph.PortHamiltonian(2, 1, H=np.eye(2), J=J, R=R, G=G, names=names)
+
+
+def write(path, **columns):
+    with open(path, "w", newline="") as file:
+        csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
+
+
+def read(path):
+    with open(path, newline="") as file:
+        header, *rows = csv.reader(file)
+    return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def numbers(columns, *names):
+    return np.array([columns[name] for name in names], dtype=float).T
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def first_only(column, rows=1):
+    return [*column[:rows], *(["", "junk", "1e999"] * len(column))[: len(column) - rows]]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("log.csv", t=T, u=U, q=X[:, 0], p=X[:, 1])
+    ph.save(oscillator(), "model.safetensors")
+
+
+@pytest.fixture
+def torchph(capsys):
+    def run(line, status=0):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """Put the true model in place of the long fit, and list the calls."""
+    calls = []
+
+    def identify(data, **options):
+        calls.append((data, options))
+        return oscillator()
+
+    monkeypatch.setattr(command, "identify", identify)
+    return calls
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr("torchph.report.page._figures", lambda *_: ())
+
+
+@pytest.mark.parametrize("line", ["--help", "--version", "demo -h", "identify -h", "simulate -h"])
+def test_help_answers_without_torch(line):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchph", *line.split()], capture_output=True, text=True
+    )
+    imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert done.returncode == 0 and "torchph" in done.stdout
+    assert "argparse" in imported and not imported & {"torch", "numpy", "matplotlib"}
+
+
+def test_fit_gets_the_rest_of_the_line(torchph, monkeypatch):
+    lines = []
+    monkeypatch.setitem(sys.modules, "torchph.cli.fit", types.SimpleNamespace(run=lines.append))
+    torchph("fit --config a.yaml --help")
+    assert lines == [["--config", "a.yaml", "--help"]]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("identify log.csv --state q --out out", 2, "give --time"),
+        ("identify log.csv --dt 0 --state q --out out", 2, "positive number"),
+        ("identify log.csv --time t --output q --out out", 2, "--hidden"),
+        (f"{IDENTIFY} --angle u", 2, "not among the states"),
+        (f"{IDENTIFY} --hidden -1", 2, "whole number"),
+        (f"{IDENTIFY} --state ,", 2, "name is empty"),
+        (f"{IDENTIFY} --state r", 1, "no column 'r'. Its columns are 't', 'u', 'q', 'p'"),
+        (f"{IDENTIFY} --time clock", 1, "give --dt"),
+        (f"{IDENTIFY} --test absent.csv", 1, "no file at absent.csv"),
+        (f"{IDENTIFY} --test model.safetensors", 1, "model.safetensors"),
+        (f"{IDENTIFY} --warmup 120", 1, "leaves none to score"),
+        (f"{IDENTIFY} --out log.csv/deeper", 1, "log.csv is not a folder"),
+        (f"{IDENTIFY} --test model.safetensors --out .", 1, "is an input"),
+        ("simulate log.csv log.csv --out run.csv", 1, "not a safetensors model file"),
+        ("simulate model.safetensors log.csv --out ./log.csv", 1, "is an input"),
+        ("simulate model.safetensors log.csv --out .", 1, "not a plain file"),
+        ("simulate model.safetensors log.csv --out run.xlsx", 1, "written as CSV"),
+        ("simulate model.safetensors log.csv --warmup 121 --out run.csv", 1, "only 120 rows"),
+    ],
+)
+def test_bad_input_is_refused_before_the_fit_and_changes_nothing(
+    torchph, fits, tmp_path, line, status, message
+):
+    before = contents(tmp_path)
+    assert message in torchph(line, status).err
+    assert not fits and contents(tmp_path) == before
+
+
+def test_options_reach_identify_and_the_test_file_does_not(torchph, fits, no_figures, tmp_path):
+    write("test.csv", T=T, U=U, Q=X[:, 0] + 0.5 * (T > 0), P=X[:, 1])
+    line = IDENTIFY.replace("log.csv", "log.csv log.csv")
+    printed = torchph(f"{line} --test test.csv --angle q --hold cubic --input-map off")
+    ((logs, options),) = fits
+    assert [log.x.tolist() for log in logs] == [X.tolist()] * 2
+    assert [options[key] for key in ("angles", "hold", "input_map", "hidden")] == [["q"], "cubic", False, 0]
+    scores = json.loads((tmp_path / "out/scores.json").read_text())["files"]
+    assert [entry["role"] for entry in scores] == ["train", "train", "test"]
+    assert scores[2]["errors"]["q"]["rms"] == pytest.approx(0.5 * (119 / 120) ** 0.5, rel=1e-5)
+    assert "0.4979" in printed.out and printed.err == ""
+
+
+def test_files_of_samples_are_joined(torchph, fits, tmp_path):
+    dx = X @ (J - R).T + U[:, None] @ G.T
+    write("samples.csv", u=U, q=X[:, 0], p=X[:, 1], dq=dx[:, 0], dp=dx[:, 1])
+    torchph("identify samples.csv samples.csv --state q,p --derivative dq,dp --input u --out out")
+    assert fits[0][0].dx.tolist() == dx.tolist() * 2
+    assert (
+        json.loads((tmp_path / "out/scores.json").read_text())["files"][0]["errors"]["dp/dt"]["rms"] < 1e-12
+    )
+
+
+def test_logs_in_different_units_get_a_warning_in_the_report(torchph, fits, no_figures, tmp_path):
+    for name, unit in (("log.csv", "s"), ("test.csv", "ms")):
+        write(name, **{f"t ({unit})": T}, u=U, q=X[:, 0], p=X[:, 1])
+    assert "warning: test.csv has 't' in ms" in torchph(f"{IDENTIFY} --test test.csv").err
+    assert "in ms" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("stage", ["identify", "write_report"])
+@pytest.mark.parametrize(("failure", "status"), [(ph.FitError("no"), 1), (KeyboardInterrupt(), 130)])
+def test_earlier_results_stay_whole(torchph, fits, monkeypatch, tmp_path, stage, failure, status):
+    out = tmp_path / "out"
+    out.mkdir()
+    for name in ("model.safetensors", "report.html", "test.png"):
+        (out / name).write_text("earlier")
+    before = contents(out)
+
+    def fail(*_, **__):
+        raise failure
+
+    monkeypatch.setattr(command, stage, fail)
+    torchph(IDENTIFY, status)
+    after = contents(out)
+    if stage == "write_report":
+        assert after.pop("model-without-report.safetensors")
+        assert ph.load(out / "model-without-report.safetensors").names.states == ("q", "p")
+    assert after == before
+
+
+def test_a_new_report_replaces_the_old_one_and_nothing_else(torchph, fits, no_figures, tmp_path):
+    (tmp_path / "out").mkdir()
+    for name in ("test.png", "notes.txt"):
+        (tmp_path / "out" / name).write_text("earlier")
+    torchph(IDENTIFY)
+    assert set(contents(tmp_path / "out")) == {"model.safetensors", "report.html", "scores.json", "notes.txt"}
+
+
+def test_a_diverged_run_fails_the_command_but_loses_no_model(
+    torchph, fits, no_figures, monkeypatch, tmp_path
+):
+    def diverge(*_):
+        raise ph.SimulationError("It diverges.")
+
+    monkeypatch.setattr("torchph.report.runs.simulate", diverge)
+    assert "It diverges." in torchph(IDENTIFY, 1).err
+    assert ph.load("out/model.safetensors").n_states == 2
+    assert "It diverges." in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    torchph("simulate out log.csv --out run.csv", 1)
+    assert not (tmp_path / "run.csv").exists()
+
+
+def test_simulate_reads_states_in_the_first_row_only_and_keeps_the_clock(torchph):
+    model = oscillator()
+    model.output_offset += 3
+    ph.save(model, "model.safetensors")
+    stamps = [f"2024-05-06 07:08:{t:06.3f}" for t in T]
+    u = ["" if i == 15 else value for i, value in enumerate(U)]
+    write("log.csv", p=first_only(X[:, 1]), q=first_only(X[:, 0]), t=stamps, u=u)
+    assert "Missing input cells (1)" in torchph("simulate model.safetensors log.csv --out new/run.csv").err
+    run = read("new/run.csv")
+    assert list(run) == ["t", "u", "q", "p", "v"] and run["t"] == stamps
+    np.testing.assert_allclose(numbers(run, "u", "q", "p", "v"), np.c_[U, X, X[:, 1] + 3], atol=1e-5)
+
+
+@pytest.mark.parametrize("hidden", [1, 2])
+def test_simulate_finds_hidden_states_from_the_warmup(torchph, hidden):
+    model = oscillator()
+    model.n_hidden = hidden
+    ph.save(model, "model.safetensors")
+    measured = {"q": first_only(X[:, 0], 30)} if hidden == 1 else {"v": first_only(X[:, 1], 30)}
+    write("log.csv", u=U, **measured)
+    assert torchph("simulate . log.csv --dt 0.1 --warmup 30 --out run.csv").err == ""
+    np.testing.assert_allclose(numbers(read("run.csv"), "t", "q", "p"), np.c_[T, X], atol=1e-3)
+    assert "Give --warmup" in torchph("simulate . log.csv --dt 0.1 --out run.csv").err
+
+
+def test_simulate_needs_a_first_state_and_every_input(torchph):
+    write("log.csv", t=T, u=U, q=["", *X[1:, 0]], p=X[:, 1])
+    assert "line 2, column 'q' has no value" in torchph("simulate . log.csv --out run.csv", 1).err
+    write("log.csv", t=T, q=X[:, 0], p=X[:, 1])
+    assert "no column 'u'" in torchph("simulate . log.csv --out run.csv", 1).err
+
+
+def test_a_state_called_y1_is_not_taken_for_the_output(torchph):
+    ph.save(oscillator(states=("y1", "y2"), outputs=()), "model.safetensors")
+    write("log.csv", t=T, u=U, y1=X[:, 0], y2=X[:, 1])
+    torchph("simulate . log.csv --warmup 10 --out run.csv")
+    np.testing.assert_allclose(numbers(read("run.csv"), "y1", "y2"), X, atol=1e-4)
+
+
+def test_simulate_warns_where_the_run_leaves_the_data(torchph):
+    model, zero = oscillator(), torch.zeros(2, dtype=torch.float64)
+    model.region = Region(zero, zero + 1.05, zero.bool(), zero[None], 10.0)
+    ph.save(model, "model.safetensors")
+    line = 2 + (np.abs(X) > 1.05).any(1).argmax()
+    warned = torchph("simulate . log.csv --out run.csv").err
+    assert f"leaves the region of the data at line {line} of log.csv" in warned and warned.count("\n") == 1
+
+
+def test_a_name_is_never_written_as_a_formula(torchph):
+    ph.save(oscillator(states=("=q", "p")), "model.safetensors")
+    write("log.csv", t=T, u=U, **{"=q": X[:, 0]}, p=X[:, 1])
+    torchph("simulate . log.csv --out run.csv")
+    assert "'=q" in read("run.csv")
+    np.testing.assert_allclose(ph.read_log("run.csv", time="t", states="=q").x[:, 0], X[:, 0], atol=1e-5)
+
+
+def test_a_log_becomes_a_model_that_simulates_it(torchph, tmp_path):
+    assert "out/report.html" in torchph(IDENTIFY).out.replace("\\", "/")
+    assert {"train-1.png", "energy.png", "power.png", "convergence.png"} < set(contents(tmp_path / "out"))
+    torchph("simulate out/model.safetensors log.csv --out run.csv")
+    misses = numbers(read("run.csv"), "q", "p") - X
+    errors = json.loads((tmp_path / "out/scores.json").read_text())["files"][0]["errors"]
+    np.testing.assert_allclose(
+        [errors["q"]["rms"], errors["p"]["rms"]], np.sqrt((misses**2).mean(0)), rtol=1e-6
+    )
+    assert np.abs(misses).max() < 0.01

@@ -1,0 +1,162 @@
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from scipy.signal import lsim
+
+import torchph as ph
+from torchph.model.findings import Summary
+from torchph.model.region import Region
+from torchph.report.fit_figure import fit_figure
+from torchph.report.model_figures import energy_figure, power_figure
+from torchph.report.page import write_report
+from torchph.report.runs import filled, free_run
+from torchph.report.scores import compare
+
+J, R, G = np.array([[0, 1.0], [-1, 0]]), np.diag([0, 0.5]), np.array([[0], [1.0]])
+
+
+def oscillator(**names):
+    return ph.PortHamiltonian(2, 1, H=np.eye(2), J=J, R=R, G=G, names=ph.Names(**names))
+
+
+def exact_log(rows=120, **names):
+    t = 0.1 * np.arange(rows)
+    u = np.random.default_rng(0).normal(size=rows // 10).repeat(10)
+    _, y, x = lsim((J - R, G, G.T, 0), u, t, X0=[1, 0], interp=False)
+    return ph.Trajectory(t=t, x=x, u=u, y=y, names=ph.Names(**names))
+
+
+def box(half_width, periodic=(False, False)):
+    zero = torch.zeros(2, dtype=torch.float64)
+    return Region(zero, zero + half_width, torch.tensor(periodic), zero[None], 10.0)
+
+
+def score(model, data, **options):
+    return compare(model, data, source="log.csv", role="train", **options)
+
+
+def test_the_error_is_the_rms_over_the_readings_that_exist():
+    log, model = exact_log(), oscillator()
+    model.output_offset += 2
+    log.y += 2
+    log.x[1:, 0] += 0.25
+    log.x[100:, 0] = torch.nan
+    errors = score(model, log).errors()
+    assert errors["x1"].rms == pytest.approx(0.25 * math.sqrt(99 / 100), rel=1e-5)
+    assert errors["x1"].relative == pytest.approx(errors["x1"].rms / log.x[:100, 0].numpy().std())
+    assert errors["x2"].rms < 1e-5 and errors["y1"].rms < 1e-5
+
+
+def test_samples_are_scored_by_their_derivatives():
+    log = exact_log()
+    dx = log.x.numpy() @ (J - R).T + log.u.numpy() @ G.T
+    errors = score(oscillator(), ph.Samples(x=log.x, dx=dx + np.array([0.5, 0]), u=log.u)).errors()
+    assert {name: error.rms for name, error in errors.items()} == pytest.approx({"dx1/dt": 0.5, "dx2/dt": 0})
+
+
+def test_a_run_starts_from_the_first_complete_row_and_afresh_after_a_long_pause():
+    one = exact_log()
+    log = ph.Trajectory(t=torch.cat([one.t, one.t + 1000]), x=one.x.repeat(2, 1), u=one.u.repeat(2, 1))
+    log.x[:3, 1] = torch.nan
+    comparison = score(oscillator(), log)
+    assert [len(run) for run in comparison.runs] == [117, 120]
+    assert comparison.errors()["x1"].rms < 1e-5
+    assert any("afresh" in note for note in comparison.notes)
+
+
+def test_with_hidden_states_fifty_rows_set_the_start_and_are_not_scored():
+    full, model = exact_log()[20:], oscillator()
+    model.n_hidden = 1
+    comparison = score(model, ph.Trajectory(t=full.t, x=full.x[:, 0], u=full.u))
+    assert comparison.scored.tolist() == [False] * 50 + [True] * 50
+    torch.testing.assert_close(comparison.runs[0].x, full.x, atol=1e-3, rtol=0)
+
+
+def test_angles_are_compared_around_the_circle():
+    log, model = exact_log(), oscillator()
+    model.region = box(10.0, periodic=(True, False))
+    log.x[60:, 0] += 2 * math.pi
+    assert score(model, log).errors()["x1"].rms < 1e-5
+
+
+@pytest.mark.parametrize(("hold", "expected"), [("zero", [1, 1, 1, 4, 4]), ("cubic", [1, 1, 2, 4, 4])])
+def test_missing_inputs_are_filled_as_the_model_holds_them(hold, expected):
+    log = ph.Trajectory(t=[0, 1, 2, 4, 5], x=np.zeros(5), u=[np.nan, 1, np.nan, 4, np.nan])
+    assert filled(log, hold).u[:, 0].tolist() == expected
+    assert log.u.isnan().sum() == 3
+
+
+def test_a_spline_does_not_swing_across_a_gap():
+    integrator = ph.PortHamiltonian(1, 1, H=[[1.0]], J=[[0.0]], R=[[0.0]], G=[[1.0]])
+    integrator.hold = "cubic"
+    t = np.r_[np.arange(6), 100 + np.arange(6)]
+    u = np.array([0, 0, 0, 0, -1, 0, 0, -1, 0, 0, 0, 0])
+    run = free_run(integrator, torch.zeros(1), ph.Trajectory(t=t, x=np.zeros(12), u=u))
+    assert run.t.tolist() == t.tolist()
+    assert abs(run.x[6] - run.x[5]) < 0.5
+
+
+def test_the_power_figure_balances():
+    model = oscillator()
+    figure = power_figure(model, free_run(model, torch.tensor([1.0, 0]), exact_log()), {})
+    supplied, dissipated, stored = (line.get_ydata() for line in figure.axes[1].lines)
+    assert dissipated[-1] > 1
+    np.testing.assert_allclose(supplied - dissipated, stored, atol=0.02)
+
+
+@pytest.mark.parametrize(("n", "panels"), [(1, 1), (3, 3), (5, 3), (20, 6)])
+def test_the_energy_figure_takes_any_number_of_states(n, panels):
+    model = ph.PortHamiltonian(n, H=np.eye(n), J=np.zeros((n, n)), R=np.eye(n))
+    x = torch.randn(30, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    drawn = [axes for axes in energy_figure(model, x, {}).axes if axes.get_label() != "<colorbar>"]
+    assert len(drawn) == panels
+    assert all(axes.get_xlabel() and axes.get_ylabel() for axes in drawn)
+
+
+def test_the_fit_figure_shows_the_band_and_the_excursion_inside_its_frame():
+    model, other = oscillator(), ph.PortHamiltonian(2, 1, H=1.2 * np.eye(2), J=J, R=R, G=G)
+    model.region = box(0.9)
+    figure = fit_figure(score(model, exact_log()), {"t": "s"}, [model, other])
+    entries = {text.get_text() for text in figure.legends[0].texts}
+    assert entries == {
+        "measured",
+        "simulated",
+        "range of 2 posterior draws",
+        "outside the region of the data",
+    }
+    FigureCanvasAgg(figure).draw()
+    assert not any(
+        axes.get_tightbbox().overlaps(figure.legends[0].get_window_extent()) for axes in figure.axes
+    )
+    assert figure.axes[-1].get_xlabel() == "t (s)"
+
+
+def test_users_text_stays_text(tmp_path):
+    names = {"time": "$\\t$", "states": ["<script>", "$\\frac$ 水"], "inputs": "_u$"}
+    model = oscillator(**names)
+    model.summary = Summary(structure=["H depends on <script>."], history=[1.0, 0.01])
+    comparison = compare(model, exact_log(**names), source="<b>$^$.csv", role="train")
+    write_report(tmp_path, model, [comparison], units={}, warnings=["<img>"])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "H depends on &lt;script&gt;." in page and "&lt;img&gt;" in page
+    assert "<script>" not in page and "<b>" not in page
+    for name in ("train-1.png", "energy.png", "power.png", "convergence.png"):
+        assert f'src="{name}"' in page and (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_run_that_diverges_is_reported_without_a_score(tmp_path):
+    class Cliff(torch.nn.Module):
+        def forward(self, x):
+            return -(x[..., 0] ** 4)
+
+    model = ph.PortHamiltonian(1, H=Cliff(), J=[[0.0]], R=[[1.0]])
+    comparison = score(model, ph.Trajectory(t=np.arange(5), x=np.ones(5)))
+    write_report(tmp_path, model, [comparison], units={})
+    scores = json.loads((tmp_path / "scores.json").read_text())["files"][0]
+    assert scores["errors"] == {"x1": {"rms": None, "relative": None}}
+    assert "failed" in scores["failure"] and scores["rows_scored"] == 0
+    assert "The free run failed" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -1,0 +1,5 @@
+import sys
+
+from torchph.cli import main
+
+sys.exit(main())

@@ -1,0 +1,143 @@
+"""The commands' options, and the checks that need no file."""
+
+import csv
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+
+from torchph import __version__
+
+_FORMATS = "a text table, xlsx, mat, npz or npy file; 'BOOK.xlsx#SHEET' picks a sheet"
+
+
+def parse(words: list[str]) -> Namespace:
+    """Return the options, or exit with status 2 and the usage."""
+    parser = ArgumentParser(
+        prog="torchph",
+        description="Learn passive port-Hamiltonian models from measured logs.",
+        epilog="Start with 'torchph demo'. Each command has its own --help.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchph {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        return commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
+
+    demo = command("demo", "identify the paper's nonlinear circuit and draw its figures")
+    demo.add_argument("--out", type=_path, default="out/demo", metavar="DIR", help="default: %(default)s")
+    identify = command("identify", "fit a model to logs, and write it with a report")
+    _identify_options(identify)
+    _simulate_options(command("simulate", "run a model under the inputs of a log"))
+    command("fit", "train with Lightning from a config file")
+    options = parser.parse_args(words)
+    if options.command == "identify" and (problem := _conflict(options)):
+        identify.error(problem)
+    return options
+
+
+def _identify_options(parser: ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="+", metavar="LOG", help=_FORMATS)
+    parser.add_argument(
+        "--out", type=_path, required=True, metavar="DIR", help="where model.safetensors and report.html go"
+    )
+    _clock_options(parser, "the column of times: numbers, Unix time or date stamps")
+    for flag, purpose in {
+        "--state": "the measured states",
+        "--input": "the inputs",
+        "--output": "the ports' outputs, one for each input: their product is a power",
+        "--derivative": "dx/dt of each state, if it was measured; rows are then samples and need no time",
+        "--angle": "the states that are angles in radians; the model is periodic in them",
+    }.items():
+        parser.add_argument(flag, type=_names, action="extend", default=[], metavar="A,B", help=purpose)
+    parser.add_argument("--hidden", type=_count, default=0, metavar="K", help="add K unmeasured states")
+    parser.add_argument(
+        "--hold",
+        choices=("auto", "zero", "linear", "cubic"),
+        default="auto",
+        help="how the input moves between rows (default: chosen from the data)",
+    )
+    parser.add_argument(
+        "--input-map",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="learn a map from the command to the port's input (default: if it helps)",
+    )
+    parser.add_argument(
+        "--test", metavar="FILE", help="a file to score the model on; it has no part in the fit"
+    )
+    parser.add_argument(
+        "--warmup",
+        type=_count,
+        metavar="ROWS",
+        help="when scoring, the rows that set the first state and are not scored "
+        "(default: 50 with hidden states, else 0)",
+    )
+
+
+def _simulate_options(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
+    parser.add_argument("log", metavar="LOG", help=_FORMATS)
+    parser.add_argument("--out", type=_path, required=True, metavar="RUN.csv", help="the CSV file to write")
+    _clock_options(parser, "the column of times (default: the one that the model was identified with)")
+    parser.add_argument(
+        "--warmup",
+        type=_count,
+        metavar="ROWS",
+        help="estimate the first state from this many rows (default: read the first row only)",
+    )
+
+
+def _clock_options(parser: ArgumentParser, purpose: str) -> None:
+    clock = parser.add_mutually_exclusive_group()
+    clock.add_argument("--time", type=_name, metavar="NAME", help=purpose)
+    clock.add_argument("--dt", type=_step, metavar="STEP", help="the time between rows, if no column has it")
+
+
+def _conflict(options: Namespace) -> str | None:
+    if not options.derivative and options.time is None and options.dt is None:
+        return "give --time, the column of times, or --dt, the time between rows"
+    if not options.state and not (options.output and options.hidden):
+        return "give --state, or else --output with --hidden K for a log that measures no state"
+    if options.derivative and options.hidden:
+        return "--hidden needs a log over time, so leave --derivative out"
+    if strangers := [name for name in options.angle if name not in options.state]:
+        return f"--angle {strangers[0]} is not among the states: {', '.join(options.state)}"
+    if options.input_map == "on" and not options.input:
+        return "--input-map on needs --input"
+    return None
+
+
+def _name(text: str) -> str:
+    # Under an ASCII locale, Python hands over the bytes of other letters undecoded.
+    name = text.encode(errors="surrogateescape").decode(errors="replace").strip()
+    if not name:
+        raise ArgumentTypeError("a column's name is empty")
+    return name
+
+
+def _names(text: str) -> list[str]:
+    return [_name(name) for name in next(csv.reader([text], skipinitialspace=True)) or [""]]
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise ArgumentTypeError("the path is empty")
+    return Path(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected a whole number that is not negative, not {text!r}")
+    return int(text)
+
+
+def _step(text: str) -> float:
+    try:
+        step = float(text)
+    except ValueError:
+        step = math.nan
+    if not 0 < step < math.inf:
+        raise ArgumentTypeError(f"expected a positive number such as 0.01, not {text!r}")
+    return step

@@ -1,0 +1,138 @@
+"""`torchph identify`: logs become a model and a report."""
+
+from argparse import Namespace
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from torchph.cli.console import Progress, plain_warnings, progress_bar, say, say_table, warn
+from torchph.cli.results import require_writable, staging
+from torchph.data.headers import MissingColumn
+from torchph.data.reading import log_columns, log_names, read_samples, read_table, split_sheet, table_log
+from torchph.data.samples import Samples
+from torchph.data.trajectory import Trajectory
+from torchph.errors import SimulationError
+from torchph.identification import identify
+from torchph.model import PortHamiltonian, save
+from torchph.report.page import REPORT_FILES, score_rows, write_report
+from torchph.report.scores import Comparison, compare
+
+MODEL_FILE = "model.safetensors"
+_SPARE_FILE = "model-without-report.safetensors"
+_FILES = (MODEL_FILE, _SPARE_FILE, *REPORT_FILES)
+
+# A file as the user named it, "train" or "test", and what it holds.
+_File = tuple[str, str, Samples | Trajectory]
+
+
+def run(options: Namespace) -> None:
+    roles = [(path, "train") for path in options.logs] + [(options.test, "test")] * (options.test is not None)
+    require_writable([options.out / name for name in _FILES], [split_sheet(path)[0] for path, _ in roles])
+    units: dict[str, str] = {}
+    with plain_warnings() as doubts, progress_bar() as progress:
+        progress("reading", 0)
+        files = [(path, role, _read(path, role, options, units)) for path, role in roles]
+        _check(files, options.warmup)
+        model = identify(
+            _joined([data for _, role, data in files if role == "train"]),
+            hidden=options.hidden,
+            angles=options.angle,
+            hold=None if options.hold == "auto" else options.hold,
+            input_map={"auto": None, "on": True, "off": False}[options.input_map],
+            progress=progress,
+        )
+        comparisons = _write(model, files, options, units, doubts, progress)
+        for comparison in comparisons:
+            for note in comparison.notes:
+                warn(f"{comparison.source}: {note}")
+    if model.summary and (summary := str(replace(model.summary, warnings=()))):
+        say(f"{summary}\n")
+    say_table(score_rows(comparisons))
+    say(f"\nModel:  {options.out / MODEL_FILE}\nReport: {options.out / 'report.html'}")
+    if failed := next((comparison for comparison in comparisons if comparison.failure), None):
+        raise SimulationError(
+            f"{failed.source}: {failed.failure} The model and the report were still written."
+        )
+
+
+def _read(path: str, role: str, options: Namespace, units: dict[str, str]) -> Samples | Trajectory:
+    if not options.derivative:
+        return _read_log(path, options, units)
+    if role == "test" and (options.time or options.dt):
+        # A free run is the harder test, wherever the rows allow one.
+        with suppress(ValueError):
+            return _read_log(path, options, units)
+    samples = read_samples(
+        path,
+        states=options.state,
+        derivatives=options.derivative,
+        inputs=options.input,
+        outputs=options.output,
+    )
+    samples.names = replace(samples.names, time=options.time or samples.names.time)
+    return samples
+
+
+def _read_log(path: str, options: Namespace, units: dict[str, str]) -> Trajectory:
+    """Read one log, and add what its header says of units to those of the files before it."""
+    names = log_names(
+        time=options.time, states=options.state, inputs=options.input, outputs=options.output, dt=options.dt
+    )
+    try:
+        table = read_table(path, log_columns(names, options.dt))
+    except MissingColumn as error:
+        hint = " If it has no column of times, give --dt." if error.name == options.time else ""
+        raise ValueError(f"{error}{hint}") from None
+    log = table_log(table, names, options.dt)
+    for name, unit in table.units.items():
+        if unit and units.setdefault(name, unit) != unit:
+            warn(
+                f"{path} has {name!r} in {unit}, but an earlier file has it in {units[name]}. "
+                "Neither is converted."
+            )
+    return log
+
+
+def _check(files: list[_File], warmup: int | None) -> None:
+    for path, role, data in files:
+        if isinstance(data, Trajectory) and len(data) <= max(warmup or 0, 1):
+            need = f"--warmup {warmup} leaves none to score" if warmup else "a log needs at least two"
+            raise ValueError(f"{path} has too few rows ({len(data)}): {need}.")
+        if role == "test" and any(other.x.equal(data.x) and data.x.numel() for _, _, other in files[:-1]):
+            warn(f"{path} is also a training file, so its score says nothing of new data.")
+
+
+def _joined(files: list[Samples | Trajectory]) -> Samples | list[Trajectory]:
+    if logs := [data for data in files if isinstance(data, Trajectory)]:
+        return logs
+    tables = {key: [getattr(data, key) for data in files] for key in ("x", "dx", "u", "y")}
+    joined = {key: None if parts[0] is None else torch.cat(parts) for key, parts in tables.items()}
+    return Samples(**joined, names=files[0].names)
+
+
+def _write(
+    model: PortHamiltonian,
+    files: list[_File],
+    options: Namespace,
+    units: dict[str, str],
+    doubts: list[str],
+    progress: Progress,
+) -> list[Comparison]:
+    folder: Path = options.out
+    with staging(folder, _FILES) as scratch:
+        save(model, scratch / MODEL_FILE)
+        try:
+            comparisons = []
+            for i, (path, role, data) in enumerate(files):
+                progress(f"scoring {Path(path).name}", i / len(files))
+                comparisons.append(compare(model, data, source=path, role=role, warmup=options.warmup))
+            write_report(scratch, model, comparisons, units=units, warnings=doubts, progress=progress)
+        except BaseException:
+            # The fit was the long part. An earlier model stays, since the earlier report describes it.
+            kept = folder / (_SPARE_FILE if (folder / MODEL_FILE).exists() else MODEL_FILE)
+            (scratch / MODEL_FILE).replace(kept)
+            say(f"The report was not finished, but the new model is in {kept}.", error=True)
+            raise
+    return comparisons

@@ -1,0 +1,165 @@
+"""The figure of measured against simulated."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchph.data.trajectory import Trajectory
+from torchph.errors import SimulationError
+from torchph.model import PortHamiltonian
+from torchph.report.canvas import BLUE, GREY, ORANGE, array, hide_spare, label, legend_below, panels, thinned
+from torchph.report.runs import free_run
+from torchph.report.scores import Comparison, Error, readings, wrapped
+
+MAX_SIGNALS = 12
+
+
+def opening(run: Trajectory) -> Trajectory:
+    """Return the start of a run: about eight swings of its fastest state, few enough to see each."""
+    above = run.x > run.x.mean(0)
+    crossings = (above[1:] != above[:-1]).cumsum(0).amax(1)
+    if len(run) <= 3000 and (len(run) < 2 or crossings[-1] <= 50):
+        return run
+    return run[: min(max(int((crossings < 16).sum()), 120), 3000)]
+
+
+def fit_figure(comparison: Comparison, units: Mapping[str, str], draws: Sequence[PortHamiltonian]) -> Figure:
+    """Draw each measured signal with its prediction. The runs of `draws` make the band."""
+    role = "Test" if comparison.role == "test" else "Training"
+    title = f"{role} file {label(Path(comparison.source).name, width=30)}"
+    if isinstance(comparison.data, Trajectory):
+        return _over_time(comparison, comparison.data, units, draws, f"{title}: measured and simulated")
+    count = min(len(comparison.signals), MAX_SIGNALS)
+    rows, columns = -(-count // 3), min(count, 3)
+    size = (max(3.6 * columns, 6.5), 3.3 * rows + 0.5)
+    figure, grid = panels(rows, columns, size=size, title=f"{title}: model against data")
+    measured, predicted = (
+        array(thinned(table, 3000)) for table in (comparison.measured, comparison.predicted)
+    )
+    errors = comparison.errors()
+    for i, axes in enumerate(hide_spare(grid, count)):
+        name = comparison.signals[i]
+        ends = [measured[:, i].min(), measured[:, i].max()]
+        axes.plot(ends, ends, color=GREY, linewidth=0.8)
+        axes.plot(measured[:, i], predicted[:, i], ".", color=BLUE)
+        axes.set(xlabel=f"measured {label(name)}", ylabel=f"model's {label(name)}")
+        axes.locator_params(nbins=5)
+        axes.set_title(_caption(errors[name]), loc="right", fontsize=10)
+    return figure
+
+
+def _over_time(
+    comparison: Comparison,
+    log: Trajectory,
+    units: Mapping[str, str],
+    draws: Sequence[PortHamiltonian],
+    title: str,
+) -> Figure:
+    names = comparison.signals[:MAX_SIGNALS]
+    start = opening(comparison.runs[0]) if comparison.runs else log
+    views = [slice(None)]
+    if len(start) < 0.9 * len(log) and len(start) > 1:
+        first = int(torch.searchsorted(log.t, start.t[0]))
+        views.append(slice(first, first + len(start)))
+    rows = len(names) + (log.u is not None)
+    figure, grid = panels(rows, len(views), size=(11, 1.9 * rows + 1.3), title=title)
+    band = _band(draws, start, log) if comparison.runs else None
+    t, outside, errors = array(log.t), array(comparison.outside), comparison.errors()
+    predicted = comparison.predicted
+    # An angle is drawn on the turn nearest to the run, as it is scored.
+    nearest = predicted + wrapped(comparison.measured - predicted)
+    measured = torch.where(comparison.periodic & ~predicted.isnan(), nearest, comparison.measured)
+    for column, view in enumerate(views):
+        for i, name in enumerate(names):
+            axes = grid[i, column]
+            values = array(measured[view, i])
+            read = ~np.isnan(values)
+            style = "." if read.sum() <= 200 else "-"
+            _line(axes, t[view][read], values[read], style, color=GREY, linewidth=1.4, label="measured")
+            if comparison.runs:
+                _line(
+                    axes,
+                    t[view],
+                    array(predicted[view, i]),
+                    "-",
+                    color=ORANGE,
+                    linewidth=0.9,
+                    label="simulated",
+                )
+            if band is not None and column == len(views) - 1:
+                text = f"range of {len(band)} posterior draws"
+                low, high = band[..., i].min(0), band[..., i].max(0)
+                axes.fill_between(
+                    array(start.t), low, high, color=ORANGE, alpha=0.25, linewidth=0, label=text
+                )
+            _shade(axes, t[view], outside[view])
+            axes.set_ylabel(label(name, units.get(name, ""), width=20))
+            caption = "the start, enlarged" if column else _caption(errors[name])
+            axes.set_title(caption if not (column and i) else "", loc="right", fontsize=10)
+        if log.u is not None:
+            _inputs(grid[-1, column], t[view], array(log.u[view]), log.names.inputs, units)
+        for axes in grid[:-1, column]:
+            axes.sharex(grid[-1, column])
+            axes.tick_params(labelbottom=False)
+            axes.xaxis.offsetText.set_visible(False)
+        grid[-1, column].set_xlabel(label(log.names.time, units.get(log.names.time, "")))
+        grid[-1, column].locator_params(axis="x", nbins=12 // len(views))
+    figure.align_ylabels()
+    legend_below(figure)
+    return figure
+
+
+def _band(draws: Sequence[PortHamiltonian], start: Trajectory, log: Trajectory) -> np.ndarray | None:
+    """Return the draws' runs from the same first state, shaped (draws, rows, signals)."""
+    runs = []
+    for draw in draws:
+        try:
+            runs.append(readings(free_run(draw, start.x[0], start), log))
+        except SimulationError:
+            # The range of the others would look more certain than the posterior is.
+            return None
+    return array(torch.stack(runs)) if runs else None
+
+
+def _inputs(axes: Axes, t: np.ndarray, u: np.ndarray, names: Sequence[str], units: Mapping[str, str]) -> None:
+    for i, column in enumerate(u.T):
+        _line(axes, t, column, "-", color=BLUE, alpha=1 / (1 + 0.6 * i), linewidth=0.9)
+    single = len(names) == 1
+    axes.set_ylabel(label(names[0], units.get(names[0], ""), width=20) if single else "inputs")
+    caption = "input" if single else f"dark to light: {label(', '.join(names), width=40)}"
+    axes.set_title(caption, loc="right", fontsize=10)
+
+
+def _line(axes: Axes, t: np.ndarray, values: np.ndarray, style: str, **options: object) -> None:
+    """Plot a signal. A long one keeps only the lowest and highest point in each pixel or so."""
+    if (width := len(t) // 2000) > 2:
+        blocks = np.nan_to_num(values[: len(t) // width * width]).reshape(-1, width)
+        extremes = np.stack([blocks.argmin(1), blocks.argmax(1)], 1) + width * np.arange(len(blocks))[:, None]
+        keep = np.union1d(extremes, np.arange(blocks.size - 1, len(t)))
+        t, values = t[keep], values[keep]
+    axes.plot(t, values, style, markersize=4, **options)  # type: ignore[arg-type]
+
+
+def _shade(axes: Axes, t: np.ndarray, outside: np.ndarray) -> None:
+    if not outside.any():
+        return
+    # Marks are widened to a few pixels, so that one row outside still shows in a long run.
+    edges = np.linspace(t[0], t[-1], min(len(t), 400) + 1)
+    marked = np.flatnonzero(np.histogram(t[outside], edges)[0])
+    groups = np.split(marked, np.flatnonzero(np.diff(marked) > 1) + 1)
+    spans = [(edges[group[0]], edges[group[-1] + 1] - edges[group[0]]) for group in groups]
+    bottom_to_top = axes.get_xaxis_transform()
+    limits = axes.get_ylim()
+    text = "outside the region of the data"
+    axes.broken_barh(
+        spans, (0, 1), transform=bottom_to_top, color="#f0e442", alpha=0.4, linewidth=0, label=text
+    )
+    axes.set_ylim(limits)
+
+
+def _caption(error: Error) -> str:
+    return "no score" if error.rms is None else f"RMS error {error.rms:.3g}"

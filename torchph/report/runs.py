@@ -1,0 +1,96 @@
+"""Free runs of a model over a log, whose inputs may have holes."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchph.data.derivatives import GAP
+from torchph.data.trajectory import Trajectory
+from torchph.identification import initial_state
+from torchph.model import PortHamiltonian
+from torchph.simulation import simulate
+
+
+def filled(log: Trajectory, hold: str) -> Trajectory:
+    """Return the log with each missing input held from the last reading, or else joined by a line."""
+    if log.u is None or not log.u.isnan().any():
+        return log
+    whole = log[:]
+    whole.u = _resampled(log.t, log.u, log.t, hold)
+    return whole
+
+
+def holes(log: Trajectory) -> list[str]:
+    """Say what a run over the log has to make up."""
+    if log.u is None:
+        return []
+    notes = []
+    if missing := int(log.u.isnan().sum()):
+        notes.append(f"Missing input cells ({missing}) were filled in from their neighbours.")
+    if gaps := _gaps(log.t):
+        notes.append(
+            f"The clock has gaps ({len(gaps)}, the first after {log.names.time} = {log.t[gaps[0]]:.8g}). "
+            "The input is unknown there, so it was filled in from the rows on either side."
+        )
+    return notes
+
+
+def first_state(model: PortHamiltonian, opening: Trajectory) -> Tensor:
+    """Return the state at the start of `opening`, the rows that may be used to set it."""
+    if len(opening) == 1 and opening.n_states == model.n_states and not opening.x.isnan().any():
+        return opening.x[0]
+    return initial_state(model, opening).detach()
+
+
+def free_run(model: PortHamiltonian, x0: Tensor, log: Trajectory) -> Trajectory:
+    """Run from x0 under the log's inputs, and return one row for each of its rows."""
+    t, u = log.t, log.u
+    if u is not None and model.hold == "cubic" and (gaps := _gaps(t)):
+        # A spline swings far across a gap, unless knots tie it to the straight line.
+        t = torch.cat([t, *(_knots(t[i], t[i + 1], t.diff().median()) for i in gaps)]).unique()
+        u = _resampled(log.t, u, t, "linear")
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The run leaves the region")
+        run = simulate(model, x0, t, u)
+    rows = torch.searchsorted(t, log.t)
+    y = None if run.y is None else run.y[rows]
+    kept = Trajectory(t=log.t, x=run.x[rows], u=log.u, y=y, names=model.names)
+    kept.outside = None if run.outside is None else run.outside[rows]
+    return kept
+
+
+def excursion(run: Trajectory) -> tuple[int, str] | None:
+    """Return the first row outside the region of the data, and what to say of it."""
+    if run.outside is None or not run.outside.any():
+        return None
+    count = int(run.outside.sum())
+    return int(run.outside.nonzero()[0]), (
+        f"{count} of its {len(run)} rows lie outside. The model is passive there too, but it may be far "
+        "from the real system."
+    )
+
+
+def _gaps(t: Tensor) -> list[int]:
+    steps = t.diff()
+    return (steps > GAP * steps.median()).nonzero()[:, 0].tolist() if len(steps) else []
+
+
+def _knots(start: Tensor, end: Tensor, step: Tensor) -> Tensor:
+    offsets = step * (2.0 ** torch.arange(1, 50).to(step) - 1)
+    offsets = offsets[offsets < 0.4 * (end - start)]
+    return torch.cat([start + offsets, end - offsets])
+
+
+def _resampled(t: Tensor, u: Tensor, times: Tensor, hold: str) -> Tensor:
+    columns = []
+    for column in u.T:
+        known = ~column.isnan()
+        if hold == "zero":
+            last = (torch.searchsorted(t[known], times, right=True) - 1).clamp_min(0)
+            columns.append(column[known][last])
+        else:
+            line = np.interp(times.cpu(), t[known].cpu(), column[known].cpu())
+            columns.append(torch.as_tensor(line).to(u))
+    return torch.stack(columns, 1)

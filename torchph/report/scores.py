@@ -1,0 +1,163 @@
+"""How far a model is from a file's data: by a free run over a log, or by dx/dt at samples."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchph.data.samples import Samples
+from torchph.data.trajectory import Trajectory
+from torchph.errors import FitError, SimulationError
+from torchph.model import PortHamiltonian
+from torchph.report.runs import excursion, filled, first_state, free_run, holes
+
+WARMUP_ROWS = 50
+# After a pause of this many usual steps the rig may be anywhere, so the run starts afresh.
+_PAUSE = 100
+_MAX_RESTARTS = 10
+
+
+@dataclass(frozen=True)
+class Error:
+    """A signal's RMS error in its own units, and over its standard deviation. None means undefined."""
+
+    rms: float | None
+    relative: float | None
+
+
+@dataclass(kw_only=True)
+class Comparison:
+    """A model beside one file. `measured` and `predicted` are (rows, signals), NaN where there is none.
+
+    Attributes:
+        role: "train" or "test".
+        scored: (rows,), false in the rows that set a first state.
+        periodic: (signals,), true for angles, whose errors are taken around the circle.
+        runs: The free runs: one, and another after each long pause.
+        failure: Why there is no prediction.
+    """
+
+    source: str
+    role: str
+    data: Samples | Trajectory
+    signals: list[str]
+    measured: Tensor
+    predicted: Tensor
+    scored: Tensor
+    periodic: Tensor
+    runs: list[Trajectory] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    failure: str | None = None
+
+    @property
+    def kind(self) -> str:
+        return "derivative" if isinstance(self.data, Samples) else "free run"
+
+    @property
+    def outside(self) -> Tensor:
+        """(rows,), true where the run has left the region of the data."""
+        flags = torch.zeros_like(self.scored)
+        for run in self.runs:
+            if run.outside is not None and isinstance(self.data, Trajectory):
+                flags[torch.searchsorted(self.data.t, run.t)] = run.outside
+        return flags
+
+    def errors(self) -> dict[str, Error]:
+        misses = self.predicted - self.measured
+        misses = torch.where(self.periodic, wrapped(misses), misses)
+        errors = {}
+        for name, miss, measured in zip(self.signals, misses.T, self.measured.T, strict=True):
+            rows = self.scored & ~measured.isnan()
+            rms = miss[rows].square().mean().sqrt()
+            relative = rms / measured[rows].std(correction=0) if rows.any() else rms
+            errors[name] = Error(*(float(value) if value.isfinite() else None for value in (rms, relative)))
+        return errors
+
+
+def wrapped(angle: Tensor) -> Tensor:
+    return (angle + math.pi) % (2 * math.pi) - math.pi
+
+
+def compare(
+    model: PortHamiltonian, data: Samples | Trajectory, *, source: str, role: str, warmup: int | None = None
+) -> Comparison:
+    """Score the model on one file. A run that diverges is recorded, not raised.
+
+    The first `warmup` rows of a log set the first state and are not scored. None takes 50 rows if the
+    model has hidden states, and otherwise starts from the first complete row.
+    """
+    states = [f"d{name}/dt" for name in data.names.states] if isinstance(data, Samples) else data.names.states
+    outputs = () if data.y is None else data.names.outputs
+    measured = _beside(data.dx if isinstance(data, Samples) else data.x, data.y)
+    comparison = Comparison(
+        source=source,
+        role=role,
+        data=data,
+        signals=[*states, *(f"{name} (output)" if name in states else name for name in outputs)],
+        measured=measured,
+        predicted=torch.full_like(measured, torch.nan),
+        scored=measured.new_ones(len(data), dtype=torch.bool),
+        periodic=measured.new_zeros(measured.shape[1], dtype=torch.bool),
+    )
+    if isinstance(data, Samples):
+        with torch.no_grad():
+            comparison.predicted = torch.cat([_at_samples(model, part) for part in data.chunks(8192)])
+        return comparison
+    if (periodic := getattr(model.region, "periodic", None)) is not None:
+        comparison.periodic[: data.n_states] = periodic[: data.n_states]
+    try:
+        _run_over(model, data, warmup, comparison)
+    except (SimulationError, FitError) as error:
+        comparison.failure = f"The free run failed, so it has no score. {error}"
+        comparison.predicted.fill_(torch.nan)
+        comparison.runs.clear()
+    return comparison
+
+
+def readings(run: Trajectory, log: Trajectory) -> Tensor:
+    """Return the signals of a run that the log measures, shaped (rows, signals)."""
+    return _beside(run.x[:, : log.n_states], None if log.y is None else run.y)
+
+
+def _beside(x: Tensor, y: Tensor | None) -> Tensor:
+    return x if y is None else torch.cat([x, y], 1)
+
+
+def _at_samples(model: PortHamiltonian, samples: Samples) -> Tensor:
+    y = None if samples.y is None else model.output(samples.x) + model.output_offset
+    return _beside(model(samples.x, samples.u), y)
+
+
+def _run_over(model: PortHamiltonian, log: Trajectory, warmup: int | None, comparison: Comparison) -> None:
+    whole, edges = filled(log, model.hold), _restarts(log.t)
+    comparison.notes += holes(log)
+    if len(edges) > 2:
+        comparison.notes.append(f"The run starts afresh after each long pause in the log ({len(edges) - 2}).")
+    comparison.scored[:] = False
+    for start, stop in pairwise(edges):
+        read = ~comparison.measured[start:stop].isnan()
+        complete = read[:, : log.n_states].all(1)
+        direct = not warmup and not model.n_hidden and bool(complete.any())
+        usable = complete if direct else read.any(1)
+        if not usable.any():
+            continue
+        start += int(usable.nonzero()[0])
+        rows = 0 if direct else min(WARMUP_ROWS, (stop - start) // 2) if warmup is None else warmup
+        stretch = whole[start:stop]
+        run = free_run(model, first_state(model, stretch[: max(rows, 1)]), stretch)
+        comparison.predicted[start:stop] = readings(run, log)
+        comparison.scored[start + rows : stop] = True
+        comparison.runs.append(run)
+        if left := excursion(run):
+            when = f"{log.names.time} = {run.t[left[0]]:.8g}"
+            comparison.notes.append(f"The run leaves the region of the data at {when}, and {left[1]}")
+
+
+def _restarts(t: Tensor) -> list[int]:
+    """Return the first row of each stretch between the longest pauses, and the number of rows."""
+    steps = t.diff()
+    longest = steps.topk(min(_MAX_RESTARTS, len(steps)))
+    pauses = longest.indices[longest.values > _PAUSE * steps.median()]
+    return [0, *sorted((pauses + 1).tolist()), len(t)]
