@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchph.errors import FitError
 from torchph.features.limits import checked_count, require_memory
-from torchph.solvers.local_model import Improve, LocalModel, Point
+from torchph.solvers.local_model import Forecast, Improve, LocalModel, Point
 from torchph.solvers.problem import Outcome, Problem, Report, Solver, checked_tolerance
 from torchph.solvers.unknowns import Unknowns
 
-_CORRECTIONS = 4
-# A new column is looked for once a step gains less than this share of the objective.
-_SLOW = 1e-2
+_FIRST_DAMPING = 1e-5
+_CORRECTIONS = 6
+# New columns are looked for once a step gains less than this share of the objective.
+_SLOW = 0.1
+_NEW_COLUMNS = 8
 _QUIET_STEPS = 2
 
 
@@ -51,24 +54,27 @@ class GaussNewton(Solver):
                 f"The objective is {point.cost} at the start. Check the known parts and the units."
             )
         history: list[float] = []
-        damping, quiet = 1e-4, 0 if unknowns.blocks else _QUIET_STEPS
-        while quiet < _QUIET_STEPS and len(history) < self.max_iterations:
-            enough = self.tolerance * point.cost
-            better, damping, eased = _iterate(LocalModel(unknowns, point), damping, enough)
-            # A small gain under damping that is still being eased says little about the minimum.
-            quiet = 0 if point.cost - better.cost > enough or eased else quiet + 1
-            quiet = _QUIET_STEPS if better is point else quiet
-            point = better
-            point.values = _tidied(unknowns, point.values)
-            history.append(point.cost)
-            report(point.cost, len(history) / self.max_iterations)
-        unknowns.assign(point.values)
-        return Outcome(quiet >= _QUIET_STEPS, history)
+        state = _State(point, _FIRST_DAMPING, None, 0 if unknowns.blocks else _QUIET_STEPS)
+        while state.quiet < _QUIET_STEPS and len(history) < self.max_iterations:
+            state = _iterate(unknowns, state, self.tolerance * state.point.cost)
+            history.append(state.point.cost)
+            report(state.point.cost, len(history) / self.max_iterations)
+        unknowns.assign(state.point.values)
+        return Outcome(state.quiet >= _QUIET_STEPS, history)
 
 
-def _iterate(local: LocalModel, damping: float, enough: float) -> tuple[Point, float, bool]:
-    """Return a better point, or the same if there is none; the next damping; and if damping held it back."""
-    start, growth = local.point, 4.0
+class _State(NamedTuple):
+    """`quiet` counts the successive steps that gained next to nothing."""
+
+    point: Point
+    damping: float
+    forecast: Forecast | None
+    quiet: int
+
+
+def _iterate(unknowns: Unknowns, state: _State, enough: float) -> _State:
+    start, damping, growth = state.point, state.damping, 4.0
+    local = LocalModel(unknowns, start, state.forecast)
     while True:
         if damping > 1e20:
             raise FitError("No step, however short, gives a finite objective. Check the model's own modules.")
@@ -80,30 +86,43 @@ def _iterate(local: LocalModel, damping: float, enough: float) -> tuple[Point, f
             if abs(promised) <= enough + 1e-15 * start.cost and math.isfinite(point.cost):
                 point, step = start, 0 * step
                 break
-        damping, growth = max(damping * growth, 1e-14), 2 * growth
+        damping, growth = damping * growth, 2 * growth
     gain = start.cost - point.cost
     ratio = min(gain / max(promised, 1e-300), 1.0)
-    eased = ratio > 0.9 and local.damping_share(step, damping) > 0.1 * promised
+    held_back = local.damping_share(step, damping) > 0.01 * promised
     if gain < _SLOW * start.cost:
-        for index in local.lowest:
-            point = _widened(local, improve, step, point, index, max(enough, gain))
-    return point, max(damping * max(0.1, 1 - (2 * ratio - 1) ** 3), 1e-18), eased
+        for index in local.slopes:
+            wider = _widened(local, improve, step, point, index, max(enough, gain / 10))
+            if wider is not None:
+                point, step = wider
+                break
+
+    # A small gain under damping that is still being eased says little about the minimum.
+    if start.cost - point.cost > enough or (held_back and ratio > 0.9):
+        quiet = 0
+    else:
+        quiet = state.quiet + 1 if held_back else _QUIET_STEPS
+    if held_back or ratio < 0.5:
+        damping = max(damping * max(0.1, 1 - (2 * ratio - 1) ** 3), 1e-18)
+    forecast = local.forecast(improve(point, step) - step) if quiet < _QUIET_STEPS else None
+    point.values = _tidied(unknowns, point.values)
+    return _State(point, damping, forecast, quiet)
 
 
 def _corrected(
-    local: LocalModel, improve: Improve, step: Tensor, goal: float, column: tuple[int, Tensor] | None = None
+    local: LocalModel, improve: Improve, step: Tensor, goal: float, columns: tuple[int, Tensor] | None = None
 ) -> tuple[Point, Tensor]:
     """Bend the step back into the valley, reusing one factorisation, until the objective reaches `goal`.
 
     F ∇H is a product, so the minima lie along a narrow curved valley that a straight step soon leaves.
     The first correction is geodesic acceleration.
     """
-    point = local.moved(step, column)
+    point = local.moved(step, columns)
     for _ in range(_CORRECTIONS):
         if not goal < point.cost < math.inf:
             break
         bent = improve(point, step)
-        trial = local.moved(bent, column)
+        trial = local.moved(bent, columns)
         if not trial.cost < point.cost:
             break
         point, step = trial, bent
@@ -112,22 +131,28 @@ def _corrected(
 
 def _widened(
     local: LocalModel, improve: Improve, step: Tensor, point: Point, index: int, enough: float
-) -> Point:
-    """Add the column √s v to a factor if the objective falls along v vᵀ, as slope · s + curvature · s²."""
-    slope, vector = local.lowest[index]
-    if slope >= 0:
-        return point
-    amount = -slope / max(2 * local.unknowns.blocks[index].penalty, slope**2 / point.cost)
+) -> tuple[Point, Tensor] | None:
+    """Give a factor new columns where the gradient in L Lᵀ has negative eigenvalues, if that gains enough."""
+    span = torch.nn.functional.normalize(local.point.values[index].flatten(0, 1), dim=0)
+    outside = local.slopes[index] - span @ (span.mT @ local.slopes[index])
+    values, vectors = torch.linalg.eigh(outside - (outside @ span) @ span.mT)
+    if not values[0] < 0:
+        return None
+    falls = -values[values < values[0] / 10][:_NEW_COLUMNS]
+    slope = float(falls.norm())
+    columns = vectors[:, : len(falls)] * (falls / slope).sqrt()
+    # Adding s · columns columnsᵀ changes the objective by −slope · s + curvature · s², with curvature ≥ α.
+    amount = slope / max(2 * local.unknowns.blocks[index].penalty, slope**2 / point.cost)
     for _ in range(4):
-        if -slope * amount / 2 <= enough:
+        if slope * amount / 2 <= enough:
             break
-        goal = point.cost + slope * amount / 4
-        trial, _ = _corrected(local, improve, step, goal, (index, vector * math.sqrt(amount)))
+        goal = point.cost - slope * amount / 4
+        trial, bent = _corrected(local, improve, step, goal, (index, columns * math.sqrt(amount)))
         if trial.cost < point.cost - enough:
-            return trial
-        excess = trial.cost - point.cost - slope * amount
-        amount *= min(0.5, max(0.02, -slope * amount / (2 * excess))) if excess > 0 else 0.5
-    return point
+            return trial, bent
+        excess = trial.cost - point.cost + slope * amount
+        amount *= min(0.5, max(0.02, slope * amount / (2 * excess))) if excess > 0 else 0.5
+    return None
 
 
 def _tidied(unknowns: Unknowns, values: list[Tensor]) -> list[Tensor]:

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchph.data import Samples
 from torchph.features.terms import Affine, One
 from torchph.model import PortHamiltonian
-from torchph.model.known import ConstantMatrix, QuadraticEnergy
+from torchph.model.known import ConstantMatrix, QuadraticEnergy, UserPart
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part
+from torchph.solvers.blocks import unknown_blocks
 from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
 from torchph.solvers.levenberg import minimise
 from torchph.solvers.scales import Scales, measure
@@ -27,14 +28,26 @@ _RIDGE = 1e-6
 
 @torch.no_grad()
 def start_linear(model: PortHamiltonian, samples: Samples) -> None:
-    """Set the model's learned parts, in place, as near as their bases allow to the best linear fit."""
-    learned = {role: part for role, part in model.parts.items() if isinstance(part, Expansion)}
-    known = {role: part for role, part in model.parts.items() if role not in learned}
+    """Set the model's learned parts, in place, as near as their bases allow to the best linear fit.
+
+    A frozen part counts as known. In a network, each unknown block is fitted to its own signals.
+    """
+    samples = samples[:: -(-len(samples) // _ROWS)].to(model.output_offset)
+    for block, own in unknown_blocks(model, samples):
+        start_linear(block, own)
+    learned = {r: p for r, p in model.parts.items() if isinstance(p, Expansion) and p.weight.requires_grad}
+    # Wrapped, a known part shows no weights for the linear fit to move.
+    known = {
+        role: part if isinstance(part, ConstantMatrix | QuadraticEnergy) else UserPart(part, role)
+        for role, part in model.parts.items()
+        if role not in learned
+    }
     if not learned:
         return
-    samples = samples[:: -(-len(samples) // _ROWS)].to(model.output_offset)
     if samples.u is not None:
         samples.u = model.port_input(samples.u)
+    if samples.y is not None:
+        samples.y = samples.y - model.output_offset
     linear = fit_linear(samples, known, measure(samples, known))
     x = samples.x
     for role, part in learned.items():
@@ -46,6 +59,7 @@ def start_linear(model: PortHamiltonian, samples: Samples) -> None:
         else:
             target = fitted.expand(x)
             if isinstance(part, Dissipation):
+                part.resize(max(part.gain.shape[-1], target.shape[-1]))
                 target = torch.nn.functional.pad(target, (0, part.gain.shape[-1] - target.shape[-1]))
             design, target = part.basis(x), target.flatten(1)
         coefficients = _regress(design, target, 1e-6).reshape(part.gain.shape)

@@ -1,7 +1,7 @@
 """The quadratic model of the objective around one point, and its damped minimum.
 
 A step d costs about ‖r + J d‖² + 2 hᵀd + dᵀD d, where h and D come from the penalty. For a factor L,
-whose product S = L Lᵀ has the gradient Z, D maps a change Δ to (Z + 2αS)₊ Δ + 2α Δ LᵀL. At a minimum
+whose product S = L Lᵀ has the gradient Z, D maps a change Δ to (Z + 2αS) Δ + 2α Δ LᵀL. At a minimum
 that is the exact curvature, except that it also resists rotations of L, which change nothing.
 """
 
@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchph.data import Samples
 from torchph.errors import FitError
 from torchph.model.learned import Dissipation
 from torchph.solvers.unknowns import Unknowns
@@ -30,36 +31,39 @@ class Point:
 
 # Given a point and the step that led there, returns the step that the local model now prefers.
 Improve = Callable[[Point, Tensor], Tensor]
+# Returns a residual for a chunk of the samples.
+Forecast = Callable[[Samples], Tensor]
 
 
 class LocalModel:
     """Steps are vectors in coordinates that make D diagonal. Factors must have orthogonal columns.
 
-    `lowest` holds, for each factor, the least eigenvalue of Z + 2αS and its eigenvector.
+    `slopes` holds, for the index of each factor, the misfit's gradient in S.
     """
 
-    def __init__(self, unknowns: Unknowns, point: Point) -> None:
+    def __init__(self, unknowns: Unknowns, point: Point, forecast: Forecast | None) -> None:
         self.unknowns, self.point = unknowns, point
         unknowns.assign(point.values)
         self._free = [block.free() for block in unknowns.blocks]
         self._sizes = [int(free.sum()) for free in self._free]
         self._dual = unknowns.resident and unknowns.rows < sum(self._sizes)
-        jacobian, normal, pull, slopes = self._linearise()
-        self._rotations: dict[int, Tensor] = {}
-        self.lowest: dict[int, tuple[float, Tensor]] = {}
-        diagonal = jacobian.square().sum(0) if normal is None else normal.diagonal()
-        if not diagonal.isfinite().all() or not pull.isfinite().all():
-            raise FitError("The model's derivatives are not finite at these samples. Rescale the data.")
-        terms = [
-            self._penalty_terms(index, *pieces, slopes.get(index))
-            for index, pieces in enumerate(
-                zip(pull.split(self._sizes), diagonal.split(self._sizes), strict=True)
+        self.slopes = self._slopes(forecast)
+        self._spectra = {
+            index: torch.linalg.eigh(
+                slope + 4 * unknowns.blocks[index].penalty * _square(point.values[index])
             )
-        ]
+            for index, slope in self.slopes.items()
+        }
+        self._rotations = {index: vectors for index, (_, vectors) in self._spectra.items()}
+        jacobian, self._normal, self._pull = self._linearise()
+        self._jacobian = jacobian if unknowns.resident else None
+        diagonal = jacobian.square().sum(0) if self._normal is None else self._normal.diagonal()
+        if not diagonal.isfinite().all() or not self._pull.isfinite().all():
+            raise FitError("The model's derivatives are not finite at these samples. Rescale the data.")
+        shares = zip(self._pull.split(self._sizes), diagonal.split(self._sizes), strict=True)
+        terms = [self._penalty_terms(index, *share) for index, share in enumerate(shares)]
         slope, self._curvature, self._scale = (torch.cat(column) for column in zip(*terms, strict=True))
-        self._slope, self._pull = self._rotated(slope), self._rotated(pull)
-        self._jacobian = self._rotated(jacobian) if unknowns.resident else None
-        self._normal = None if normal is None else self._rotated(self._rotated(normal).mT)
+        self._slope = self._rotated(slope)
 
     def damped(self, damping: float) -> tuple[Tensor, float, Improve] | None:
         """Return the best step, the gain that it promises, and a way to correct it; None if singular."""
@@ -79,35 +83,67 @@ class LocalModel:
         """Return what the damping adds to the cost of a step."""
         return damping * float(step.square() @ self._scale)
 
-    def moved(self, step: Tensor, column: tuple[int, Tensor] | None = None) -> Point:
-        """Return the point one step away, with one more column in the given factor if asked."""
-        pieces = self._rotated(step, back=True).split(self._sizes)
-        values = [
-            value.masked_scatter(free, value[free] + piece)
-            for value, free, piece in zip(self.point.values, self._free, pieces, strict=True)
-        ]
-        if column is not None:
-            index, vector = column
-            values[index] = torch.cat([values[index], vector.reshape(*values[index].shape[:2], 1)], -1)
+    def moved(self, step: Tensor, columns: tuple[int, Tensor] | None = None) -> Point:
+        """Return the point one step away, with more columns in the factor of that index if asked."""
+        values = self._values(step)
+        if columns is not None:
+            index, added = columns
+            values[index] = torch.cat([values[index], added.unflatten(0, values[index].shape[:2])], -1)
         return Point(self.unknowns, values)
 
-    def _linearise(self) -> tuple[Tensor, Tensor | None, Tensor, dict[int, Tensor]]:
+    def forecast(self, correction: Tensor) -> Forecast:
+        """Return J · correction, chunk by chunk: what one more correction would do to the residual.
+
+        Z weighs residuals against α, so a leftover far too small to matter to the objective swamps it.
+        """
+        if self._jacobian is not None:
+            change = self._jacobian @ correction
+            return lambda chunk: change
+        unknowns, ends = self.unknowns, (self._values(correction / 2), self._values(-correction / 2))
+
+        def difference(chunk: Samples) -> Tensor:
+            unknowns.assign(ends[0])
+            ahead = unknowns.residual(chunk)
+            unknowns.assign(ends[1])
+            return ahead - unknowns.residual(chunk)
+
+        return difference
+
+    def _values(self, step: Tensor) -> list[Tensor]:
+        pieces = self._rotated(step, back=True).split(self._sizes)
+        return [
+            value + piece.view_as(value)
+            if len(piece) == value.numel()
+            else value.masked_scatter(free, value[free] + piece)
+            for value, free, piece in zip(self.point.values, self._free, pieces, strict=True)
+        ]
+
+    def _slopes(self, forecast: Forecast | None) -> dict[int, Tensor]:
+        unknowns = self.unknowns
+        factors = {index: block for index, block in enumerate(unknowns.blocks) if block.is_factor}
+        slopes: dict[int, Tensor] = {}
+        for chunk in unknowns.chunks() if factors else ():
+            residual = self.point.residual if unknowns.resident else unknowns.residual(chunk)
+            if forecast is not None:
+                residual = residual + forecast(chunk)
+                unknowns.assign(self.point.values)
+            for index, block in factors.items():
+                slopes[index] = unknowns.slope_in_square(block, chunk, residual) + slopes.get(index, 0)
+        return slopes
+
+    def _linearise(self) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Return the last chunk's Jacobian, the lower triangle of JᵀJ unless in dual form, and Jᵀr."""
         unknowns, size = self.unknowns, sum(self._sizes)
         pull = self.point.residual.new_zeros(size)
         normal = None if self._dual else pull.new_zeros(size, size)
-        slopes: dict[int, Tensor] = {}
         for chunk in unknowns.chunks():
-            residual = self.point.residual if unknowns.resident else unknowns.residual(chunk)
-            jacobian, shares = unknowns.jacobian(chunk, residual)
-            pull += residual @ jacobian
-            slopes = {index: share + slopes.get(index, 0) for index, share in shares.items()}
+            jacobian = unknowns.jacobian(chunk, self._rotations)
+            pull += (self.point.residual if unknowns.resident else unknowns.residual(chunk)) @ jacobian
             if normal is not None:
-                normal.addmm_(jacobian.mT, jacobian)
-        return jacobian, normal, pull, slopes
+                _add_lower_gram(normal, jacobian.mT)
+        return jacobian, normal, pull
 
-    def _penalty_terms(
-        self, index: int, pull: Tensor, diagonal: Tensor, misfit_slope: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _penalty_terms(self, index: int, pull: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return one block's share of h, of D, and of the scale of the damping."""
         block, value, free = self.unknowns.blocks[index], self.point.values[index], self._free[index]
         weight = block.penalty
@@ -121,21 +157,23 @@ class LocalModel:
         L = (value * free).flatten(0, 1)
         inner = L.mT @ L
         slope = (2 * weight * L @ inner)[free.flatten(0, 1)]
-        if misfit_slope is None:
+        if not block.is_factor:
             # With entries held at zero, only the curvature along each column is known.
             along = (torch.zeros_like(value).masked_scatter(free, pull) * value).sum((0, 1))
             along = along.clamp_min(0) / inner.diagonal().clamp_min(1e-30) + 6 * weight * inner.diagonal()
             return slope, along.expand_as(value)[free], scale
-        values, vectors = torch.linalg.eigh(torch.addmm(misfit_slope, L, L.mT, alpha=4 * weight))
-        self._rotations[index], self.lowest[index] = vectors, (float(values[0]), vectors[:, 0])
-        return slope, (values.clamp_min(0)[:, None] + 2 * weight * inner.diagonal()).flatten(), scale
+        values = self._spectra[index].eigenvalues
+        # Where the curvature is negative, half its size lets a small column triple in one step and no more.
+        values = torch.maximum(values, -values / 2)
+        return slope, (values[:, None] + 2 * weight * inner.diagonal()).flatten(), scale
 
-    def _rotated(self, tensor: Tensor, *, back: bool = False) -> Tensor:
-        pieces = list(tensor.split(self._sizes, -1))
-        for index, vectors in self._rotations.items():
-            piece = pieces[index].unflatten(-1, (len(vectors), -1)).mT.contiguous()
-            pieces[index] = (piece @ (vectors.mT if back else vectors)).mT.flatten(-2)
-        return torch.cat(pieces, -1)
+    def _rotated(self, vector: Tensor, *, back: bool = False) -> Tensor:
+        pieces = list(vector.split(self._sizes))
+        for index, rotation in self._rotations.items():
+            pieces[index] = (
+                (rotation if back else rotation.mT) @ pieces[index].view(len(rotation), -1)
+            ).flatten()
+        return torch.cat(pieces)
 
     def _solve_primal(self, diagonal: Tensor) -> Callable[[Point, Tensor], Tensor] | None:
         assert self._normal is not None
@@ -151,8 +189,8 @@ class LocalModel:
         assert self._jacobian is not None
         unit = diagonal.rsqrt()
         scaled = self._jacobian * unit
-        matrix = scaled @ scaled.mT
-        matrix.diagonal().add_(1)
+        matrix = torch.eye(len(scaled)).to(scaled)
+        _add_lower_gram(matrix, scaled)
         factor, failed = torch.linalg.cholesky_ex(matrix)
 
         def solve(point: Point, slope: Tensor) -> Tensor:
@@ -174,6 +212,17 @@ class LocalModel:
             unknowns.assign(self.point.values)
             total += unknowns.pull_back(chunk, residual)
         return self._rotated(total)
+
+
+def _square(factor: Tensor) -> Tensor:
+    return factor.flatten(0, 1) @ factor.flatten(0, 1).mT
+
+
+def _add_lower_gram(total: Tensor, rows: Tensor) -> None:
+    """Add rows rowsᵀ on and below the diagonal, which is all that a Cholesky factorisation reads."""
+    band = max(96, len(rows) // 8)
+    for top in range(0, len(rows), band):
+        total[top : top + band, : top + band].addmm_(rows[top : top + band], rows[: top + band].mT)
 
 
 def _back_substitute(factor: Tensor, vector: Tensor) -> Tensor:

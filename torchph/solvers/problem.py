@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -15,8 +15,8 @@ from torchph.data import Samples
 from torchph.features.sections import Sections
 from torchph.features.terms import Mixed
 from torchph.model import PortHamiltonian
-from torchph.model.known import UserPart
 from torchph.model.learned import Dissipation, Expansion
+from torchph.model.network import Blockwise
 from torchph.solvers.linear_start import start_linear
 from torchph.solvers.objective import Penalties, learned_parts
 from torchph.solvers.reduction import seen_directions
@@ -40,8 +40,12 @@ class Problem:
         """The model for a solver to change. Its bases hold only what the samples see."""
         for part in learned_parts(self.copy):
             _renormalise(part)
-        for part in own_parts(self.copy).values():
-            directions = seen_directions(part, self.samples.x)
+        seen: dict[Expansion, list[Tensor]] = {}
+        for whole in self.copy.parts.values():
+            for part, x in _evaluations(whole, self.samples.x):
+                seen.setdefault(part, []).append(x)
+        for part, states in seen.items():
+            directions = seen_directions(part, torch.cat(states) if len(states) > 1 else states[0])
             self._replaced.append((part, part.basis, directions))
             if directions is not None:
                 basis = Mixed(part.basis, directions, directions.new_zeros(()))
@@ -54,15 +58,7 @@ class Problem:
         if self.start == "paper":
             _start_as_paper(model, self.samples)
         elif self.start == "linear":
-            learned = own_parts(model)
-            # A frozen expansion is as good as known.
-            parts = {
-                role: UserPart(part, role) if isinstance(part, Expansion) and role not in learned else part
-                for role, part in model.parts.items()
-            }
-            view = PortHamiltonian(model.n_states, model.n_inputs, **parts).to(model.output_offset)
-            view.input_map, view.output_offset = model.input_map, model.output_offset
-            start_linear(view, self.samples)
+            start_linear(model, self.samples)
 
     def solved(self) -> PortHamiltonian:
         """Return the solver's model on the bases that it came with."""
@@ -121,6 +117,15 @@ def semidefinite_factor(matrix: Tensor, cutoff: float) -> Tensor:
     spanning = matrix @ vectors
     root = torch.linalg.cholesky(vectors.mT @ spanning)
     return torch.linalg.solve_triangular(root.mT, spanning, upper=True, left=False)
+
+
+def _evaluations(part: nn.Module, x: Tensor) -> Iterator[tuple[Expansion, Tensor]]:
+    """Yield each learned expansion in a part, with the states at which the samples evaluate it."""
+    if isinstance(part, Blockwise):
+        for inner, own in part.each(x):
+            yield from _evaluations(inner, own)
+    elif isinstance(part, Expansion) and part.weight.requires_grad:
+        yield part, x
 
 
 def _rebase(part: Expansion, basis: nn.Module, change: Tensor | None) -> None:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 MOST_UNKNOWNS = 4000
 MOST_COEFFICIENTS = 4_000_000
 MOST_SAMPLES = 2000
+MOST_DIFFERENTIATED = 6000
 # How far the solver may miss a constraint, as a share of the root of the objective.
 _SLACK = 1e-3
 
@@ -142,7 +143,9 @@ class Sdp:
         pairs = n * (n - 1) // 2
         unknowns = H + J * pairs + R * n * (R * n + 1) // 2 + G * n * m
         coefficients = N * (H * n + J * pairs + R * R * (pairs + n) + G * n * m + (2 * n + 1) ** 4 // 4)
-        if unknowns > MOST_UNKNOWNS or coefficients > MOST_COEFFICIENTS:
+        # The derivative solves a dense system in all the variables and constraints.
+        dense = self.differentiable and 3 * unknowns + N * (2 * n + 2) ** 2 > MOST_DIFFERENTIATED
+        if unknowns > MOST_UNKNOWNS or coefficients > MOST_COEFFICIENTS or dense:
             raise _too_large(f"{unknowns:,} unknowns and {N:,} samples of {n} states")
 
     def _iterate(self, values: Mapping[str, Tensor]) -> Iterate:

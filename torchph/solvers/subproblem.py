@@ -65,7 +65,8 @@ class Subproblem:
         options = dict(_DIFFERENTIABLE if differentiable else _PRECISE)
         try:
             if torch.is_grad_enabled() and any(value.requires_grad for value in values):
-                options["mode"] = MODE
+                # The default, an iterative solve, stops early on these systems and can be 100% off.
+                options["mode"] = "dense"
                 solution = _UnitGradient.apply(lambda *v: self._layer(*v, solver_args=options), *values)
             else:
                 solution = self._layer(*values, solver_args=options)
@@ -149,9 +150,6 @@ class Subproblem:
             + np.tile(_spread(order, last, last, 1).sum(0), (N, 1))
         )
         self._constraints.append(cp.reshape(flat, (N, order, order), order="C") >> 0)
-
-
-MODE = "lsqr"
 
 
 def _spread(order: int, a: np.ndarray, b: np.ndarray, mirror: int) -> np.ndarray:

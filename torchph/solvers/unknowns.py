@@ -1,6 +1,6 @@
 """The parameters that `GaussNewton` moves, and how the residuals depend on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -90,21 +90,24 @@ class Unknowns:
     def penalty(self) -> float:
         return sum(b.penalty * float(squared_norm(b.part)) for b in self.blocks if b.part is not None)
 
-    def jacobian(self, chunk: Samples, residual: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
-        """Return ∂residual/∂(free weights), and for each factor the misfit's gradient in L Lᵀ."""
+    def jacobian(self, chunk: Samples, rotations: Mapping[int, Tensor]) -> Tensor:
+        """Return ∂residual/∂(free weights). For the factor of each index, the weights are rotationᵀ L."""
         at = Sensitivity(self.model, chunk.x, chunk.u)
         others = self._by_autograd(chunk)
-        columns, slopes = [], {}
+        columns = []
         for index, block in enumerate(self.blocks):
             part, free = block.part, block.free()
-            if block.closed_form and part is not None:
-                place = free.nonzero(as_tuple=True)
-                columns.append(at.columns(part, *place)[:, : self.width] * part.gain[place])
+            if part is None or not block.closed_form:
+                own = others[block.name].reshape(len(chunk), self.width, -1)[..., free.flatten()]
+                if block.is_factor:
+                    own = (rotations[index].mT @ own.unflatten(-1, (-1, free.shape[-1]))).flatten(-2)
+            elif block.is_factor:
+                own = self._factor_columns(part, at, rotations[index])
             else:
-                columns.append(others[block.name].reshape(len(chunk), self.width, -1)[..., free.flatten()])
-            if block.is_factor:
-                slopes[index] = self._slope_in_square(block, chunk, residual, at.effort)
-        return torch.cat(columns, -1).flatten(0, 1), slopes
+                place = free.nonzero(as_tuple=True)
+                own = at.columns(part, *place)[:, : self.width] * part.gain[place]
+            columns.append(own)
+        return torch.cat(columns, -1).flatten(0, 1)
 
     def pull_back(self, chunk: Samples, vector: Tensor) -> Tensor:
         """Return Jacobianᵀ vector without forming the Jacobian."""
@@ -113,13 +116,14 @@ class Unknowns:
             pulled = torch.autograd.grad(self.residual(chunk) @ vector, parameters, materialize_grads=True)
         return torch.cat([values[block.free()] for block, values in zip(self.blocks, pulled, strict=True)])
 
-    def _slope_in_square(self, block: Block, chunk: Samples, residual: Tensor, effort: Tensor) -> Tensor:
+    def slope_in_square(self, block: Block, chunk: Samples, residual: Tensor) -> Tensor:
+        """Return the gradient of the misfit in a factor's L Lᵀ, if the residual were the one given."""
         part = block.part
         assert part is not None
         if block.closed_form:
             phi = part.basis(chunk.x)[..., None] * part.gain[..., 0]
             error = residual.reshape(len(chunk), -1)[:, None, : self.model.n_states]
-            half = -(phi * error).flatten(1).mT @ (phi * effort[:, None]).flatten(1)
+            half = -(phi * error).flatten(1).mT @ (phi * self.model.effort(chunk.x)[:, None]).flatten(1)
             return half + half.mT
         # Inside a network, columns ε I too small to change R have the gradient 2 ε times the one sought.
         value, tiny = block.parameter.data, 1e-30
@@ -129,6 +133,20 @@ class Unknowns:
             (gradient,) = torch.autograd.grad(self.residual(chunk) @ residual, block.parameter)
         block.assign(value)
         return gradient[..., value.shape[-1] :].flatten(0, 1) / tiny
+
+    def _factor_columns(self, part: Expansion, at: Sensitivity, rotation: Tensor) -> Tensor:
+        """Entry c of R e is aᵀ L Lᵀ b with a = φ ⊗ unit c and b = φ ⊗ e, so its gradient has rank two.
+
+        Rotating a and b is far cheaper than rotating the columns.
+        """
+        assert at.factor is not None
+        n, phi = self.model.n_states, part.basis(at.x)
+        a = (phi @ (part.gain[..., :1] * rotation.unflatten(0, (-1, n))).flatten(1)).unflatten(1, (n, -1))
+        b, through = at.effort[:, None] @ a, at.effort[:, None] @ at.factor
+        columns = a.new_zeros(len(a), self.width, len(rotation), through.shape[-1])
+        columns[:, :n].addcmul_(a[..., None], through[:, None], value=-1)
+        columns[:, :n].addcmul_(b[..., None], at.factor[:, :, None], value=-1)
+        return columns.flatten(2)
 
     def _by_autograd(self, chunk: Samples) -> dict[str, Tensor]:
         values = {block.name: block.parameter.detach() for block in self.blocks if not block.closed_form}
