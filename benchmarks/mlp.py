@@ -113,7 +113,7 @@ class Learner:
                     break
 
 
-def tune(data: Case, seconds: float) -> tuple[Setting, list[dict]]:
+def tune(data: Case, seconds: float) -> dict:
     """Choose by the loss on the last tenth of the samples, which the trials do not train on."""
     split, scores = len(data.x) * 9 // 10, {}
 
@@ -129,31 +129,43 @@ def tune(data: Case, seconds: float) -> tuple[Setting, list[dict]]:
     best = Setting()
     for name, values in ALTERNATIVES.items():
         best = min([best, *(best._replace(**{name: value}) for value in values)], key=score)
-    return best, [{**setting._asdict(), "validation_loss": loss} for setting, loss in scores.items()]
+    trials = [{**setting._asdict(), "validation_loss": loss} for setting, loss in scores.items()]
+    return {"best": best._asdict(), "trials": trials}
+
+
+def cached(file: Path, compute: Callable[[], dict]) -> dict:
+    if not file.exists():
+        result = compute()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(result, indent=1))
+    return json.loads(file.read_text())
 
 
 def curve(plant: str, out: Path, seconds: float = 600.0) -> dict:
-    """Return the free-run error against training time, from the file in `out` if it is there."""
-    cache = out / f"mlp_{plant}_{seconds:g}s.json"
-    if cache.exists():
-        return json.loads(cache.read_text())
+    """Return the free-run error against training time, from the files in `out` if they are there."""
     torch.set_num_threads(1)
-    data = case(PLANTS[plant], SAMPLES, NOISE, SEED)
-    print(f"Tuning the MLP on {plant}, then training it for {seconds:g} CPU seconds", flush=True)
-    setting, trials = tune(data, min(TRIAL_SECONDS, seconds / 10))
-    learner, times, errors = Learner(data, setting), [], []
+    data, trial = case(PLANTS[plant], SAMPLES, NOISE, SEED), min(TRIAL_SECONDS, seconds / 10)
 
-    def visit(spent: float) -> None:
-        times.append(spent)
-        errors.append(free_run_error(learner.field, data))
-        print(f"  {spent:6.1f} s: free-run error {errors[-1]:.2e}", flush=True)
+    def train() -> dict:
+        print(f"Tuning the MLP on {plant}, then training it for {seconds:g} CPU seconds", flush=True)
+        setting = Setting(
+            **cached(out / f"mlp_{plant}_tuning_{trial:g}s.json", lambda: tune(data, trial))["best"]
+        )
+        # The best rate of a stochastic method falls as one over the root of its number of steps. At the
+        # rate that suits a trial, a long run gets worse for most of its length.
+        setting = setting._replace(rate=setting.rate * math.sqrt(trial / seconds))
+        learner, times, errors = Learner(data, setting), [], []
 
-    stops = np.r_[np.geomspace(seconds / 1000, seconds / 10, 14)[:-1], np.linspace(0.1, 1, 19) * seconds]
-    learner.train(SAMPLES, seconds, stops.tolist(), visit)
-    result = {"setting": setting._asdict(), "trials": trials, "seconds": times, "errors": errors}
-    out.mkdir(parents=True, exist_ok=True)
-    cache.write_text(json.dumps(result, indent=1))
-    return result
+        def visit(spent: float) -> None:
+            times.append(spent)
+            errors.append(free_run_error(learner.field, data))
+            print(f"  {spent:6.1f} s: free-run error {errors[-1]:.2e}", flush=True)
+
+        stops = np.r_[np.geomspace(seconds / 1000, seconds / 10, 14)[:-1], np.linspace(0.1, 1, 19) * seconds]
+        learner.train(SAMPLES, seconds, stops.tolist(), visit)
+        return {"setting": setting._asdict(), "seconds": times, "errors": errors}
+
+    return cached(out / f"mlp_{plant}_{seconds:g}s.json", train)
 
 
 def main() -> None:

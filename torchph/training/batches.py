@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from lightning.pytorch.strategies import Strategy
 from torch import Tensor
 
 from torchph.data import Samples
@@ -62,6 +63,11 @@ class Batches:
             self.served += 1
             yield self._batch(self._order[1], number)
 
+    def unshared(self) -> "Batches":
+        """Return the same batches, whole."""
+        share = Share(0, 1, self.share.dtype)
+        return Batches(self.table, self.rows, size=self.size, seed=self.seed, share=share)
+
     def state_dict(self) -> dict[str, int]:
         return {"served": self.served}
 
@@ -76,3 +82,21 @@ class Batches:
         whole = isinstance(self.table, Samples) and len(own) == len(self.table)
         data = self.table[slice(None) if whole else own if len(own) else rows[:1]]
         return Batch(data if dtype is None else data.to(dtype), len(own), len(own) * world / self.size)
+
+
+class Mean:
+    """A mean over the rows of all processes. Lightning's own rounds down the mean of their row counts."""
+
+    def __init__(self) -> None:
+        self.total: Tensor | float = 0.0
+        self.rows = 0
+
+    def add(self, mean: Tensor, rows: int) -> None:
+        self.total, self.rows = self.total + rows * mean.detach(), self.rows + rows
+
+    def take(self, strategy: Strategy, dtype: torch.dtype) -> float | None:
+        """Return the mean, or None if there was no row, and start again. Every process must call this."""
+        own = torch.tensor([float(self.total), self.rows], dtype=dtype, device=strategy.root_device)
+        total, count = strategy.reduce(own, reduce_op="sum").tolist()
+        self.total, self.rows = 0.0, 0
+        return total / count if count else None

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import asdict
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -10,7 +11,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from torchph.data import Samples
+from torchph.data import Names, Samples
 from torchph.errors import FitError, SimulationError
 from torchph.features.limits import checked_count
 from torchph.model import PortHamiltonian, save
@@ -20,7 +21,7 @@ from torchph.solvers.objective import Penalties, residuals
 from torchph.solvers.problem import Solver, Start
 from torchph.solvers.unknowns import trainable
 from torchph.training import preparation
-from torchph.training.batches import Batch, Share
+from torchph.training.batches import Batch, Mean, Share
 from torchph.training.data_module import PortHamiltonianDataModule, Serving
 from torchph.training.optimiser import WhitenedAdam, frames, schedule
 from torchph.training.windows import rollout_residuals
@@ -104,7 +105,8 @@ class PortHamiltonianModule(LightningModule):
             # Lightning casts only after this hook, by when the start would have been rounded.
             self.double()
         serving: Serving = "windows" if self.loss == "rollout" else "everything" if self.solver else "samples"
-        hold = data.hold or model.hold
+        self._data, hold = data, data.hold or model.hold
+        self._means = {"train_loss": Mean(), "val_loss": Mean()}
         self._probe = data._serve(
             serving, hold, Share(trainer.global_rank, trainer.world_size, model.output_offset.dtype)
         )
@@ -121,11 +123,10 @@ class PortHamiltonianModule(LightningModule):
         if self.solver is not None:
             # Lightning counts steps by an optimiser, and writes no checkpoint until it has counted one.
             return torch.optim.SGD([torch.zeros((), requires_grad=True)])
-        found = frames(self.model, self._probe, preparation.model_scales(self.model, self._probe))
+        moving, found = [p for p in self.parameters() if p.requires_grad], frames(self.model, self._probe)
         # Processes whose frames differed by rounding would drift apart.
-        found = self.trainer.strategy.broadcast(found)
-        named = self.model.named_parameters()
-        groups = [{"params": [p], **found.get(name, {})} for name, p in named if p.requires_grad]
+        options = self.trainer.strategy.broadcast([found.get(p, {}) for p in moving])
+        groups = [{"params": [p], **option} for p, option in zip(moving, options, strict=True)]
         optimiser = WhitenedAdam(groups, self.learning_rate)
         rates = torch.optim.lr_scheduler.LambdaLR(
             optimiser, schedule(self.trainer.estimated_stepping_batches)
@@ -134,10 +135,10 @@ class PortHamiltonianModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if isinstance(batch.data, Samples) and self.solver is not None:
-            return self._solve(batch.data)
+            self._solve(batch.data)
+            return None
         error = self._squares(batch).mean()
-        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "sync_dist": True, "prog_bar": True}
-        self.log("train_loss", error.detach(), batch_size=batch.rows, **options)
+        self._means["train_loss"].add(error, batch.rows)
         loss = error * batch.weight
         if self.given_penalties:
             loss = loss + penalty(self.model, **vars(self.penalties)) / self._residual_count
@@ -151,43 +152,42 @@ class PortHamiltonianModule(LightningModule):
         if gradients and not torch.stack(gradients).isfinite().all():
             raise self._not_finite("The loss or its gradient")
 
-    def on_validation_epoch_start(self) -> None:
-        self._totals = self.model.output_offset.new_zeros(2)
+    def on_train_epoch_end(self) -> None:
+        self._log_mean("train_loss")
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        # A user's H is differentiated in the state, which inference mode does not allow.
-        with torch.inference_mode(False), torch.no_grad():
-            error = self._squares(batch).mean()
-        self._totals = self._totals + batch.rows * torch.stack([error, torch.ones_like(error)])
+        self._means["val_loss"].add(self._score(batch), batch.rows)
 
     def on_validation_epoch_end(self) -> None:
-        total, rows = self.trainer.strategy.reduce(self._totals, reduce_op="sum").tolist()
-        if not math.isfinite(loss := total / rows):
+        if (loss := self._log_mean("val_loss")) is None:
+            return
+        if not math.isfinite(loss):
             raise self._not_finite("The validation loss")
-        self.log("val_loss", loss, prog_bar=True, sync_dist=True)
         learning = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
         if learning and self.solver is None and loss < self._best.get("loss", math.inf):
-            self._best = {"loss": loss, "weights": self._weights(), "data": self._signature()}
+            self._best = {"loss": loss, "step": self.global_step, "weights": self._weights()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchph"] = {"best": self._best, "converged": self._converged}
+        signals = {"names": asdict(self.model.names), "hold": self.model.hold}
+        checkpoint["torchph"] = {"best": self._best, "converged": self._converged, **signals}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "torchph" not in checkpoint:
             raise ValueError("The checkpoint was not written by a PortHamiltonianModule.")
         self.model.summary = self.model.posterior = None
         self._started = True
-        self._best, self._converged = checkpoint["torchph"]["best"], checkpoint["torchph"]["converged"]
+        saved = checkpoint["torchph"]
+        self._best, self._converged = saved["best"], saved["converged"]
+        # In a run, these come from the data.
+        if self._trainer is None:
+            self.model.names, self.model.hold = Names(**saved["names"]), saved["hold"]
 
     def on_fit_start(self) -> None:
         self.trainer.should_stop |= self._converged and self.solver is not None
-        # A loss on other data says nothing about which weights are best on this.
-        if self._best and not _same(self._best["data"], self._signature()):
-            self._best = {}
 
     def on_fit_end(self) -> None:
-        if self._best:
-            self.model.load_state_dict(self._best["weights"], strict=False)
+        if self._best and self._best["step"] != self.global_step:
+            self._keep_the_better(self._best["weights"], self._weights())
         try:
             with torch.no_grad():
                 require_structure(self.model.R(self._probe.x), "R")
@@ -251,6 +251,11 @@ class PortHamiltonianModule(LightningModule):
         figures = {"objective": result.objective, "misfit": result.misfit}
         self.log_dict(figures, on_step=False, on_epoch=True, prog_bar=True, batch_size=1)
 
+    def _score(self, batch: Batch) -> Tensor:
+        # A user's H is differentiated in the state, which inference mode does not allow.
+        with torch.inference_mode(False), torch.no_grad():
+            return self._squares(batch).mean()
+
     def _squares(self, batch: Batch) -> Tensor:
         data = batch.data
         if isinstance(data, Samples):
@@ -265,8 +270,23 @@ class PortHamiltonianModule(LightningModule):
     def _weights(self) -> dict[str, Tensor]:
         return {name: parameter.detach().cpu().clone() for name, parameter in self.model.named_parameters()}
 
-    def _signature(self) -> Tensor:
-        return torch.cat([self._sizes, self._sizes.new_tensor([self.trainer.datamodule.window])])  # type: ignore[attr-defined]
+    def _keep_the_better(self, *candidates: dict[str, Tensor]) -> None:
+        """A run may end between two validations, so its last weights may never have been scored."""
+
+        def score(weights: dict[str, Tensor]) -> float:
+            self.model.load_state_dict(weights, strict=False)
+            batches = (batch for loader in self._data.val_dataloader() for batch in loader.unshared())
+            return sum(batch.rows * float(self._score(batch)) for batch in batches)
+
+        if self._data.val_dataloader():
+            self.model.load_state_dict(min(candidates, key=score), strict=False)
+
+    def _log_mean(self, name: str) -> float | None:
+        if (
+            mean := self._means[name].take(self.trainer.strategy, self.model.output_offset.dtype)
+        ) is not None:
+            self.log(name, mean, prog_bar=True, sync_dist=True)
+        return mean
 
     def _not_finite(self, what: str) -> FitError:
         advice = ", raise substeps or shorten the window" if self.loss == "rollout" else ""
@@ -282,10 +302,6 @@ class _Recovery(Callback):
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         module._release(undo=isinstance(exception, Exception))
-
-
-def _same(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and torch.allclose(a, b, rtol=1e-9, atol=0.0)
 
 
 def _check_options(model: Any, loss: str, solver: Any, start: str, rate: Any, train_kernels: bool) -> None:

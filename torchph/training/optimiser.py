@@ -15,8 +15,10 @@ from torchph.data import Samples
 from torchph.features.limits import require_memory
 from torchph.model import PortHamiltonian
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, InputMatrix, Interconnection
+from torchph.solvers.blocks import unknown_blocks
 from torchph.solvers.jacobian import FreeWeights
 from torchph.solvers.scales import Scales
+from torchph.training.preparation import model_scales
 
 # Directions of a Gram matrix below this share of the largest move ever more slowly. The data says
 # little about them, and they are large away from it. H has the lower floor, so that it takes up a
@@ -81,14 +83,16 @@ def schedule(steps: float) -> Callable[[int], float]:
 
 
 @torch.no_grad()
-def frames(model: PortHamiltonian, samples: Samples, scales: Scales) -> dict[str, dict[str, Tensor]]:
-    """Return, by parameter name, the `frame` and `unit` in which a step of 1 changes a part by its own size."""
-    names = {parameter: name for name, parameter in model.named_parameters()}
-    return {
-        names[part.weight]: _frame(part, _gram(part, samples, scales, model), _unit(part, scales))
-        for part in FreeWeights(model).parts
-        if part.weight.requires_grad and part.gain.any()
-    }
+def frames(model: PortHamiltonian, samples: Samples) -> dict[Tensor, dict[str, Tensor]]:
+    """Return each weight's `frame` and `unit`, in which a step of 1 changes its part by its own size."""
+    scales = model_scales(model, samples)
+    found: dict[Tensor, dict[str, Tensor]] = {}
+    for block, own in unknown_blocks(model, samples):
+        found |= frames(block, own)
+    for part in FreeWeights(model).parts:
+        if part.weight.requires_grad and part.gain.any():
+            found[part.weight] = _frame(part, _gram(part, samples, scales, model), _unit(part, scales))
+    return found
 
 
 def _unit(part: Expansion, scales: Scales) -> Tensor:

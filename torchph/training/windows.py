@@ -15,7 +15,7 @@ from torchph.simulation import simulate
 from torchph.simulation.inputs import interpolate, polynomial
 
 
-@dataclass(frozen=True)
+@dataclass
 class Windows:
     """B windows of K steps.
 

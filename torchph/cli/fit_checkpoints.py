@@ -1,0 +1,75 @@
+"""Checkpoints that survive a kill, and that are resumed only by the experiment which wrote them."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from torchph.data.files import replacing
+from torchph.training import PortHamiltonianDataModule
+
+_KEY = "torchph_experiment"
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer moves a file in from the temporary folder, which across disks is a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path):
+            return super().save_checkpoint(checkpoint, path, storage_options)
+        with replacing(path) as scratch:
+            torch.save(checkpoint, scratch)
+
+
+class Experiment(Callback):
+    """Marks checkpoints with the settings, by their dotted names, and the data that they were trained on."""
+
+    def __init__(self, settings: dict[str, Any], data: PortHamiltonianDataModule) -> None:
+        self.settings = settings
+        samples = data.samples(100_000)
+        signals = [s.double() for s in (samples.x, samples.dx, samples.u, samples.y) if s is not None]
+        # Sums, unlike a hash, forgive the rounding of another machine.
+        self.sums = [len(samples), *torch.cat(signals, 1).square().sum(0).tolist()]
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint[_KEY] = {"settings": self.settings, "sums": self.sums}
+
+    def difference(self, checkpoint: dict[str, Any]) -> str | None:
+        """Say how the experiment that wrote the checkpoint differs from this one, if it does."""
+        if _KEY not in checkpoint:
+            return "it was not written by torchph fit"
+        settings, sums = checkpoint[_KEY]["settings"], checkpoint[_KEY]["sums"]
+        for name in self.settings | settings:
+            if settings.get(name) != self.settings.get(name):
+                return f"{name} was {settings.get(name)}, and is now {self.settings.get(name)}"
+        same = len(sums) == len(self.sums) and all(map(math.isclose, sums, self.sums))
+        return None if same else "the data has changed"
+
+
+def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[str, Any]:
+    """Read a checkpoint without running code from it. If a module is given, it must fit that."""
+    if not path.is_file():
+        raise ValueError(f"There is no checkpoint at {path}.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        stored = dict(checkpoint["state_dict"])
+    except OSError:
+        raise
+    except Exception:
+        # torch.load has no error of its own for a file that it cannot make sense of.
+        raise ValueError(
+            f"{path} is damaged, or is not a checkpoint. Give another --ckpt_path, or start afresh with "
+            "--resume false."
+        ) from None
+    if module is not None:
+        own = {name: value for name, value in module.state_dict().items() if ".posterior." not in name}
+        # A solver changes the rank of R, which is the last axis of its weights.
+        shapes = [{name: value.shape[:2] for name, value in state.items()} for state in (own, stored)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"{path} holds another model than the config describes.")
+    return checkpoint
