@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from torchph.errors import DataWarning as DataWarning
     from torchph.errors import FitError as FitError
     from torchph.errors import SimulationError as SimulationError
+    from torchph.identification import identify as identify
+    from torchph.identification import initial_state as initial_state
+    from torchph.identification import posterior_band as posterior_band
+    from torchph.identification import posterior_draws as posterior_draws
     from torchph.model import PortHamiltonian as PortHamiltonian
     from torchph.model import load as load
     from torchph.model import save as save
@@ -47,6 +51,7 @@ _EXPORTS = {
     "data": ("Names", "Samples", "Trajectory"),
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
+    "identification": ("identify", "initial_state", "posterior_band", "posterior_draws"),
     "model": ("PortHamiltonian", "load", "save"),
     "simulation": ("simulate",),
     "solvers": ("KernelRegression", "fit"),

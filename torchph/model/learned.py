@@ -58,6 +58,28 @@ class Bowl(Expansion):
         return matvec(self.basis.gradient(x), torch.add(m @ (A @ A.mT), m, alpha=self.floor))
 
 
+class Wall(Part):
+    """H(x) = ½ Σ stiffness · (distance of each state beyond [low, high])². It is zero inside that box."""
+
+    low: Tensor
+    high: Tensor
+    stiffness: Tensor
+
+    def __init__(self, low: Tensor, high: Tensor, stiffness: Tensor) -> None:
+        super().__init__()
+        for name, value in {"low": low, "high": high, "stiffness": stiffness}.items():
+            self.register_buffer(name, value)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._beyond(x).square() @ self.stiffness / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.stiffness * self._beyond(x)
+
+    def _beyond(self, x: Tensor) -> Tensor:
+        return x - torch.minimum(torch.maximum(x, self.low), self.high)
+
+
 class EnergySum(Part):
     """H(x) = Σ Hᵢ(x)."""
 

@@ -105,7 +105,7 @@ class PortHamiltonian(nn.Module):
 
     def port_input(self, u: Array) -> Tensor:
         """Return what the port receives for the command u: u itself, unless an input map was learned."""
-        u = self._signal(u, "u", self.n_inputs, "inputs")
+        u = self._inputs(u)
         return u if self.input_map is None else self.input_map(u)
 
     def J(self, x: Array) -> Tensor:
@@ -125,6 +125,9 @@ class PortHamiltonian(nn.Module):
 
     def _states(self, x: Array) -> Tensor:
         return self._signal(x, "x", self.n_states, "states")
+
+    def _inputs(self, u: Array) -> Tensor:
+        return self._signal(u, "u", self.n_inputs, "inputs")
 
     def _signal(self, value: Array, name: str, width: int, what: str) -> Tensor:
         tensor = value if isinstance(value, Tensor) else as_tensor(value, name)

@@ -133,6 +133,10 @@ class Sensitivity:
         """For the input that port a receives."""
         return nn.functional.pad(self.G, (0, 0, 0, self.model.n_inputs))[..., a] * phi[:, None]
 
+    def output_offset(self, a: Tensor) -> Tensor:
+        """For what the sensor of output a adds to y."""
+        return self._unit[:, self.model.n_states + a].expand(len(self.x), -1, -1)
+
     def _place(self, values: Tensor, rows: Tensor) -> Tensor:
         return values[:, None] * self._unit[:, rows]
 

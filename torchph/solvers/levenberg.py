@@ -26,11 +26,12 @@ P = TypeVar("P", bound=Point)
 
 @dataclass(frozen=True)
 class Descent(Generic[P]):
-    """The last accepted point, and the cost after each accepted step."""
+    """The last accepted point, the cost after each accepted step, and the damping to go on with."""
 
     point: P
     converged: bool
     history: list[float]
+    damping: float
 
 
 def minimise(
@@ -51,14 +52,14 @@ def minimise(
         matrix, gradient = point.normal()
         diagonal = matrix.diagonal()
         if not len(diagonal):
-            return Descent(point, True, history)
+            return Descent(point, True, history, damping)
         unit = diagonal.clamp_min(1e-14 * float(diagonal.max()) + 1e-300).rsqrt()
         matrix, gradient = matrix * unit * unit[:, None], gradient * unit
         enough = absolute + tolerance * point.cost
         growth, first = 4.0, True
         while True:
             if damping > 1e8:
-                return Descent(point, False, history)
+                return Descent(point, False, history, damping)
             damped = matrix.clone()
             damped.diagonal().add_(damping)
             factor, failed = torch.linalg.cholesky_ex(damped)
@@ -69,7 +70,7 @@ def minimise(
                 if trial.cost < point.cost:
                     break
                 if promised <= enough:
-                    return Descent(point, True, history)
+                    return Descent(point, True, history, damping)
             damping, growth, first = max(damping * growth, 1e-10), growth * 2, False
         gained = point.cost - trial.cost
         ratio = min(gained / max(promised, 1e-300), 1.0)
@@ -80,5 +81,5 @@ def minimise(
             on_step(point)
         # A small gain under heavy damping that is still being eased says nothing about the minimum.
         if max(gained, promised) <= enough and not (first and damping > 1e-4 and ratio > 0.9):
-            return Descent(point, True, history)
-    return Descent(point, False, history)
+            return Descent(point, True, history, damping)
+    return Descent(point, False, history, damping)

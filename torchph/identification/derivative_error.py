@@ -1,0 +1,63 @@
+"""The residual of a model on samples of dx/dt and y."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchph.data import Samples
+from torchph.identification.evidence import Block
+from torchph.identification.terms import Assembly
+from torchph.model import PortHamiltonian
+from torchph.solvers.jacobian import Sensitivity, predict
+
+# Chunks are sized so that a Jacobian holds about this many numbers.
+_NUMBERS = 2_000_000
+
+
+@dataclass(frozen=True)
+class DerivativeError:
+    """(dx, y) as predicted less as measured, over `size`. The samples are read a chunk at a time."""
+
+    samples: Samples
+    size: Tensor
+    squares: Tensor
+
+    @classmethod
+    def of(cls, samples: Samples, signals: Tensor) -> "DerivativeError":
+        """Return the residual of no model yet, for signals (dx, y) of these sizes."""
+        size = signals[: samples.n_states if samples.y is None else None]
+        return cls(samples, size, torch.full_like(size, torch.inf))
+
+    @cached_property
+    def counts(self) -> Tensor:
+        return torch.full_like(self.size, len(self.samples))
+
+    def after(self, model: PortHamiltonian, step: Tensor | None) -> "DerivativeError":
+        squares = [
+            self._residual(predict(model, chunk.x, chunk.u), chunk, model).square().sum(0)
+            for chunk in self._chunks(4 * model.n_states)
+        ]
+        return replace(self, squares=torch.stack(squares).sum(0))
+
+    def values(self, model: PortHamiltonian) -> Tensor:
+        return torch.cat([self._residual(predict(model, c.x, c.u), c, model) for c in self._chunks(64)])
+
+    def blocks(self, assembly: Assembly, weights: Tensor) -> Iterator[tuple[Block, Tensor]]:
+        for chunk in self._chunks(max(len(assembly.owner), 32)):
+            at = Sensitivity(assembly.model, chunk.x, chunk.u)
+            block = Block(at, self._residual(at.prediction, chunk, assembly.model), self._push)
+            yield block, self._push(assembly.jacobian(at))
+
+    def _chunks(self, width: int) -> Iterator[Samples]:
+        rows = max(_NUMBERS // (width * len(self.size)), 256)
+        return (chunk.to(self.size) for chunk in self.samples.chunks(rows))
+
+    def _push(self, columns: Tensor) -> Tensor:
+        return columns[:, : len(self.size)] / self.size[:, None]
+
+    def _residual(self, predicted: Tensor, chunk: Samples, model: PortHamiltonian) -> Tensor:
+        measured = chunk.dx if chunk.y is None else torch.cat([chunk.dx, chunk.y - model.output_offset], 1)
+        return (predicted[:, : len(self.size)] - measured) / self.size

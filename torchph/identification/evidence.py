@@ -1,0 +1,223 @@
+"""The weights of a list of terms, and how probable the data makes that list."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchph.identification.shapes import ONE
+from torchph.identification.terms import Assembly, Term, Vocabulary
+from torchph.model import PortHamiltonian
+from torchph.solvers.jacobian import Sensitivity
+from torchph.solvers.levenberg import minimise
+
+LEAST_PRECISION = 1e-6
+
+
+class Block(NamedTuple):
+    """Some rows of a linearised residual (rows, channels).
+
+    `push` takes changes of (dx, y) at the points of `at`, (N, n + m, P), to changes of the residual,
+    (rows, channels, P).
+    """
+
+    at: Sensitivity
+    residual: Tensor
+    push: Callable[[Tensor], Tensor]
+
+
+class Residual(Protocol):
+    """How far a model is from the data, each channel in units of its own size."""
+
+    @property
+    def squares(self) -> Tensor:
+        """The sum of squares of each channel. It is infinite if the model cannot be evaluated."""
+
+    def blocks(self, assembly: Assembly, weights: Tensor) -> Iterator[tuple[Block, Tensor]]:
+        """Yield the blocks, each with its Jacobian in the assembly's vector. `weights` weighs channels."""
+
+    def after(self, model: PortHamiltonian, step: Tensor | None) -> "Residual":
+        """Return the residual of a similar model. `step` is the change of the vector, if that is all."""
+
+
+class Noise(NamedTuple):
+    """The residual's size in each channel, and its number of independent values there."""
+
+    level: Tensor
+    counts: Tensor
+    # The share of the rows that count as independent. A log's errors last for many rows.
+    temper: float = 1.0
+    shared: bool = True
+    # No signal is taken to be cleaner than this. Below it, rounding would choose terms.
+    floor: float = 1e-6
+
+    @property
+    def weights(self) -> Tensor:
+        return self.temper**0.5 / self.level
+
+
+def most_precision(term: Term, size: int) -> float:
+    """A single weight is never shrunk to nothing: it is either worth its place or dropped."""
+    return 1e14 if size > 1 else 1.0 if term.shape == ONE else 25.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A vector of weights, with the precision of each term's prior and the noise that they are judged by."""
+
+    assembly: Assembly
+    vector: Tensor
+    precision: Tensor
+    noise: Noise
+    residual: Any
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.assembly.terms
+
+    @property
+    def model(self) -> PortHamiltonian:
+        self.assembly.set(self.vector)
+        return self.assembly.model
+
+    @cached_property
+    def prior(self) -> Tensor:
+        return self.precision[self.assembly.owner]
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.residual.squares @ self.noise.weights.square() + self.prior @ self.vector.square())
+
+    @property
+    def error(self) -> float:
+        """The RMS residual, relative to the size of the signals."""
+        return float(self.residual.squares.sum() / self.noise.counts.sum()) ** 0.5
+
+    def blocks(self) -> Iterator[tuple[Block, Tensor]]:
+        self.assembly.set(self.vector)
+        return self.residual.blocks(self.assembly, self.noise.weights)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each channel's ΦᵀΦ and Φᵀr, for the Jacobian Φ of the residual r."""
+        grams, pulls = [], []
+        for block, jacobian in self.blocks():
+            by_channel = jacobian.transpose(0, 1)
+            grams = [sum(grams, by_channel.mT @ by_channel)]
+            pulls = [sum(pulls, (block.residual.mT[:, None] @ by_channel)[:, 0])]
+        return grams[0], pulls[0]
+
+    def normal(self) -> tuple[Tensor, Tensor]:
+        gradient = self.noise.weights.square() @ self.moments[1]
+        extra = self.assembly.curvature(self.vector, gradient)
+        return self._information + extra.diag(), gradient + self.prior * self.vector
+
+    def moved(self, step: Tensor) -> "Fit":
+        moved = replace(self, vector=self.vector + step)
+        return replace(moved, residual=self.residual.after(moved.model, step))
+
+    @cached_property
+    def _information(self) -> Tensor:
+        return torch.tensordot(self.noise.weights.square(), self.moments[0], 1) + self.prior.diag()
+
+    @cached_property
+    def root(self) -> Tensor:
+        """A triangular S, such that S Sᵀ is the posterior covariance of the vector."""
+        unit = self._information.diagonal().rsqrt()
+        eye = torch.eye(len(unit)).to(unit)
+        for jitter in (1e-14, 1e-11, 1e-8, 1e-4):
+            factor, failed = torch.linalg.cholesky_ex(self._information * unit * unit[:, None] + jitter * eye)
+            if not failed:
+                break
+        return unit[:, None] * torch.linalg.solve_triangular(factor.mT, eye, upper=True)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return self.root @ self.root.mT
+
+    @cached_property
+    def score(self) -> float:
+        """Minus the log of the terms' posterior probability, by Laplace's approximation. Less is better."""
+        volume = -self.root.diagonal().log().sum() - self.prior.log().sum() / 2
+        spread = self.noise.temper * self.noise.counts @ self.noise.level.log()
+        unlikely = sum(map(self.assembly.vocabulary.cost, self.terms))
+        return self.cost / 2 + float(volume + spread) + unlikely
+
+    def table(self) -> dict[Term, tuple[Tensor, float]]:
+        """Return each term's weights and precision."""
+        rows = zip(self.vector.split(self.assembly.sizes), self.precision.tolist(), strict=True)
+        return dict(zip(self.terms, rows, strict=True))
+
+    def rejudged(self, **changes: Any) -> "Fit":
+        """Return the same weights under another noise or other precisions, without linearising again."""
+        other = replace(self, **changes)
+        if "moments" in self.__dict__:
+            other.__dict__["moments"] = self.moments
+        return other
+
+    @property
+    def spent(self) -> Tensor:
+        """How many of each channel's values the weights have used up."""
+        return (self.moments[0] * self.covariance).sum((1, 2)) * self.noise.weights.square()
+
+    def reweighted(self) -> "Fit":
+        """Return the fit after one round of MacKay's updates of the precisions and the noise."""
+        noise, sums = self.noise, self.vector.new_zeros(2, len(self.terms))
+        determined = (1 - self.prior * self.covariance.diagonal()).clamp_min(1e-9)
+        sums.index_add_(1, self.assembly.owner, torch.stack([determined, self.vector.square()]))
+        most = sums.new_tensor(list(map(most_precision, self.terms, self.assembly.sizes)))
+        precision = (sums[0] / sums[1]).clamp_min(LEAST_PRECISION).minimum(most)
+        squares = noise.temper * self.residual.squares
+        free = (noise.temper * noise.counts - self.spent).clamp_min(0.1)
+        level = (squares.sum() / free.sum()).sqrt().expand_as(squares)
+        if not noise.shared:
+            # A channel that its own weights can fit exactly would claim no noise, so it borrows one value.
+            pooled = (squares / free + noise.floor**2).log().mean().exp()
+            level = ((squares + pooled * (free < 8)) / (free + (free < 8))).sqrt()
+        return self.rejudged(precision=precision, noise=noise._replace(level=level.clamp_min(noise.floor)))
+
+
+def place(
+    vocabulary: Vocabulary, table: Mapping[Term, tuple[Tensor, float]], noise: Noise, near: Residual | None
+) -> Fit:
+    """Return the unfitted model with these weights and precisions, on the data of the residual `near`."""
+    assembly = Assembly(vocabulary, list(table))
+    vector = torch.cat([noise.level[:0], *(weights for weights, _ in table.values())])
+    precision = vector.new_tensor([precision for _, precision in table.values()])
+    assembly.set(vector)
+    return Fit(assembly, vector, precision, noise, near and near.after(assembly.model, None))
+
+
+def with_own_noise(fit: Fit) -> Fit:
+    """Return the fit with a noise level for each channel, if the evidence for different levels is strong."""
+    if not fit.noise.shared or len(fit.noise.level) == 1:
+        return fit
+    trial = settle(fit.rejudged(noise=fit.noise._replace(shared=False)).reweighted())
+    return trial if trial is not None and trial.score < fit.score - 3 * len(fit.noise.level) else fit
+
+
+def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf) -> Fit | None:
+    """Fit the weights and their hyperparameters in turn. Return None if the model cannot be evaluated.
+
+    A trial is given up early once its score has no chance to get below `beat`.
+    """
+    if not fit.cost < torch.inf:
+        return None
+    last, damping = torch.inf, 1e-7
+    while iterations > 0:
+        descent = minimise(fit, iterations=min(iterations, 5), tolerance=0.0, absolute=0.05, damping=damping)
+        fit, damping = descent.point, max(descent.damping, 1e-12)
+        iterations -= len(descent.history) + 1
+        for _ in range(4):
+            before, fit = fit.score, fit.reweighted()
+            if abs(before - fit.score) < 0.02:
+                break
+        if not abs(fit.score) < torch.inf:
+            return None
+        gained, last = last - fit.score, fit.score
+        if gained < 0.1 or fit.score - 3 * gained > beat or damping > 1e7:
+            break
+    return fit

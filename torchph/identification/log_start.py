@@ -1,0 +1,165 @@
+"""A first model for a log: from differences if every state was measured, and else from a linear fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchph.data import Samples, Trajectory
+from torchph.data.derivatives import differences
+from torchph.errors import FitError
+from torchph.identification.evidence import Fit
+from torchph.identification.from_samples import (
+    SEARCH_ROWS,
+    canonical_order,
+    first_fit,
+    spread,
+    vocabulary_for,
+)
+from torchph.identification.hidden import gauges, subspace_states
+from torchph.identification.journal import Journal
+from torchph.identification.offers import Scope
+from torchph.identification.records import Record, filled
+from torchph.identification.runs import Runs, tempered
+from torchph.identification.search import Search
+from torchph.identification.starts import linear_terms
+from torchph.identification.terms import Brief
+from torchph.simulation.inputs import HOLDS
+from torchph.solvers.jacobian import predict
+from torchph.solvers.linear_start import fit_linear
+from torchph.solvers.scales import measure
+
+_DIVERGED = "No model could be simulated on this log. Check the columns, the time step and any known parts."
+
+
+@dataclass(frozen=True)
+class LogStart:
+    """Starts a fit on windows of `length` rows of `records`. `everything` sets the scales and the ranges."""
+
+    runs: Runs
+    everything: Sequence[Record]
+    records: Sequence[Record]
+    brief: Brief
+    scope: Scope
+    given_hold: str | None
+    pace: float
+    length: int
+
+    def measured(self, journal: Journal) -> Fit:
+        """Differences carry the noise of x, so they only suggest terms, which the runs then judge."""
+        centre = torch.cat([record.measured for record in self.everything]).nanmean(0)[: self.runs.n_measured]
+        states = self.runs.guess(self.everything, centre).split(list(map(len, self.everything)))
+        samples, span = self._differences(self.everything, states)
+        temper = min(1.0, sum(map(len, self.everything)) / span / len(samples))
+        rough = first_fit(
+            samples,
+            self.brief,
+            Search(trials=2),
+            Journal(),
+            rounds=8,
+            input_map=False,
+            temper=temper,
+            floor=0.02,
+        )
+        vocabulary, guess = rough.assembly.vocabulary, self.runs.guess(self.records, centre)
+        fit = self.runs.fit(
+            vocabulary, rough.table(), self.records, guess, hold=self._hold, length=self.length
+        )
+        if fit is None:
+            linear = linear_terms(vocabulary, samples, coupled=False)
+            fit = self.runs.fit(vocabulary, linear, self.records, guess, hold=self._hold, length=self.length)
+        if fit is None:
+            raise FitError(_DIVERGED)
+        journal.step(fit)
+        return self.best_hold(fit, self.length)
+
+    def hidden(self, count: int, search: Search, journal: Journal) -> Fit:
+        """Fit a linear model, then keep the coordinates in which a few more terms do the most."""
+        k = self.runs.n_measured
+        states = subspace_states(self.records, k, count, self.pace)
+        samples, _ = self._differences(self.records, states)
+        free = {role: samples.x.new_ones(k + count, k + count, dtype=torch.bool) for role in "JR"}
+        free["G"] = samples.x.new_ones(k + count, samples.n_inputs, dtype=torch.bool)
+        linear = self._linear(Brief(allowed=free), samples, torch.cat(states), self._hold, self.length)
+        if linear is None:
+            raise FitError(_DIVERGED)
+        linear = self.best_hold(self.runs.refit(linear, length=4 * self.length) or linear, 4 * self.length)
+        journal.step(linear)
+
+        grid, x = linear.residual.windows.grid, linear.residual.states
+        u = torch.cat([record.u for record in self.records])
+        dx, y = predict(linear.model, x, u).tensor_split([x.shape[1]], 1)
+        fits = []
+        for T in gauges(linear.model, x, k, samples.y is not None):
+            moved = x @ T.mT
+            moved[:, k:] -= moved[:, k:].mean(0)
+            exact = Samples(x=moved, dx=dx @ T.mT, u=u, y=None if samples.y is None else y)
+            exact = self._rescaled(exact) if self.brief.known else exact
+            fit = self._linear(self.brief, exact, exact.x, grid.hold, 4 * self.length)
+            if fit is not None:
+                fit = fit.rejudged(noise=fit.noise._replace(temper=linear.noise.temper)).reweighted()
+                fits.append(search.climb(search.prune(fit), replace(self.scope, rung=1), 3, lambda _: None))
+        if not fits:
+            raise FitError(_DIVERGED)
+        least = min(fit.score for fit in fits)
+        return tempered(next(fit for fit in fits if fit.score < least + 0.5))
+
+    def best_hold(self, fit: Fit, length: int) -> Fit:
+        """Return the fit under the hold that explains the log best."""
+        if self.given_hold is not None or not any(record.u.diff(dim=0).any() for record in self.records):
+            return fit
+        for hold in [hold for hold in HOLDS if hold != fit.residual.windows.grid.hold]:
+            if (trial := self.runs.refit(fit, hold=hold, length=length)) is not None:
+                trial = trial.rejudged(noise=trial.noise._replace(temper=fit.noise.temper)).reweighted()
+                fit = trial if trial.score < fit.score - 1 else fit
+        return fit
+
+    @property
+    def _hold(self) -> str:
+        """A command that stays the same for rows on end was surely held; one that never does may be smooth."""
+        repeats = torch.cat(
+            [(record.inputs("zero").coefficients.diff(dim=0) == 0).flatten() for record in self.records]
+        )
+        return self.given_hold or ("cubic" if len(repeats) and repeats.double().mean() < 0.3 else "zero")
+
+    def _differences(self, records: Sequence[Record], states: Sequence[Tensor]) -> tuple[Samples, int]:
+        k, logs = self.runs.n_measured, []
+        for record, x in zip(records, states, strict=True):
+            y = filled(record.t, record.measured[:, k:], torch.zeros_like(record.measured[0, k:]))
+            logs.append(
+                Trajectory(t=record.t, x=x, u=record.u, y=y if record.measured.shape[1] > k else None)
+            )
+        span = max(1, min(round(0.4 / self.pace), max(map(len, records)) // 8))
+        samples = differences(logs, hold=self._hold if records[0].factor == 1 else "linear", span=span)
+        return spread(samples, canonical_order(samples), SEARCH_ROWS), span
+
+    def _linear(self, brief: Brief, samples: Samples, states: Tensor, hold: str, length: int) -> Fit | None:
+        few = spread(samples, canonical_order(samples), SEARCH_ROWS)
+        vocabulary = vocabulary_for(few, brief)
+        table = linear_terms(vocabulary, few, coupled=True)
+        return self.runs.fit(vocabulary, table, self.records, states, hold=hold, length=length)
+
+    def _rescaled(self, samples: Samples) -> Samples:
+        """Known parts fix the units and the signs of the hidden states, which the linear fit cannot know."""
+        best = samples
+        for i in range(self.runs.n_measured, samples.n_states):
+            options = []
+            for factor in (sign * 10.0**power for power in (0, -1, 1, -2, 2, -4, 4) for sign in (1, -1)):
+                option = best[:]
+                option.x, option.dx = best.x.clone(), best.dx.clone()
+                option.x[:, i] *= factor
+                option.dx[:, i] *= factor
+                options.append(option)
+            best = min(options, key=self._linear_misfit)
+        return best
+
+    def _linear_misfit(self, samples: Samples) -> float:
+        few = samples[:: 1 + len(samples) // 200]
+        scales = measure(few, self.brief.known)
+        predicted = predict(fit_linear(few, self.brief.known, scales), few.x, few.u)
+        measured = few.dx if few.y is None else torch.cat([few.dx, few.y], 1)
+        misfit = (
+            (predicted[:, : measured.shape[1]] - measured) / scales.signals[: measured.shape[1]]
+        ).square()
+        return round(float(misfit.mean().nan_to_num(torch.inf)), 4)

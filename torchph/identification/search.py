@@ -1,0 +1,105 @@
+"""The climb from one list of terms to the most probable one."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchph.identification.evidence import Fit, place, settle
+from torchph.identification.moves import Move, Outlook, removals
+from torchph.identification.offers import NEW, Scope, offers
+from torchph.identification.terms import Term
+
+# A change must lower the score by this much, in nats, so that rounding never decides.
+_WORTHWHILE = 0.3
+
+
+@dataclass
+class Search:
+    """Adds, exchanges and drops terms while the evidence rises.
+
+    Effort is counted in rounds and trials, never in seconds, so the same data gives the same model.
+    """
+
+    trials: int = 4
+    iterations: int = 40
+    exhausted: Callable[[], bool] = lambda: False
+    _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
+
+    def climb(self, fit: Fit, scope: Scope, rounds: int, on_step: Callable[[Fit], Fit | None]) -> Fit:
+        """`on_step` sees each better fit, and may return one to go on from instead."""
+        for _ in range(rounds):
+            better = None if self.exhausted() else self._improve(fit, scope)
+            if better is None:
+                break
+            fit = on_step(better) or better
+        return fit
+
+    def prune(self, fit: Fit) -> Fit:
+        """Drop every term that does not pay for itself, many at a time where the refit agrees."""
+        spared: set[Term] = set()
+        most = len(fit.terms)
+        while len(spared) < self.trials and (found := removals(fit, spared)[:most]):
+            gone = [term for term, _ in found]
+            trial = self._try(
+                fit, (_changed(fit, v, gone, {}) for v in (found[-1][1], fit.vector)), fit.score
+            )
+            if trial is not None and trial.score < fit.score + 0.01:
+                fit, most = trial, 2 * len(found)
+            elif len(found) > 1:
+                most = len(found) // 2
+            else:
+                spared.update(gone)
+        return fit
+
+    def _improve(self, fit: Fit, scope: Scope) -> Fit | None:
+        if not (offered := offers(fit.assembly.vocabulary, fit.terms, scope)):
+            return None
+        outlook, best, trials = Outlook(fit, offered), fit, 0
+        for move in outlook.moves():
+            key = (frozenset(fit.terms), frozenset(move.add), move.drop)
+            gained = fit.score - best.score
+            if move.gain < 0.8 * gained or trials >= self.trials * (1 if gained else 2) or self.exhausted():
+                break
+            if key in self._tried:
+                continue
+            trials += 1
+            trial = self._try(fit, _starts(fit, outlook, move), best.score + 3)
+            if trial is not None and trial.score < best.score + 3:
+                trial = self.prune(trial)
+            if trial is not None and trial.score < best.score - _WORTHWHILE:
+                best = trial
+            else:
+                self._tried.add(key)
+        return None if best is fit else best
+
+    def _try(self, fit: Fit, starts: Iterable[Fit], beat: float) -> Fit | None:
+        """Settle the first start that is about as good as the fit, or else the best of them."""
+        best = None
+        for start in starts:
+            if start.cost < (float("inf") if best is None else best.cost):
+                best = start
+            if start.cost < 1.05 * fit.cost + 20:
+                break
+        return best and settle(best, iterations=self.iterations, beat=beat)
+
+
+def _starts(fit: Fit, outlook: Outlook, move: Move) -> Iterator[Fit]:
+    """Yield the linearised solution, then a timid start in case that step was too long to trust."""
+    vector, added = outlook.weights(move)
+    yield _changed(fit, vector, move.drop, {term: (added[term], p) for term, p in move.add.items()})
+    # The fit has no slope in a new column of R at zero, so that cannot start there.
+    timid = {term: (added[term] * (0.5 * (term.column == NEW)), p) for term, p in move.add.items()}
+    yield _changed(fit, fit.vector, move.drop, timid)
+
+
+def _changed(fit: Fit, vector: Tensor, drop: Iterable[Term], add: Mapping[Term, tuple[Tensor, float]]) -> Fit:
+    table = fit.rejudged(vector=vector).table()
+    for term in drop:
+        del table[term]
+    for term, row in add.items():
+        if term.column == NEW:
+            used = {other.column for other in (*table, *add) if other.place == "R"}
+            term = term._replace(column=min(set(range(len(used) + 1)) - used))
+        table[term] = row
+    return place(fit.assembly.vocabulary, table, fit.noise, fit.residual)
