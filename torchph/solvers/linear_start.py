@@ -48,14 +48,17 @@ def start_linear(model: PortHamiltonian, samples: Samples) -> None:
         samples.u = model.port_input(samples.u)
     if samples.y is not None:
         samples.y = samples.y - model.output_offset
-    linear = fit_linear(samples, known, measure(samples, known))
+    scales = measure(samples, known)
+    linear = fit_linear(samples, known, scales)
     x = samples.x
     for role, part in learned.items():
         fitted = linear.parts[role]
         if isinstance(part, Bowl):
             continue
         if isinstance(part, Energy):
-            design, target = part.basis.gradient(x).flatten(0, 1), fitted.gradient(x).reshape(-1, 1)
+            # Times its state, each effort is an energy, so that no state counts for less by its units.
+            design = (part.basis.gradient(x) * scales.state[:, None]).flatten(0, 1)
+            target = (fitted.gradient(x) * scales.state).reshape(-1, 1)
         else:
             target = fitted.expand(x)
             if isinstance(part, Dissipation):
