@@ -12,5 +12,16 @@ def uniform(count: int, width: int, generator: torch.Generator) -> Tensor:
 
 
 def normal(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn uniform points (count, d) into draws (count, d) and amplitudes (count, 1) of a normal."""
-    return torch.special.ndtri(points), torch.ones_like(points[:, :1])
+    """Turn uniform points (count, d) into draws (count, d) and amplitudes (count, 1) of a standard normal.
+
+    The draws are spread wider and weighted back, because a weakly penalised fit lives on rare, high
+    frequencies. Their covariance is then made exact, which is the gain of orthogonal features.
+    """
+    count, width = points.shape
+    draws, extra = torch.special.ndtri(points), 2 / width
+    shares = torch.softmax(-extra / 2 * draws.square().sum(1, keepdim=True), 0)
+    draws = draws * (1 + extra) ** 0.5
+    if count >= width:
+        values, vectors = torch.linalg.eigh(draws.mT @ (shares * draws))
+        draws = draws @ (vectors * values.clamp_min(1e-6).rsqrt()) @ vectors.mT
+    return draws, (count * shares).sqrt()
