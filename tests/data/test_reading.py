@@ -59,6 +59,7 @@ SAVED = {
     "tabs and decimal commas": EUROPEAN.replace(";", "\t"),
     "quoted decimal commas": "\n".join('"' + line.replace(";", '","') + '"' for line in EUROPEAN.split()),
     "thousands points": EUROPEAN.replace("1500", "1.500,0"),
+    "zero byte in a title": "rig\0 2\n" + CLEAN,
     "thousands commas": CLEAN.replace("1500", '"1,500.0"'),
     "thousands spaces": EUROPEAN.replace("1500", "1\u202f500"),
     "semicolons and points": CLEAN.replace(",", ";"),
@@ -145,12 +146,18 @@ def test_an_exact_name_wins_over_another_case_but_two_names_never_share_a_column
         read(write("t,v\n0,1\n1,3\n"), states="v", inputs="V")
 
 
+def test_decimal_commas_in_one_column_make_points_in_another_thousands(write, tmp_path):
+    rows = [["t", "u", "x"], ["0", "998", "0,5"], ["1", "1.002", "1,5"]]
+    for path in (write("\n".join(map("\t".join, rows))), workbook(tmp_path / "typed.xlsx", data=rows)):
+        assert read(path).u[:, 0].tolist() == [998, 1002]
+
+
 def test_columns_without_a_header_are_numbered(write):
     assert_clean(read(write(BODY), time="col1", inputs="col2", states="col3"))
     assert_clean(read(write("0,1,2\n" + BODY), time="0", inputs="1", states="2"))
 
 
-@pytest.mark.parametrize("cell", ["", " ", "NaN", "n/a", "#N/A", "#DIV/0!", "-"])
+@pytest.mark.parametrize("cell", ["", " ", "NaN", "n/a", "#N/A", "#DIV/0!", "#WERT!", "-"])
 def test_missing_cells_become_nan_and_keep_their_row(write, cell):
     log = read(write(f"x,t,u\n1,0,2\n{cell},1,3\n4,2,{cell}\n"))
     np.testing.assert_array_equal(np.c_[log.x, log.u], [[1, 2], [np.nan, 3], [4, np.nan]])

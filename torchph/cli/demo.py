@@ -20,14 +20,25 @@ from torchph.features import Exact
 from torchph.identification import identify
 from torchph.kernels import Gaussian
 from torchph.model import PortHamiltonian
-from torchph.report.canvas import BLUE, GREEN, ORANGE, PURPLE, array, legend_below, panels, save_figure
+from torchph.report.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    PURPLE,
+    array,
+    legend_below,
+    panels,
+    save_figure,
+)
 from torchph.report.runs import free_run
 from torchph.simulation import simulate
 from torchph.solvers import ConvexConcave, KernelRegression, fit, misfit
 
 _FIGURES = ("samples.png", "outputs.png", "energy.png")
 _LOGS = ("log.csv", "test.csv")
-_TRUTH = {"color": "#bbbbbb", "linewidth": 4, "label": "true circuit"}
+_TRUTH = {"color": PALE, "linewidth": 4, "label": "true circuit"}
 
 
 @dataclass(frozen=True)
@@ -107,6 +118,7 @@ def _output(model: PortHamiltonian | KernelRegression, test: Trajectory) -> Tens
 def _misfit(model: PortHamiltonian | KernelRegression, samples: Samples) -> float:
     if isinstance(model, PortHamiltonian):
         return float(misfit(model, samples))
+    assert samples.y is not None
     misses = model(samples.x, samples.u) - samples.dx, model.output(samples.x, samples.u) - samples.y
     return float(torch.cat(misses, 1).square().sum())
 
@@ -114,7 +126,7 @@ def _misfit(model: PortHamiltonian | KernelRegression, samples: Samples) -> floa
 def _samples_figure(samples: Samples) -> Figure:
     figure, grid = panels(1, 1, size=(5.5, 5.5), title="The 16 samples, from a run of 30 s")
     axes, path = grid[0, 0], array(circuit.experiment(30, seed=circuit.SAMPLED_SEED).x)
-    axes.plot(*path.T, color="#555555", linewidth=1, label="state of the true circuit")
+    axes.plot(*path.T, color=GREY, linewidth=1, label="state of the true circuit")
     axes.plot(*array(samples.x).T, "x", color=ORANGE, markersize=8, markeredgewidth=2, label="samples")
     axes.set(xlabel="charge q", ylabel="flux φ")
     axes.set_aspect("equal", adjustable="datalim")
@@ -139,19 +151,24 @@ def _outputs_figure(t: Tensor, truth: Tensor, fits: list[_Fit], outputs: list[Te
 
 @torch.no_grad()
 def _energy_figure(fits: list[_Fit]) -> Figure:
-    figure, grid = panels(
-        1, 2, size=(9, 4.4), title="Sections of the energy, measured from the state of rest"
-    )
+    figure, grid = panels(2, 2, size=(9, 6.5), title="Sections of the energy, measured from rest")
     q = torch.linspace(-0.3, 0.3, 121, dtype=torch.float64)
-    curves = [(circuit.true_circuit(), _TRUTH)]
-    curves += [(each.model, each.style) for each in fits if isinstance(each.model, PortHamiltonian)]
-    for axes, flux in zip(grid[0], (0.0, 0.2), strict=True):
-        x = torch.stack([q, torch.full_like(q, flux)], 1)
-        for model, style in curves:
-            axes.plot(array(q), array(model.energy(x) - model.energy([0.0, 0.0])), **style)
-        axes.set(xlabel="charge q", ylabel="H(q, φ) − H(0, 0)", title=f"flux φ = {flux:g}")
-    grid[0, 1].sharey(grid[0, 0])
-    grid[0, 0].autoscale()
+
+    def section(model: PortHamiltonian, flux: float) -> np.ndarray:
+        return array(model.energy(torch.stack([q, torch.full_like(q, flux)], 1)) - model.energy([0.0, 0.0]))
+
+    for (energy, error), flux in zip(grid.T, (0.0, 0.2), strict=True):
+        truth = section(circuit.true_circuit(), flux)
+        energy.plot(array(q), truth, **_TRUTH)
+        for each in fits:
+            if isinstance(each.model, PortHamiltonian):
+                energy.plot(array(q), section(each.model, flux), **each.style)
+                error.plot(array(q), section(each.model, flux) - truth, **each.style)
+        energy.set(
+            xlabel="charge q", ylabel="H(q, φ) − H(0, 0)", title=f"flux φ = {flux:g}", ylim=(-0.005, 0.07)
+        )
+        error.set(xlabel="charge q", ylabel="error in H")
+    figure.align_ylabels()
     legend_below(figure, columns=2)
     return figure
 

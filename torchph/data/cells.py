@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable
 _MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "nat", "na", "n/a", "n.a.", "<na>", "null", "none"}
     | {"missing", "-", "--", "---", "–", "—", "?", "."}
-    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+    | {"#n/a", "#n/d", "#nv"}
 )
+# #DIV/0! and #NAME?, in any language.
+_SHEET_ERROR = re.compile(r"#[^\s#]+[!?]")
 _SWITCH = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _VALUE = re.compile(r"""[='"(]*[-+−–]?[.,]?\d|.*\d:\d\d|(true|false|[-+]?inf)\Z""", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
@@ -29,7 +31,8 @@ class BadCell(Exception):
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    text = cell.strip().lower()
+    return text in _MISSING or bool(_SHEET_ERROR.fullmatch(text))
 
 
 def looks_like_value(cell: str) -> bool:
@@ -65,7 +68,7 @@ def plain_numbers(cells: list[str], file_marks: Callable[[], set[str]]) -> list[
             continue
         marks = marks or file_marks()
         mark = next(iter(marks)) if len(marks) == 1 else None
-        if mark is None or not (mark in cells[i] or may_group):
+        if mark is None or not ("." in ways[mark] or may_group):
             low, high = sorted(ways.values(), key=lambda number: abs(float(number)))
             raise BadCell(
                 i,
@@ -79,7 +82,7 @@ def plain_numbers(cells: list[str], file_marks: Callable[[], set[str]]) -> list[
 def _readings(cell: str) -> dict[str, str]:
     """Return the cell as a plain number under each decimal mark that makes it one."""
     text = cell.strip().lower()
-    if text in _MISSING:
+    if is_missing(text):
         return dict.fromkeys(".,", "nan")
     if not _PLAIN.fullmatch(text.replace(",", ".")):
         text = _tidied(text)

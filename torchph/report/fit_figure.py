@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
-from torchph.report.canvas import BLUE, GREY, ORANGE, array, hide_spare, label, legend_below, panels, thinned
-from torchph.report.runs import free_run
+from torchph.report import canvas
+from torchph.report.canvas import BLUE, GREY, ORANGE, PALE, array, label
+from torchph.report.runs import first_state, free_run
 from torchph.report.scores import Comparison, Error, readings, wrapped
 
 MAX_SIGNALS = 12
@@ -36,12 +37,12 @@ def fit_figure(comparison: Comparison, units: Mapping[str, str], draws: Sequence
     count = min(len(comparison.signals), MAX_SIGNALS)
     rows, columns = -(-count // 3), min(count, 3)
     size = (max(3.6 * columns, 6.5), 3.3 * rows + 0.5)
-    figure, grid = panels(rows, columns, size=size, title=f"{title}: model against data")
+    figure, grid = canvas.panels(rows, columns, size=size, title=f"{title}: model against data")
     measured, predicted = (
-        array(thinned(table, 3000)) for table in (comparison.measured, comparison.predicted)
+        array(canvas.thinned(table, 3000)) for table in (comparison.measured, comparison.predicted)
     )
     errors = comparison.errors()
-    for i, axes in enumerate(hide_spare(grid, count)):
+    for i, axes in enumerate(canvas.hide_spare(grid, count)):
         name = comparison.signals[i]
         ends = [measured[:, i].min(), measured[:, i].max()]
         axes.plot(ends, ends, color=GREY, linewidth=0.8)
@@ -66,8 +67,8 @@ def _over_time(
         first = int(torch.searchsorted(log.t, start.t[0]))
         views.append(slice(first, first + len(start)))
     rows = len(names) + (log.u is not None)
-    figure, grid = panels(rows, len(views), size=(11, 1.9 * rows + 1.3), title=title)
-    band = _band(draws, start, log) if comparison.runs else None
+    figure, grid = canvas.panels(rows, len(views), size=(11, 1.9 * rows + 1.3), title=title)
+    band = _band(draws, start, comparison.warmup) if comparison.warmup else None
     t, outside, errors = array(log.t), array(comparison.outside), comparison.errors()
     predicted = comparison.predicted
     # An angle is drawn on the turn nearest to the run, as it is scored.
@@ -78,8 +79,8 @@ def _over_time(
             axes = grid[i, column]
             values = array(measured[view, i])
             read = ~np.isnan(values)
-            style = "." if read.sum() <= 200 else "-"
-            _line(axes, t[view][read], values[read], style, color=GREY, linewidth=1.4, label="measured")
+            style, shade = (".", GREY) if read.sum() <= 200 else ("-", PALE)
+            _line(axes, t[view][read], values[read], style, color=shade, linewidth=3, label="measured")
             if comparison.runs:
                 _line(
                     axes,
@@ -109,16 +110,18 @@ def _over_time(
         grid[-1, column].set_xlabel(label(log.names.time, units.get(log.names.time, "")))
         grid[-1, column].locator_params(axis="x", nbins=12 // len(views))
     figure.align_ylabels()
-    legend_below(figure)
+    canvas.legend_below(figure)
     return figure
 
 
-def _band(draws: Sequence[PortHamiltonian], start: Trajectory, log: Trajectory) -> np.ndarray | None:
-    """Return the draws' runs from the same first state, shaped (draws, rows, signals)."""
+def _band(draws: Sequence[PortHamiltonian], start: Trajectory, warmup: Trajectory) -> np.ndarray | None:
+    """Return the draws' runs, shaped (draws, rows, signals)."""
     runs = []
     for draw in draws:
         try:
-            runs.append(readings(free_run(draw, start.x[0], start), log))
+            # Each draw has its own coordinates for the hidden states, and so needs its own first state.
+            x0 = first_state(draw, warmup) if draw.n_hidden else start.x[0]
+            runs.append(readings(free_run(draw, x0, start), warmup))
         except SimulationError:
             # The range of the others would look more certain than the posterior is.
             return None

@@ -151,6 +151,8 @@ def convergence_figure(history: Sequence[float]) -> Figure:
     axes.plot(range(1, len(history) + 1), history, ".-", color=BLUE, markersize=4, linewidth=1)
     if max(history) > 10 * min(history) > 0:
         axes.set_yscale("log")
+    elif max(history) > 0:
+        axes.set_ylim(0, 1.1 * max(history))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="accepted step of the search", ylabel="relative RMS residual")
     return figure

@@ -36,6 +36,7 @@ class Comparison:
         scored: (rows,), false in the rows that set a first state.
         periodic: (signals,), true for angles, whose errors are taken around the circle.
         runs: The free runs: one, and another after each long pause.
+        warmup: The rows that set the first run's first state.
         failure: Why there is no prediction.
     """
 
@@ -48,6 +49,7 @@ class Comparison:
     scored: Tensor
     periodic: Tensor
     runs: list[Trajectory] = field(default_factory=list)
+    warmup: Trajectory | None = None
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
 
@@ -112,7 +114,7 @@ def compare(
     except (SimulationError, FitError) as error:
         comparison.failure = f"The free run failed, so it has no score. {error}"
         comparison.predicted.fill_(torch.nan)
-        comparison.runs.clear()
+        comparison.runs, comparison.warmup = [], None
     return comparison
 
 
@@ -146,7 +148,9 @@ def _run_over(model: PortHamiltonian, log: Trajectory, warmup: int | None, compa
         start += int(usable.nonzero()[0])
         rows = 0 if direct else min(WARMUP_ROWS, (stop - start) // 2) if warmup is None else warmup
         stretch = whole[start:stop]
-        run = free_run(model, first_state(model, stretch[: max(rows, 1)]), stretch)
+        opening = stretch[: max(rows, 1)]
+        run = free_run(model, first_state(model, opening), stretch)
+        comparison.warmup = comparison.warmup or opening
         comparison.predicted[start:stop] = readings(run, log)
         comparison.scored[start + rows : stop] = True
         comparison.runs.append(run)
