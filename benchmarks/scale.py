@@ -1,0 +1,127 @@
+"""How `identify` scales with samples, states and features, and how soon it overtakes a neural network.
+
+The noise is 1%. Times are CPU seconds on one thread, and errors are those of free runs.
+"""
+
+import argparse
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import mlp
+from benchmarks.isolated import Cost, identified, masses
+from benchmarks.plants import PLANTS, Case, case
+
+ROWS = mlp.SAMPLES
+HEADING = f"{'':24}{'CPU s':>8}{'wall s':>8}{'peak GB':>9}{'weights':>9}{'error':>10}"
+
+
+@cache
+def data_of(plant: str | int, rows: int) -> Case:
+    """A plant by its name, or a chain by its number of masses."""
+    return case(PLANTS[plant] if isinstance(plant, str) else masses(plant), rows, mlp.NOISE, mlp.SEED)
+
+
+@cache
+def cost_of(plant: str | int, rows: int, first: int, features: int) -> Cost:
+    return identified(data_of(plant, rows), rows=first, features=features)
+
+
+def show(label: str, plant: str | int, rows: int, *, first: int | None = None, features: int = 0) -> Cost:
+    cost = cost_of(plant, rows, first or rows, features)
+    figures = f"{cost.seconds:8.1f}{cost.wall_seconds:8.1f}{cost.gigabytes:9.2f}{cost.weights:9}"
+    print(f"{label:24}{figures}{cost.error:10.2e}", flush=True)
+    return cost
+
+
+def judge(what: str, figure: float, bound: float, *, least: bool = False) -> None:
+    met = figure >= bound if least else figure <= bound
+    target = f"at {'least' if least else 'most'} {bound:.3g}"
+    print(f"  {what}: {figure:.3g}; target {target}: {'met' if met else 'MISSED'}")
+
+
+def samples(options: argparse.Namespace) -> None:
+    for plant in options.plants:
+        few, many, *most = (
+            show(f"{plant}, {rows:,}", plant, rows) for rows in (1000, ROWS, *options.largest)
+        )
+        judge(f"seconds for {ROWS:,}", many.seconds, 60)
+        for rows, cost in zip((ROWS, *options.largest), (many, *most), strict=True):
+            judge(f"error with {rows:,}", cost.error, min(2e-3, few.error))
+        for rows, cost in zip(options.largest, most, strict=True):
+            judge(f"time for {rows:,} over that for {ROWS:,}", cost.seconds / many.seconds, 1.1 * rows / ROWS)
+            judge(f"GB for {rows:,}", cost.gigabytes, 2)
+
+
+def baseline(options: argparse.Namespace) -> None:
+    """`identify` gives no model until it ends, so its curve is one run for each number of samples used."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5 * len(options.plants), 4), layout="constrained")
+    for axes, plant in zip(
+        figure.subplots(1, len(options.plants), squeeze=False)[0], options.plants, strict=True
+    ):
+        network = mlp.curve(plant, options.out)
+        seconds, final = network["seconds"][-1], network["errors"][-1]
+        ours = {n: show(f"{plant}, first {n:,}", plant, ROWS, first=n) for n in (100, 1000, 10_000, ROWS)}
+        print(f"{plant + ', MLP':24}{seconds:8.1f}{'':26}{final:10.2e}  {network['setting']}")
+        sooner = {n: seconds / cost.seconds if cost.error <= final else 0.0 for n, cost in ours.items()}
+        judge("times sooner at the MLP's final error, using all the samples", sooner[ROWS], 10, least=True)
+        judge(
+            "the same, using only as many as that takes",
+            next(filter(None, sooner.values()), 0.0),
+            10,
+            least=True,
+        )
+        axes.loglog(network["seconds"], network["errors"], ".-", label="port-Hamiltonian MLP, Adam")
+        axes.axhline(final, color="C0", linestyle=":", linewidth=1, label="its final error")
+        points = [(cost.seconds, cost.error) for cost in ours.values()]
+        axes.loglog(*np.transpose(points), "o-", label="identify, by samples used")
+        for rows, point in zip(ours, points, strict=True):
+            axes.annotate(
+                f"{rows:,}", point, xytext=(7, 0), textcoords="offset points", va="center", fontsize=8
+            )
+        axes.set(title=plant, xlabel="CPU seconds on one thread", ylabel="free-run error (relative RMS)")
+        axes.legend(loc="lower left", fontsize=8)
+    figure.savefig(options.out / "error_against_time.png", dpi=150)
+    print(f"Wrote {options.out / 'error_against_time.png'}")
+
+
+def states(options: argparse.Namespace) -> None:
+    costs = {k: show(f"{2 * k} states, {ROWS:,}", "chain" if k == 2 else k, ROWS) for k in options.masses}
+    if 10 in costs:
+        judge("GB for ten masses", costs[10].gigabytes, 4)
+    _growth("states", costs)
+
+
+def features(options: argparse.Namespace) -> None:
+    _growth("features", {k: show(f"chain, {k} features", "chain", ROWS, features=k) for k in options.counts})
+
+
+def _growth(what: str, costs: dict[int, Cost]) -> None:
+    if len(costs) > 1:
+        power = np.polyfit(np.log(list(costs)), np.log([cost.seconds for cost in costs.values()]), 1)[0]
+        print(f"  time grows as {what} to the power {power:.1f}")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (samples, baseline, states, features)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--plants", nargs="+", choices=PLANTS, default=["pendulum", "chain"])
+    parser.add_argument(
+        "--largest", nargs="*", type=int, default=[1_000_000], help="sample counts above 100,000"
+    )
+    parser.add_argument("--masses", nargs="+", type=int, default=[1, 2, 5, 10])
+    parser.add_argument("--counts", nargs="+", type=int, default=[64, 256, 1024], help="Fourier features")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
+    options = parser.parse_args()
+    print(__doc__)
+    for name in options.only:
+        print(f"{name}\n{HEADING}")
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
