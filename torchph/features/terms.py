@@ -68,7 +68,6 @@ class Monomials(Basis):
     high: Tensor
     _products: Tensor
     _lowered: Tensor
-    _by: Tensor
     _of: Tensor
     _spread: Tensor
 
@@ -91,53 +90,56 @@ class Monomials(Basis):
         entries = [(k, v, f) for k, f in enumerate(self.factors) for v in sorted(set(f))]
         lowered = [f[: f.index(v)] + f[f.index(v) + 1 :] for _, v, f in entries]
         spread = [[f.count(v) * float(state[v] == i) for i in range(len(centre))] for _, v, f in entries]
+        # Each entry's last factor is its variable's own slope, and those follow the values and the one.
+        lowered = [[*f, one + 1 + v] for f, (_, v, _) in zip(lowered, entries, strict=True)]
 
-        def table(rows: list[list[int]]) -> list[list[int]]:
-            depth = max([1, *map(len, rows)])
-            return [[row[d] if d < len(row) else one for row in rows] for d in range(depth)]
+        def selectors(rows: list[list[int]], width: int) -> Tensor:
+            """Products with 0–1 matrices pick factors several times faster than indexing does."""
+            picks = [
+                [row[d] if d < len(row) else one for row in rows] for d in range(max([1, *map(len, rows)]))
+            ]
+            index = torch.tensor(picks, dtype=torch.long, device=centre.device)
+            return (index[:, None] == torch.arange(width, device=centre.device)[:, None]).to(centre)
 
-        indices = {
-            "_products": table(self.factors),
-            "_lowered": table(lowered),
-            "_by": [v for _, v, _ in entries],
-            "_of": [k for k, _, _ in entries],
+        derived = {
+            "_products": selectors(self.factors, one + 1),
+            "_lowered": selectors(lowered, 2 * one + 1),
+            "_of": torch.tensor([k for k, _, _ in entries], dtype=torch.long, device=centre.device),
+            "_spread": centre.new_tensor(spread).reshape(-1, len(centre)),
         }
-        for name, index in indices.items():
-            self.register_buffer(name, torch.tensor(index, dtype=torch.long, device=centre.device), False)
-        self.register_buffer("_spread", centre.new_tensor(spread).reshape(-1, len(centre)) / scale, False)
+        for name, value in derived.items():
+            self.register_buffer(name, value, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _product(self._variables(x)[0], self._products)
+        z = (x - self.centre) / self.scale
+        values = [_saturate(z, self.low, self.high)[0], *self._circle(z, 0.0), torch.ones_like(z[..., :1])]
+        return _product(torch.cat(values, -1), self._products)
 
     def gradient(self, x: Tensor) -> Tensor:
-        entries = self._entries(x).unsqueeze(-2) * self._spread.mT
-        return entries.new_zeros(*entries.shape[:-1], self.size).index_add(-1, self._of, entries)
+        entries = self._entries(x)
+        cell = self._spread.argmax(1) * self.size + self._of
+        flat = entries.new_zeros(*x.shape[:-1], x.shape[-1] * self.size)
+        flat = flat.index_add(-1, cell, entries * (self._spread / self.scale).sum(1))
+        return flat.unflatten(-1, (x.shape[-1], self.size))
 
     def slope(self, x: Tensor, w: Tensor) -> Tensor:
-        return self._entries(x) @ (w[self._of, None] * self._spread)
-
-    def _variables(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        z = (x - self.centre) / self.scale
-        values, beyond = _saturate(z, self.low, self.high)
-        if self.angles:
-            values = torch.cat([values, self._circle(z, 0.0)], -1)
-        return nn.functional.pad(values, (0, 1), value=1.0), beyond, z
+        return self._entries(x) @ (w[self._of, None] * self._spread / self.scale)
 
     def _entries(self, x: Tensor) -> Tensor:
-        values, beyond, z = self._variables(x)
-        slopes = 1 - beyond.square()
-        if self.angles:
-            slopes = torch.cat([slopes, self._circle(z, math.pi / 2)], -1)
-        return _product(values, self._lowered) * slopes[..., self._by]
+        z = (x - self.centre) / self.scale
+        level, beyond = _saturate(z, self.low, self.high)
+        values = [level, *self._circle(z, 0.0), torch.ones_like(z[..., :1])]
+        slopes = [1 - beyond.square(), *self._circle(z, math.pi / 2)]
+        return _product(torch.cat(values + slopes, -1), self._lowered)
 
-    def _circle(self, z: Tensor, phase: float) -> Tensor:
-        angle = z[..., self.angles] + phase
-        return torch.stack([angle.cos(), angle.sin()], -1).flatten(-2)
+    def _circle(self, z: Tensor, phase: float) -> list[Tensor]:
+        angles = [z[..., i : i + 1] + phase for i in self.angles]
+        return [wave for angle in angles for wave in (angle.cos(), angle.sin())]
 
 
-def _product(values: Tensor, table: Tensor) -> Tensor:
+def _product(values: Tensor, selectors: Tensor) -> Tensor:
     # Unlike `prod`, a chain of products has a cheap and exact derivative where a factor is zero.
-    return reduce(torch.mul, values[..., table].unbind(-2))
+    return reduce(torch.mul, (values @ selector for selector in selectors.unbind()))
 
 
 class Bends(Basis):

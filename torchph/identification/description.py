@@ -120,7 +120,7 @@ def _learned(fit: Fit) -> list[str]:
 def _acts(role: str, terms: Sequence[Term], model: PortHamiltonian) -> str:
     states, inputs, terms = model.names.states, model.names.inputs, sorted(terms)
     if role == "J":
-        return "exchanges energy between " + _listing(f"{states[t.row]} ↔ {states[t.column]}" for t in terms)
+        return "couples " + _listing(f"{states[t.row]} with {states[t.column]}" for t in terms)
     if role == "R":
         return "loses energy through " + _listing(states[term.row] for term in terms)
     return "feeds " + _listing(f"{inputs[term.column]} into {states[term.row]}" for term in terms)

@@ -1,6 +1,6 @@
 """The weights of a list of terms, and how probable the data makes that list."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -57,6 +57,14 @@ class Noise(NamedTuple):
     @property
     def weights(self) -> Tensor:
         return self.temper**0.5 / self.level
+
+    @property
+    def toll(self) -> float:
+        """Nats charged for a nonlinear term: enough that it must remove about 1% of a lasting error.
+
+        A lasting error is the model's own, and the evidence alone would chase it with ever more terms.
+        """
+        return 0.01 * (1 - self.temper) * self.temper * float(self.counts.sum())
 
 
 def most_precision(term: Term, size: int) -> float:
@@ -143,8 +151,12 @@ class Fit:
         """Minus the log of the terms' posterior probability, by Laplace's approximation. Less is better."""
         volume = -self.root.diagonal().log().sum() - self.prior.log().sum() / 2
         spread = self.noise.temper * self.noise.counts @ self.noise.level.log()
-        unlikely = sum(map(self.assembly.vocabulary.cost, self.terms))
-        return self.cost / 2 + float(volume + spread) + unlikely
+        return self.cost / 2 + float(volume + spread) + sum(self.charges(self.terms))
+
+    def charges(self, terms: Iterable[Term]) -> list[float]:
+        """Return what each term adds to the score before it has explained anything."""
+        toll = self.noise.toll
+        return [self.assembly.vocabulary.cost(term) + toll * (term.shape != ONE) for term in terms]
 
     def table(self) -> dict[Term, tuple[Tensor, float]]:
         """Return each term's weights and precision."""
@@ -208,7 +220,7 @@ def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf) -> Fit | 
         return None
     last, damping = torch.inf, 1e-7
     while iterations > 0:
-        descent = minimise(fit, iterations=min(iterations, 5), tolerance=0.0, absolute=0.05, damping=damping)
+        descent = minimise(fit, iterations=min(iterations, 5), tolerance=0.0, absolute=0.2, damping=damping)
         fit, damping = descent.point, max(descent.damping, 1e-12)
         iterations -= len(descent.history) + 1
         for _ in range(4):
@@ -218,6 +230,11 @@ def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf) -> Fit | 
         if not abs(fit.score) < torch.inf:
             return None
         gained, last = last - fit.score, fit.score
-        if gained < 0.1 or fit.score - 3 * gained > beat or damping > 1e7:
+        if (
+            gained < 0.2
+            or (descent.converged and len(descent.history) < 2)
+            or fit.score - 3 * gained > beat
+            or damping > 1e7
+        ):
             break
     return fit

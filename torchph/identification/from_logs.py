@@ -17,10 +17,10 @@ from torchph.identification.runs import Runs, tempered
 from torchph.identification.search import Search
 from torchph.identification.terms import Brief
 
-_SEARCH_ROWS = 3000
-_FINAL_ROWS = 60_000
+_SEARCH_ROWS = 1600
+_FINAL_ROWS = 30_000
 # The search may evaluate this many states. See `Effort`.
-_BUDGET = 1.5e8
+_BUDGET = 5e7
 # A later, richer model is preferred unless its held-out runs are this much worse.
 _TOLERATED = 1.05
 
@@ -66,16 +66,17 @@ def fit_logs(
     scope = Scope(2, input_map is not False, logs[0].y is not None)
     start = LogStart(runs, records, training, brief, scope, hold, speed, length)
     limit = [0.3 * _BUDGET]
-    search = Search(trials=3, iterations=15, exhausted=lambda: runs.effort.spent > limit[0])
+    search = Search(trials=3, iterations=8, thorough=False, exhausted=lambda: runs.effort.spent > limit[0])
 
     journal.begin("Finding a first model", 0.2)
     fit = start.hidden(hidden, search, journal) if hidden else start.measured(journal)
     lengths = _ladder(4 * length if hidden else length, max(map(len, training)))
     candidates: list[_Candidate] = []
+    least = 0.0
 
     def note(better: Fit) -> Fit:
         journal.step(better)
-        candidates.append(_Candidate(tempered(better), length))
+        candidates.append(_Candidate(tempered(better, least), length))
         return candidates[-1].fit
 
     for rung, length in enumerate(lengths):
@@ -86,7 +87,9 @@ def fit_logs(
             journal.choices.append("The motion is too sensitive to its start for longer runs to be fitted.")
             lengths = lengths[:rung]
             break
-        fit = note(search.prune(with_own_noise(longer)))
+        # Longer runs have longer errors, but hold no less of what the shorter ones showed.
+        least = fit.noise.temper if rung else 0.0
+        fit = note(search.prune(with_own_noise(tempered(longer, least))))
         if rung == 0:
             fit = search.climb(fit, replace(scope, rung=1), 6, note)
             fit = note(search.prune(start.best_hold(fit, length)))

@@ -79,6 +79,9 @@ def identify(
     known = {"H": H, "J": J, "R": R, "G": G}
     brief = as_brief(known, zeros, angles, features, states=names.states, n_inputs=first.n_inputs, like=like)
     journal = Journal(progress)
+    # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
+    # every temporary to the system, and page faults take half of the search's time.
+    torch.empty(30_000_000, dtype=torch.uint8)
 
     # Parameters made in inference mode could never be trained afterwards.
     with torch.inference_mode(False), torch.no_grad():

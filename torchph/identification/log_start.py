@@ -55,10 +55,10 @@ class LogStart:
         rough = first_fit(
             samples,
             self.brief,
-            Search(trials=2),
-            Journal(),
+            Search(trials=3, iterations=12, thorough=False),
+            journal,
             rounds=8,
-            input_map=False,
+            input_map=self.scope.input_map,
             temper=temper,
             floor=0.02,
         )
@@ -132,7 +132,7 @@ class LogStart:
             )
         span = max(1, min(round(0.4 / self.pace), max(map(len, records)) // 8))
         samples = differences(logs, hold=self._hold if records[0].factor == 1 else "linear", span=span)
-        return spread(samples, canonical_order(samples), SEARCH_ROWS), span
+        return spread(samples, canonical_order(samples), SEARCH_ROWS // 2), span
 
     def _linear(self, brief: Brief, samples: Samples, states: Tensor, hold: str, length: int) -> Fit | None:
         few = spread(samples, canonical_order(samples), SEARCH_ROWS)

@@ -30,10 +30,10 @@ class Move(NamedTuple):
 
 def removals(fit: Fit, spared: set[Term]) -> list[tuple[Term, Tensor]]:
     """Return terms that do not pay for themselves, worst first, each with the vector once it has gone."""
-    covariance, vector, vocabulary = fit.covariance, fit.vector, fit.assembly.vocabulary
+    covariance, vector = fit.covariance, fit.vector
     spans = _spans(fit.assembly.sizes)
     left = [k for k, term in enumerate(fit.terms) if not term.permanent and term not in spared]
-    costs, precision = [vocabulary.cost(term) for term in fit.terms], fit.precision.tolist()
+    costs, precision = fit.charges(fit.terms), fit.precision.tolist()
     found = []
     while left:
         variance = covariance.diagonal().clamp_min(1e-300)
@@ -88,7 +88,7 @@ class Outlook:
         for dropped in _releases(fit.terms):
             rows, whiten, volume = self._release(dropped)
             regained, lost = whiten @ self._imitation[rows], whiten @ fit.vector[rows]
-            refund = sum(map(fit.assembly.vocabulary.cost, dropped)) - volume / 2
+            refund = sum(fit.charges(dropped)) - volume / 2
             wider = [gram + more for gram, more in zip(grams, judge.grams(regained.mT), strict=True)]
             swaps = judge.moves(wider, self._pull + lost @ regained, count=2, lost=float(lost @ lost))
             found += [Move(move.gain + refund, move.add, dropped) for move in swaps]
@@ -136,7 +136,7 @@ class _Judge:
             by_size[size].append(term)
         self.terms = [term for batch in by_size.values() for term in batch]
         self.index = [torch.stack([self.columns[term] for term in batch]) for batch in by_size.values()]
-        self.costs = like.new_tensor([vocabulary.cost(term) for term in self.terms])
+        self.costs = like.new_tensor(fit.charges(self.terms))
         self.most = like.new_tensor([most_precision(t, len(self.columns[t])) for t in self.terms])
         self.squared = torch.tensor([term.column == NEW for term in self.terms], device=like.device)
         self.grid = torch.logspace(-3, 12, 22).to(like)

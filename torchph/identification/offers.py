@@ -50,7 +50,7 @@ def _energy_terms(vocabulary: Vocabulary, terms: Sequence[Term], rung: int) -> l
         pairs = _pairs(n, coupled + [t.shape.states for t in terms if t.place == "H"])
         offered += [s for degree in range(1, 7) for s in shapes.powers(degree, 1)] + shapes.powers(2, 2)
         offered += [s for d in (3, 4) for s in shapes.powers(d, 2) if n <= 8 or s.states in pairs]
-        offered += [shapes.forms(degree, pair) for pair in pairs for degree in (3, 4, 6)]
+        offered += [shapes.forms(degree, pair) for pair in pairs for degree in (3, 4)]
         offered += [
             s for s in _near(shapes, terms, "H", 0, 0) if n <= 8 or len(s.states) < 2 or s.states in pairs
         ]

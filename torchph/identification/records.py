@@ -13,9 +13,9 @@ from torchph.data import Trajectory
 from torchph.data.derivatives import GAP
 from torchph.simulation.inputs import Interpolant, interpolate
 
-# Averaging leaves about forty rows in a period of the fastest signal.
-_PACE = 0.15
-_LEAST_ROWS = 1000
+# Averaging leaves about twenty-five rows in a period of the fastest signal.
+_PACE = 0.25
+_LEAST_ROWS = 800
 
 
 @dataclass(frozen=True)

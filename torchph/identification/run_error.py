@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchph.identification.evidence import Block
 from torchph.identification.terms import Assembly
-from torchph.identification.windows import Windows
+from torchph.identification.windows import Steps, Windows
 from torchph.model import PortHamiltonian
 from torchph.simulation.scan import affine_scan
 from torchph.solvers.jacobian import Sensitivity
@@ -19,7 +19,7 @@ from torchph.solvers.jacobian import Sensitivity
 class _Memory:
     """What the last linearisation says about the runs of a similar model."""
 
-    A: Tensor | None = None
+    steps: Steps | None = None
     # The trajectory's change as the first states are refitted, and its change with each weight.
     drift: Tensor | None = None
     response: Tensor | None = None
@@ -56,20 +56,21 @@ class RunError:
         memory, guess = self.memory, self.x
         if step is not None and memory.response is not None:
             guess = guess + memory.drift + memory.response @ step
-        return self._at(model, self.windows.solve(model, guess, memory.A, memory.tolerance))
+        return self._at(model, self.windows.solve(model, guess, memory.steps, memory.tolerance))
 
     def started(self, model: PortHamiltonian, weights: Tensor, iterations: int = 6) -> "RunError":
         """Return the runs of a model that stays as it is, from their best first states. x may be far off."""
         error = self.after(model, None)
         if error.values is None:
-            error = self._at(model, self.windows.march(model, self.x))
+            marched = replace(self, x=self.windows.march(model, self.x))
+            error = marched.after(model, None) if marched.x.isfinite().all() else error
         for _ in range(iterations):
             if error.values is None:
                 break
             cost, linear = error.squares @ weights.square(), _Linearised(error, model, weights)
             change = -linear.from_firsts(linear.firsts_for(error.values[..., None]))[..., 0]
             for share in (1.0, 0.3, 0.1):
-                x = self.windows.solve(model, error.x + share * change, linear.A, error.memory.tolerance)
+                x = self.windows.solve(model, error.x + share * change, linear.steps, error.memory.tolerance)
                 if (trial := error._at(model, x)).squares @ weights.square() < cost:
                     error = trial
                     break
@@ -88,9 +89,9 @@ class RunError:
         self.windows.effort.add(len(x) * (2 + jacobian.shape[-1] / 4))
         refit = linear.firsts_for(self.values[..., None])
         memory = self.memory
-        memory.A, memory.drift = linear.A, -linear.from_firsts(refit)[..., 0]
+        memory.steps, memory.drift = linear.steps, -linear.from_firsts(refit)[..., 0]
         memory.response = response - linear.from_firsts(firsts)
-        memory.tolerance = 1e-3 * float(self.values.square().mean(0).sqrt().clamp(1e-6, 0.1).min())
+        memory.tolerance = 3e-3 * float(self.values.square().mean(0).sqrt().clamp(1e-6, 0.1).min())
         residual = self.values - (linear.by_firsts @ refit[linear.window])[..., 0]
         yield Block(at, residual, lambda columns: linear.through(columns)[0]), jacobian
 
@@ -103,7 +104,7 @@ class RunError:
             predicted = torch.cat([predicted, model.output(x[grid.rows]) + model.output_offset], 1)
         values = torch.where(grid.seen, (predicted - grid.measured) / self.size, 0.0)
         return replace(
-            self, x=x, values=values, memory=_Memory(self.memory.A, tolerance=self.memory.tolerance)
+            self, x=x, values=values, memory=_Memory(self.memory.steps, tolerance=self.memory.tolerance)
         )
 
 
@@ -113,7 +114,7 @@ class _Linearised:
     def __init__(self, error: RunError, model: PortHamiltonian, weights: Tensor) -> None:
         windows, x = error.windows, error.x
         self.grid, self.n_measured = windows.grid, error.n_measured
-        self.A, self.B = windows.transitions(model, x)
+        self.A, self.B = self.steps = windows.linearised(model, x)
         self.C = windows.slopes(model.output, error.states) if len(error.size) > error.n_measured else None
         self.mask = (self.grid.seen / error.size)[..., None]
         self.window = self.grid.window[self.grid.rows]

@@ -99,7 +99,7 @@ class Runs:
         )
 
 
-def tempered(fit: Fit) -> Fit:
+def tempered(fit: Fit, least: float = 0.0) -> Fit:
     """Count rows by how long the residual remembers itself. A model's own error lasts; a sensor's does not."""
     values: Tensor = fit.residual.values / fit.noise.level
     rows = len(values)
@@ -109,5 +109,5 @@ def tempered(fit: Fit) -> Fit:
     drifting = (memory * (memory > chance).cumprod(0)).sum()
     ringing = memory[memory.abs() > chance].square().sum()
     temper = 1 / (1 + 2 * float(torch.maximum(drifting, ringing)))
-    temper = min(1.0, max(temper, _LEAST_INDEPENDENT / float(fit.noise.counts.sum())))
+    temper = min(1.0, max(temper, least, _LEAST_INDEPENDENT / float(fit.noise.counts.sum())))
     return fit.rejudged(noise=fit.noise._replace(temper=temper)).reweighted()

@@ -1,5 +1,6 @@
 """The climb from one list of terms to the most probable one."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -23,8 +24,12 @@ class Search:
 
     trials: int = 4
     iterations: int = 40
+    # Whether every trial is pruned before trials are compared, or only the winner after.
+    thorough: bool = True
     exhausted: Callable[[], bool] = lambda: False
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
+
+    _needed: Counter[Term] = field(default_factory=Counter)
 
     def climb(self, fit: Fit, scope: Scope, rounds: int, on_step: Callable[[Fit], Fit | None]) -> Fit:
         """`on_step` sees each better fit, and may return one to go on from instead."""
@@ -37,19 +42,20 @@ class Search:
 
     def prune(self, fit: Fit) -> Fit:
         """Drop every term that does not pay for itself, many at a time where the refit agrees."""
-        spared: set[Term] = set()
-        most = len(fit.terms)
-        while len(spared) < self.trials and (found := removals(fit, spared)[:most]):
+        spared = {term for term, failures in self._needed.items() if failures > 1}
+        most, failed = len(fit.terms), 0
+        while failed < self.trials and (found := removals(fit, spared)[:most]):
             gone = [term for term, _ in found]
-            trial = self._try(
-                fit, (_changed(fit, v, gone, {}) for v in (found[-1][1], fit.vector)), fit.score
-            )
+            starts = (_changed(fit, vector, gone, {}) for vector in (found[-1][1], fit.vector))
+            trial = self._try(fit, starts, fit.score)
             if trial is not None and trial.score < fit.score + 0.01:
                 fit, most = trial, 2 * len(found)
             elif len(found) > 1:
                 most = len(found) // 2
             else:
                 spared.update(gone)
+                self._needed.update(gone)
+                failed += 1
         return fit
 
     def _improve(self, fit: Fit, scope: Scope) -> Fit | None:
@@ -65,13 +71,17 @@ class Search:
                 continue
             trials += 1
             trial = self._try(fit, _starts(fit, outlook, move), best.score + 3)
-            if trial is not None and trial.score < best.score + 3:
+            if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
                 trial = self.prune(trial)
             if trial is not None and trial.score < best.score - _WORTHWHILE:
                 best = trial
             else:
                 self._tried.add(key)
-        return None if best is fit else best
+        if best is fit:
+            return None
+        # A term that was needed beside the old terms may not be beside the new ones.
+        self._needed = Counter(dict.fromkeys(self._needed, 1)) if self.thorough else self._needed
+        return best if self.thorough else self.prune(best)
 
     def _try(self, fit: Fit, starts: Iterable[Fit], beat: float) -> Fit | None:
         """Settle the first start that is about as good as the fit, or else the best of them."""

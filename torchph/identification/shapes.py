@@ -94,9 +94,11 @@ class Shapes:
 
     def near(self, shape: Shape) -> list[Shape]:
         """Return the shapes that would refine this one."""
+        if shape.kind == "power" and len(shape.detail) > 1:
+            return [self.forms(len(shape.detail[0]) + more, shape.states) for more in (1, 2)]
         if shape.kind == "power":
             steps = [(v,) for v in self._variables] + [(v, v) for v in self._variables]
-            grown = [self._power(*factors, *step) for factors in shape.detail for step in steps]
+            grown = [self._power(*shape.detail[0], *step) for step in steps]
             return [new for new in grown if len(new.detail[0]) <= 10 and len(new.states) <= 3]
         if shape.kind == "kernel":
             lengths = (shape.detail[0] * factor for factor in (0.625, 1.6))

@@ -6,6 +6,7 @@ scans find the next, where stepping through time would pay torch's overhead at e
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,8 +25,15 @@ class Effort:
 
     spent: float = 0.0
 
-    def add(self, points: float) -> None:
-        self.spent += points + _CALL
+    def add(self, points: float, *, calls: int = 1) -> None:
+        self.spent += calls * (points + _CALL)
+
+
+class Steps(NamedTuple):
+    """A point moves by A times the move of the one before, plus B times a change of dx/dt in its step."""
+
+    A: Tensor
+    B: Tensor
 
 
 @dataclass(frozen=True)
@@ -36,45 +44,45 @@ class Windows:
     scale: Tensor
     effort: Effort
 
-    def solve(self, model: PortHamiltonian, x: Tensor, A: Tensor | None, tolerance: float) -> Tensor | None:
+    def solve(self, model: PortHamiltonian, x: Tensor, near: Steps | None, tolerance: float) -> Tensor | None:
         """Return the runs from the first states of the guess x (K, n), or None if Newton's method fails.
 
-        A may hold the transitions of a run nearby, which are used for as long as they serve.
+        The linearised steps of a run `near` this one are used for as long as they serve.
         """
         ports, last, fresh = model.port_input(self.grid.u), torch.inf, 0
         for _ in range(14):
-            if A is None:
-                A, fresh = self.transitions(model, x)[0], fresh + 1
-            after = self._step(model, x.roll(1, 0), self.grid.step[:, None], ports)
-            change = affine_scan(A, (after - x).masked_fill(self.grid.opens[:, None], 0)[..., None])[..., 0]
+            if near is None:
+                near, fresh = self.linearised(model, x), fresh + 1
+            change = affine_scan(near.A, near.B @ self._defect(model, x, ports)[..., None])[..., 0]
             size = float((change / self.scale).square().mean().sqrt())
             if not size < 1e6 or (fresh > 3 and size > 0.5 * last):
                 return None
             x = x + torch.minimum(torch.maximum(change, -self.scale), self.scale)
-            if size * min(1.0, 3 * size / last if last < torch.inf else 1.0) < tolerance:
+            if size * (min(1.0, 2 * size / last) if last < torch.inf else 0.1) < tolerance:
                 return x
-            A, last = None if size > 0.2 * last or size > 0.3 else A, size
+            near, last = None if size > 0.2 * last or size > 0.3 else near, size
         return None
 
     def march(self, model: PortHamiltonian, x: Tensor) -> Tensor:
-        """Return the runs from the first states of x, one step at a time. This needs no guess."""
+        """Return the runs from the first states of x by Runge–Kutta steps in turn. This needs no guess."""
         grid, x = self.grid, x.clone()
-        ports, stops = model.port_input(grid.u), torch.cat([grid.opens, grid.opens[:1]])
-        points = grid.firsts + 1
+        stops, points = torch.cat([grid.opens, grid.opens[:1]]), grid.firsts + 1
         while len(points := points[~stops[points]]):
-            x[points] = self._step(model, x[points - 1], grid.step[points, None], ports[points])
+            z, h, (start, middle, end) = x[points - 1], grid.step[points, None], grid.u[points].unbind(1)
+            a = model(z, start)
+            b = model(z + h / 2 * a, middle)
+            c = model(z + h / 2 * b, middle)
+            x[points] = z + h / 6 * (a + 2 * (b + c) + model(z + h * c, end))
+            self.effort.add(len(z), calls=4)
             points = points + 1
         return x
 
-    def transitions(self, model: PortHamiltonian, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return how each point moves with the one before, and with dx/dt in the middle of its step."""
-        hF = (
-            self.slopes(lambda z: model(z, self.grid.u[:, 1]), self.middles(x))
-            * self.grid.step[:, None, None]
-        )
-        eye, inner = torch.eye(x.shape[1]).to(x), ~self.grid.opens[:, None, None]
-        series = eye + hF @ (eye + hF @ (eye + hF / 4) / 3) / 2
-        return (eye + hF @ series) * inner, series * (self.grid.step[:, None, None] * inner)
+    def linearised(self, model: PortHamiltonian, x: Tensor) -> Steps:
+        h, inner = self.grid.step[:, None, None], ~self.grid.opens[:, None, None]
+        hF = self.slopes(lambda z: model(z, self.grid.u[:, 1]), self.middles(x)) * h
+        even = torch.eye(x.shape[1]).to(x) + hF @ hF / 12
+        inverse = torch.linalg.inv_ex(even - hF / 2).inverse * inner
+        return Steps(inverse @ (even + hF / 2), inverse * h)
 
     def middles(self, x: Tensor) -> Tensor:
         return torch.where(self.grid.opens[:, None], x, (x + x.roll(1, 0)) / 2)
@@ -87,19 +95,19 @@ class Windows:
         return (values[1:] - values[0]).permute(1, 2, 0) / shift
 
     def longest_step(self, model: PortHamiltonian, x: Tensor) -> float:
-        """Return the longest step at which the Runge–Kutta rule follows the model's fastest motion."""
+        """Return the longest step at which a fourth-order rule follows the model's fastest motion."""
         picked = slice(None, None, 1 + len(x) // 500)
         F = self.slopes(lambda z: model(z, self.grid.u[picked, 1]), x[picked])
         poles = torch.linalg.eigvals((F * self.scale / self.scale[:, None]).nan_to_num(0.0, 0.0, 0.0))
-        rates = torch.maximum(poles.imag.abs() / 0.3, poles.abs() / 0.7).amax(1)
+        rates = torch.maximum(poles.imag.abs() / 0.45, poles.abs() / 1.0).amax(1)
         return 1 / max(float(rates.quantile(0.9)), float(rates.max()) / 2, 1e-300)
 
-    def _step(self, model: PortHamiltonian, x: Tensor, h: Tensor, ports: Tensor) -> Tensor:
-        def field(z: Tensor, k: int) -> Tensor:
-            self.effort.add(len(z))
-            return model(z) + model.parts["G"].times(z, ports[:, k]) if model.n_inputs else model(z)
-
-        a = field(x, 0)
-        b = field(x + h / 2 * a, 1)
-        c = field(x + h / 2 * b, 1)
-        return x + h / 6 * (a + 2 * (b + c) + field(x + h * c, 2))
+    def _defect(self, model: PortHamiltonian, x: Tensor, ports: Tensor) -> Tensor:
+        """Return each step's mean dx/dt by the Hermite–Simpson rule, less the slope that x takes there."""
+        self.effort.add(len(x), calls=2)
+        G, h, before = model.parts["G"], self.grid.step[:, None], x.roll(1, 0)
+        drift = model(x)
+        start, end = drift.roll(1, 0) + G.times(before, ports[:, 0]), drift + G.times(x, ports[:, 2])
+        middle = (before + x) / 2 + h / 8 * (start - end)
+        mean = (start + end + 4 * (model(middle) + G.times(middle, ports[:, 1]))) / 6
+        return (mean - (x - before) / h).masked_fill(self.grid.opens[:, None], 0)

@@ -10,7 +10,6 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchph.features import terms  # noqa: F401  (a class must be imported to be found)
 from torchph.features.base import Basis
 from torchph.kernels import Kernel
 from torchph.model.findings import Posterior

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchph.features.base import Basis
+from torchph.features.terms import Affine, One
 from torchph.model.part import Part, matvec
 
 
@@ -23,6 +24,7 @@ class Expansion(Part):
         self.basis = basis
         self.register_buffer("gain", gain.contiguous())
         self.weight = nn.Parameter(torch.zeros_like(self.gain))
+        self._constant = isinstance(basis, One)
 
     def coefficients(self) -> Tensor:
         return self.gain * self.weight
@@ -30,6 +32,10 @@ class Expansion(Part):
     def expand(self, x: Tensor) -> Tensor:
         """Return Σₖ φₖ(x) Wₖ. Shapes: (..., n) -> (..., rows, columns)."""
         return (self.basis(x) @ self.coefficients().flatten(1)).unflatten(-1, self.gain.shape[1:])
+
+    def _matrix(self, x: Tensor) -> Tensor:
+        """Like `expand`, but a constant stays one matrix, which multiplies a batch much faster."""
+        return self.coefficients()[0] if self._constant else self.expand(x)
 
 
 class Energy(Expansion):
@@ -55,7 +61,10 @@ class Bowl(Expansion):
 
     def gradient(self, x: Tensor) -> Tensor:
         m, A = self.basis(x), self.coefficients()[..., 0]
-        return matvec(self.basis.gradient(x), torch.add(m @ (A @ A.mT), m, alpha=self.floor))
+        pull = torch.add(m @ (A @ A.mT), m, alpha=self.floor)
+        if isinstance(self.basis, Affine):
+            return pull[..., 1:] / self.basis.scale
+        return matvec(self.basis.gradient(x), pull)
 
 
 class Wall(Part):
@@ -103,6 +112,10 @@ class Interconnection(Expansion):
         upper = self.expand(x)
         return upper - upper.mT
 
+    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+        upper = self._matrix(x)
+        return matvec(upper - upper.mT, vector)
+
 
 class Dissipation(Expansion):
     """R(x) = Φ(x) L Lᵀ Φ(x)ᵀ with Φ = φᵀ ⊗ I. W is L, shaped (size, n, rank)."""
@@ -112,7 +125,7 @@ class Dissipation(Expansion):
         return factor @ factor.mT
 
     def times(self, x: Tensor, vector: Tensor) -> Tensor:
-        factor = self.expand(x)
+        factor = self._matrix(x)
         return matvec(factor, matvec(factor.mT, vector))
 
     def resize(self, rank: int) -> None:
@@ -120,7 +133,10 @@ class Dissipation(Expansion):
         kept = min(rank, self.gain.shape[-1])
         if rank != self.gain.shape[-1]:
             self.gain = torch.cat([self.gain[..., :kept], self.gain[..., :1].expand(-1, -1, rank - kept)], -1)
-            self.weight.data = nn.functional.pad(self.weight.data[..., :kept], (0, rank - kept)).contiguous()
+            resized = nn.functional.pad(self.weight.data[..., :kept], (0, rank - kept)).contiguous()
+            # A live graph keeps a gradient accumulator of the old shape, until the dtype changes.
+            self.weight.data = resized.new_empty(0, dtype=torch.complex64)
+            self.weight.data = resized
             self.weight.grad = None
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -134,6 +150,9 @@ class InputMatrix(Expansion):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.expand(x)
+
+    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+        return matvec(self._matrix(x), vector)
 
 
 class InputMap(Expansion):

@@ -4,8 +4,10 @@ from torch import Tensor, nn
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Shapes: (..., a, b), (..., b) -> (..., a). For small matrices this beats a batched product."""
-    return (matrix * vector.unsqueeze(-2)).sum(-1)
+    """Shapes: (..., a, b), (..., b) -> (..., a)."""
+    if matrix.ndim == 2:
+        return vector @ matrix.mT
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
 class Part(nn.Module):
