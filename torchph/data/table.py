@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
@@ -143,11 +143,9 @@ class Table:
         # Python's float reads 1_0 as ten.
         if not self._may_have_decimal_commas and not (np.strings.find(cells, "_") >= 0).any():
             plain = np.where(cells == "", "nan", cells)
-            try:
+            with suppress(ValueError):
                 plain.astype(np.float64)
                 return plain
-            except ValueError:
-                pass
         return np.array(plain_numbers(cells.tolist(), lambda: self._file_marks), dtype=_TEXT)
 
     @property
@@ -190,7 +188,8 @@ def collect(
     """Keep the named columns of the rows below a header, without comments, empty rows and a footer."""
     positions = pick_columns(source, header.labels, names, optional)
     width, labels = len(header.labels), [label.strip() for label in header.labels]
-    chunks, chunk, numbers, widths, skipped = [], [], [], [], []
+    chunks, numbers, widths, skipped = [], [], [], []
+    chunk: list[str] = []
     end = 0
     for number, cells in rows:
         usual = len(cells) == width and cells[0][-1:].isdigit() and cells[0][0] in "-0123456789"
@@ -205,17 +204,19 @@ def collect(
                     f"{source}, line {number} has {filled_width(cells)} cells, but the header has {width}. "
                     "If the numbers have decimal commas, separate the cells with semicolons or tabs."
                 )
-        chunk.append([cells[i] if i < len(cells) else "" for i in positions.values()])
+        kept = [cells[i] if i < len(cells) else "" for i in positions.values()]
+        # A flat list gives the garbage collector nothing to scan.
+        chunk += kept
         numbers.append(number)
         widths.append(len(cells))
-        if usual or not _is_footer(cells, chunk[-1], width):
+        if usual or not _is_footer(cells, kept, width):
             end = len(numbers)
-        if len(chunk) == _CHUNK_ROWS:
+        if len(numbers) % _CHUNK_ROWS == 0:
             require_size(source, rows=len(numbers))
             chunks.append(np.array(chunk, dtype=_TEXT))
             chunk = []
-    chunks.append(np.array(chunk, dtype=_TEXT).reshape(-1, len(positions)))
-    grid = np.concatenate(chunks)[:end]
+    chunks.append(np.array(chunk, dtype=_TEXT))
+    grid = np.concatenate(chunks).reshape(-1, len(positions))[:end]
     return Table(
         source=source,
         columns={name: grid[:, i] for i, name in enumerate(positions)},
