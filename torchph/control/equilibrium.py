@@ -101,14 +101,6 @@ def pseudo_inverse(matrix: Tensor) -> Tensor:
     return columns.mT * torch.linalg.pinv(rows * matrix * columns) * rows.mT
 
 
-def null_space(matrix: Tensor) -> Tensor:
-    """Return columns that span the vectors which the matrix (a, b) takes to zero, whatever the units."""
-    rows, columns = _balance(matrix)
-    _, values, right = torch.linalg.svd(rows * matrix * columns)
-    rank = int((values > 10 * torch.finfo(values.dtype).eps * values[0]).sum())
-    return columns.mT * right[rank:].mT
-
-
 def newton(function: Function, x: Tensor, extent: Tensor) -> Tensor:
     """Move each row of x (k, n) towards a zero, or else a least-squares point, of the function."""
     x, active = x.clone(), torch.arange(len(x), device=x.device)

@@ -13,7 +13,6 @@ from torchph.control.equilibrium import (
     equilibria,
     jacobian,
     newton,
-    null_space,
     pseudo_inverse,
     solved,
     typical_states,
@@ -65,9 +64,7 @@ class Controller(nn.Module):
             self.register_buffer(name, value)
 
     def forward(self, x: Array) -> Tensor:
-        x = self.model._states(x)
-        shaping = self.feedforward + (x - self.set_point) @ self.directions @ self.stiffness
-        effort = self.model.effort(x) + shaping @ self.directions.mT
+        shaping, effort = self._shaped(x)
         return shaping - matvec(self.model.G(x).mT, effort) @ self.damping.mT
 
     def energy(self, x: Array) -> Tensor:
@@ -75,6 +72,12 @@ class Controller(nn.Module):
         z = (self.model._states(x) - self.set_point) @ self.directions
         added = (z * (self.feedforward + z @ self.stiffness / 2)).sum(-1)
         return self.model.energy(x) - self.model.energy(self.set_point) + added
+
+    def _shaped(self, x: Array) -> tuple[Tensor, Tensor]:
+        """Return the input that shapes the energy, and ∇H_d."""
+        z = (self.model._states(x) - self.set_point) @ self.directions
+        shaping = self.feedforward + z @ self.stiffness
+        return shaping, self.model.effort(x) + shaping @ self.directions.mT
 
 
 @torch.no_grad()
@@ -125,7 +128,7 @@ def energy_shaping(
     W = pseudo_inverse(model.J(x) - model.R(x)) @ model.G(x)
     spring = _enough_stiffness(model, x, W) if stiffness is None else _gain(model, stiffness, "stiffness")
     controller = Controller(model, x, u, W, spring)
-    level = solved(lambda state: model.effort(state) + W @ u, x[None], x.abs(), rtol=1e-3)
+    level = solved(lambda state: controller._shaped(state)[1], x[None], x.abs(), rtol=1e-3)
     if not (_convex(hessian(model, x[None]) + W @ spring @ W.mT) and (level or not u.any())):
         advice = "The ports cannot shape the energy in every direction that needs it."
         raise ValueError(
@@ -137,7 +140,7 @@ def energy_shaping(
     if poles.real.max() >= -1e-9 * poles.abs().max():
         raise ValueError(
             f"The closed loop does not settle at the set point: it has the pole {poles[poles.real.argmax()]:.3g}. "
-            "Try more damping or stiffness; a lossless mode that no port reaches cannot be damped."
+            "Try more damping or stiffness. No gain moves a conserved quantity, or a mode that no port reaches."
         )
     return controller
 
@@ -185,20 +188,19 @@ def _held_state(model: PortHamiltonian, set_point: Array | Mapping[str, float]) 
     def flow(z: Tensor) -> Tensor:
         return model(z[:, :n], z[:, n:])
 
-    # Newton's method on dx/dt = 0, which spends its freedom on keeping the given states where they are.
-    z = torch.cat([wanted, torch.zeros_like(model.output_offset)])[None]
-    extent = torch.cat([size, torch.zeros_like(model.output_offset)])
-    weight = torch.cat([torch.where(given, 1.0, 1e-6) / size, torch.zeros_like(model.output_offset)])
-    start = z[0]
+    nothing = torch.zeros_like(model.output_offset)
+    z, extent = torch.cat([wanted, nothing])[None], torch.cat([size, nothing])
+    free = torch.cat([~given, nothing == 0]).to(z).diag()
+    free = free[free.any(1)]
+    z = z + newton(lambda shift: flow(z + shift @ free), 0 * z @ free.mT, free @ extent) @ free
+    # A model from noisy data is never held exactly where its plant is, so the given states may yield too.
+    slopes = jacobian(flow, z)[0].nan_to_num(0.0) / size[:, None]
+    rate = (slopes[:, :n] * size).norm().clamp_min(1e-30)
+    reach = torch.cat([size, 1e3 * rate / slopes[:, n:].norm(dim=0).clamp_min(1e-30)])
     for _ in range(20):
-        z = newton(flow, z, extent)
-        slopes = jacobian(flow, z)[0].nan_to_num(0.0)
-        basis = null_space(slopes)
-        step = basis @ torch.linalg.pinv(weight[:, None] * basis) @ (weight * (start - z[0]))
-        if (weight * step).abs().max() <= torch.finfo(z.dtype).eps ** 0.75:
-            break
-        z = z + step
-    z = newton(flow, z, extent)
+        slopes = jacobian(flow, z)[0].nan_to_num(0.0) * reach
+        rows = slopes.norm(dim=1).clamp_min(1e-30)
+        z = z - reach * (torch.linalg.pinv(slopes / rows[:, None]) @ (flow(z)[0] / rows))
     x, u = z[0, :n], z[0, n:]
     if not solved(flow, z, extent, rtol=1e-4) or ((x - wanted).abs() > _NEAR * size)[given].any():
         nearest = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, x.tolist(), strict=True))
@@ -229,7 +231,11 @@ def _convex(Q: Tensor) -> bool:
 
 
 def _enough_stiffness(model: PortHamiltonian, x: Tensor, W: Tensor) -> Tensor:
-    own = pseudo_inverse(W.mT @ pseudo_inverse(_typical_stiffness(model, x)) @ W)
+    typical = _typical_stiffness(model, x)
+    unit, yielding = energy_units(typical)[:, None], pseudo_inverse(typical) @ W
+    if ((typical @ yielding - W) / unit).norm() > 1e-3 * (W / unit).norm():
+        raise ValueError("The model has no spring of its own to size the added one by. Give stiffness=.")
+    own = pseudo_inverse(W.mT @ yielding)
     own = (own + own.mT) / 2
     Q = hessian(model, _surroundings(model, x))
     # Twice what is just enough leaves room for the model's errors. Row 0 is the set point itself.
@@ -237,8 +243,6 @@ def _enough_stiffness(model: PortHamiltonian, x: Tensor, W: Tensor) -> Tensor:
         for factor in (2, 4, 8, 16, 32):
             if _convex(where + factor * W @ own @ W.mT):
                 return 2 * factor * own
-    if not own.any():
-        raise ValueError("The model has no spring of its own to size the added one by. Give stiffness=.")
     return own
 
 

@@ -78,12 +78,14 @@ class NetworkMatrix(Blockwise):
     """diag(Mᵢ) + G coupling Gᵀ, which is the network's J or R. G has a column for every port."""
 
     coupling: Tensor
+    ports: Blockwise
 
     def __init__(
         self, parts: Sequence[nn.Module], states: Sequence[Sequence[int]], ports: Blockwise, coupling: Tensor
     ) -> None:
         super().__init__(parts, states)
-        self.ports = ports
+        # The network's G owns it. `functional_call` does not restore a module that is registered twice.
+        object.__setattr__(self, "ports", ports)
         self.register_buffer("coupling", coupling)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -37,8 +37,9 @@ class _Stretch:
         self.start = float(system.elapsed[first])
         self.times = system.elapsed[first : last + 1] - self.start
         self.width = float(self.times[1])
-        # The step that the method last proposed, and the adjoint's size going into its latest step.
-        self.proposed, self.adjoint = self.width, torch.zeros(())
+        # What the method's latest step started from: time, proposed length, and the sizes of x and its adjoint.
+        self.now, self.proposed = 0.0, self.width
+        self.size = self.adjoint = torch.zeros(())
 
     def __call__(self, time: Tensor, state: Tensor) -> Tensor:
         if self.law is None:
@@ -51,7 +52,8 @@ class _Stretch:
         return torch.cat([flow, torch.zeros_like(law)], -1)
 
     def callback_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:
-        self.proposed = float(step)
+        self.now, self.proposed = float(time), float(step)
+        self.size = self.size.maximum(state.detach()[:, : self.n].abs())
 
     def callback_step_adjoint(self, time: Tensor, state: Sequence[Tensor], step: Tensor) -> None:
         self.adjoint = state[2][:, : self.n].abs()
@@ -104,17 +106,17 @@ class Explicit:
             # The input rides along as a constant state. As one of the adjoint's parameters it would be
             # counted twice wherever it shares a source with the model.
             x = torch.cat([x, law.flatten(1)], -1)
-        known = size.where(size.isfinite(), 0)
-        allowed = self.tolerance(known).where(size.isfinite(), torch.inf)
+        stretch.size, unknown = size.nan_to_num(posinf=0.0), size.isinf()
 
         def worst(error: Tensor) -> Tensor:
             """Judge the worst state of the worst run, not the batch's mean. NaN asks for a shorter step."""
+            allowed = self.tolerance(stretch.size).masked_fill(unknown, torch.inf)
             return (error.detach()[:, :n].abs() / allowed).nan_to_num(torch.inf, torch.inf).max()
 
         def worst_adjoint(errors: Sequence[Tensor]) -> Tensor:
             """The adjoint times the state's size has the units of the loss in every column."""
-            scale = (stretch.adjoint * known).amax(-1, keepdim=True) * self.tolerance.rtol
-            relative = (errors[2][:, :n].abs() * known / scale).where(scale > 0, 0)
+            scale = (stretch.adjoint * stretch.size).amax(-1, keepdim=True) * self.tolerance.rtol
+            relative = (errors[2][:, :n].abs() * stretch.size / scale).where(scale > 0, 0)
             return worst(errors[1]).maximum(relative.max())
 
         options: dict[str, Any] = {}
@@ -136,7 +138,7 @@ class Explicit:
             if not any(sign in str(error) for sign in ("underflow in dt", "max_num_steps", "non-finite")):
                 raise
             raise StalledError(
-                f"{self.method} cannot go on after {self.system.clock(stretch.start)}: the run diverges, or "
+                f"{self.method} cannot go on after {self.system.clock(stretch.start + stretch.now)}: the run diverges, or "
                 "the model is stiff. For a stiff model use method='radau' or 'discrete_gradient'."
             ) from None
         if not (finite := states.isfinite().flatten(1).all(1)).all():

@@ -19,9 +19,10 @@ def radau(system: System, x0: Tensor, tolerance: Tolerance, *, differentiable: b
     """Return the states at the sample times, shaped (T, B, n)."""
     breaks, pace = system.elapsed[system.drive.breaks()], tolerance.pace()
     # High order is wasted where the input keeps the steps short anyway.
-    short = 0 < pace * float(breaks.diff().mean()) < 0.1
-    scheme = Radau(system, tolerance, x0, 3 if short else 5)
-    longest = (0.2 if short else 1.0) / pace if differentiable and pace else math.inf
+    short = not differentiable and 0 < pace * float(breaks.diff().mean()) < 0.2
+    stages, probed = (3, slice(1, 2)) if short else (5, slice(0, 5, 1 if differentiable else 2))
+    scheme = Radau(system, tolerance, x0, stages, probed)
+    longest = 1 / pace if differentiable and pace else math.inf
     first_width = 1 / pace if pace else tolerance.sample_step
     steps = _solve(
         Sweep(system, scheme, tolerance, x0.detach(), breaks, longest), x0, first_width, differentiable

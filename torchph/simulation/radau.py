@@ -11,13 +11,18 @@ from torchph.simulation.tolerance import Tolerance
 
 
 class Radau:
-    """Zᵢ = x + h Σⱼ aᵢⱼ f(Zⱼ): over each step, x(t) is the polynomial that obeys the model at s nodes."""
+    """Zᵢ = x + h Σⱼ aᵢⱼ f(Zⱼ): over each step, x(t) is the polynomial that obeys the model at s nodes.
+
+    Newton's method takes ∂f/∂x at the stages `probed` only, and interpolates it to the others.
+    """
 
     controls_error = True
 
-    def __init__(self, system: System, tolerance: Tolerance, like: Tensor, stages: int) -> None:
+    def __init__(
+        self, system: System, tolerance: Tolerance, like: Tensor, stages: int, probed: slice
+    ) -> None:
         self.system = system
-        self.precision = tolerance.rtol / 100
+        self.precision = tolerance.rtol / 10
         nodes = ((Legendre.basis(stages) - Legendre.basis(stages - 1)).roots().real + 1) / 2
         nodes[-1] = 1.0
         powers = np.arange(1, stages + 1)
@@ -32,7 +37,9 @@ class Radau:
         self._defect = worst * torch.cat([self.nodes[-1:], -lagrange(self.nodes, self.input_nodes[0])]).to(
             like
         )
-        self._worst = float(worst)
+        self._worst, self._probed = float(worst), probed
+        self._spread = lagrange(self.nodes[probed], self.nodes).to(like)
+        self._gain = max(1.0, min(30.0, tolerance.rtol**-0.25))
 
     def residual(self, x: Tensor, steps: Steps) -> Tensor:
         return self._residual(x, steps, self.system.field(steps.stages, steps.u[:, :, 1:]))
@@ -40,8 +47,11 @@ class Radau:
     def linearise(self, x: Tensor, steps: Steps, nudge: Tensor) -> Linearised:
         h, (s, n) = steps.widths(), steps.stages.shape[2:]
         flow = self.system.field(torch.cat([x.unsqueeze(2), steps.stages], 2), steps.u)
-        moved = steps.stages.unsqueeze(3) + nudge.diag_embed().unsqueeze(2)
-        rise = self.system.field(moved, steps.u[:, :, 1:, None]) - flow[:, :, 1:, None]
+        moved = steps.stages[:, :, self._probed, None] + nudge.diag_embed().unsqueeze(2)
+        rise = self.system.field(moved, steps.u[:, :, 1:][:, :, self._probed, None])
+        rise = (self._spread @ (rise - flow[:, :, 1:][:, :, self._probed, None]).flatten(3)).unflatten(
+            3, (n, n)
+        )
         # h ∂fₐ/∂x_b at stage j, with its axes in the order (a, j, b) that the blocks of ∂r/∂Z need.
         slopes = (rise * (h / nudge)[:, :, None, :, None]).permute(0, 1, 4, 2, 3)
         by_stages = (-self.a[:, None, :, None] * slopes.unsqueeze(2)).reshape(*x.shape[:2], s * n, s * n)
@@ -50,6 +60,12 @@ class Radau:
         # A stiff mode does not integrate its defect, but forgets it at its own rate.
         forgetting = identity - self._worst * slopes[:, :, :, 0]
         error = torch.linalg.solve_ex(forgetting, (h * (self._defect @ flow)).unsqueeze(-1)).result
+        # The end of a step is of far higher order than its inside, which matters only if a sample is there.
+        first, last = (
+            torch.searchsorted(self.system.elapsed, t, right=t is steps.start)
+            for t in (steps.start, steps.end)
+        )
+        error = torch.where((last > first)[:, None, None, None], error, error / self._gain)
         by_start = identity.repeat(s, 1).expand(*x.shape[:2], -1, -1)
         return Linearised(self._residual(x, steps, flow[:, :, 1:]), by_stages, by_start, error[..., 0].abs())
 

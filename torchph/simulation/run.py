@@ -16,7 +16,7 @@ from torchph.model import PortHamiltonian
 from torchph.simulation import implicit
 from torchph.simulation.explicit import ADAPTIVE, FIXED, Explicit, StalledError
 from torchph.simulation.inputs import require_hold
-from torchph.simulation.system import FunctionInput, SampledInput, System, by_rows
+from torchph.simulation.system import FunctionInput, SampledInput, System, by_rows, needs_two_arguments
 from torchph.simulation.tolerance import Tolerance
 
 _IMPLICIT = ("radau", "discrete_gradient")
@@ -183,6 +183,8 @@ def _drive(
     if u is None:
         nothing = x0.new_zeros(len(t), m if m and fed_back else 0)
         return SampledInput(t, nothing, "zero", x0.shape[:-1]), x0.shape[:-1]
+    if callable(u) and needs_two_arguments(u):
+        raise ValueError("A function for u takes the time alone. Give state feedback as controller=.")
     given = FunctionInput.value(u, t[0], x0).unsqueeze(-2) if callable(u) else as_columns(u, "u").to(x0)
     if m is not None and given.shape[-1] != m:
         what = f"u(t) has {given.shape[-1]} values" if callable(u) else f"u has shape {tuple(given.shape)}"

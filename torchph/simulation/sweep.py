@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchph.errors import SimulationError
+from torchph.simulation.guess import repeat_cycle
 from torchph.simulation.scan import affine_scan
 from torchph.simulation.steps import Scheme, Steps, divide
 from torchph.simulation.system import System
@@ -22,8 +23,10 @@ _NUMBERS = 2**19
 _TRUSTED = 0.05
 # The window grows while steps converge in fewer corrections than this, and shrinks when they need more.
 _USUAL_AGE = 7
-# A run is given up if this many corrections cover next to none of it.
+# A run is given up if this many corrections cover next to none of it, and it is not gathering speed.
 _REVIEW = 400
+# How many past states are searched for a cycle.
+_MEMORY = 2048
 
 
 def carry(own: Tensor, carried: Tensor) -> Tensor:
@@ -52,15 +55,17 @@ class Sweep:
         # The most that each state has reached so far, and the most in any trusted step ahead as well.
         self.size = self.reach = x0.abs()
         self.most = max(8, _NUMBERS // (len(x0) * (len(scheme.nodes) * x0.shape[-1]) ** 2))
-        self.least = max(4, min(self.most, 192 // x0.numel()) // len(scheme.nodes))
+        self.least = max(4, min(self.most, 32 // x0.numel()))
         self.count, self.width = min(4 * self.least, self.most), longest
         self._best, self._idle = math.inf, 0
+        self._changes = system.elapsed[system.drive.breaks()]
+        self._past = (breaks[:1], x0[None])
 
     def run(self, first_width: float) -> Steps:
         self.width = min(first_width, self.longest)
         done: list[Steps] = []
         window = self._fresh(self.time, self.x, self.count)
-        corrections, reviewed = 0, 0.0
+        corrections, reviewed, covered = 0, 0.0, 0.0
         while True:
             converged, excess = self._correct(window)
             ready = int((converged & (excess <= 1)).cumprod(0).sum())
@@ -71,12 +76,13 @@ class Sweep:
                 self.size = self.size.maximum(window.stages[:ready].abs().amax((0, 2)))
                 if self.time == self.finish:
                     return Steps.join(done)
+                self._past = self._remembered(window[:ready])
             window = self._advance(window[ready:], excess[ready:], moved=ready > 0)
             corrections += 1
             if corrections % _REVIEW == 0:
-                if self.time - reviewed < 1e-3 * min(self.time, self.finish - self.time) or not self.time:
+                if self.time - reviewed <= min(2 * covered, 1e-4 * (self.finish - self.time)):
                     raise self._failure()
-                reviewed = self.time
+                reviewed, covered = self.time, self.time - reviewed
 
     def _correct(self, window: Steps) -> tuple[Tensor, Tensor]:
         """Take one Newton step in place. Return which steps have converged, and their error over the allowed."""
@@ -87,7 +93,7 @@ class Sweep:
         correction = carry(gains[..., :1], gains[..., 1:])
         stages = window.stages + correction
         size = self._sizes(stages)
-        beyond_noise = (correction.abs().amax(2) - self.tolerance.noise(size)).clamp_min(0)
+        beyond_noise = (correction.abs().amax(2) - self.tolerance.noise(size)).clamp_min(0) + 0 * size
         change = (beyond_noise / (size + self.tolerance.grain)).amax((1, 2)).nan_to_num(math.inf, math.inf)
         change = change.cummax(0).values
         rate = (change / window.change).nan_to_num(1.0).clamp(1e-3, 1)
@@ -151,8 +157,13 @@ class Sweep:
             pieces = torch.where(coarse, (1.2 * self._shortening(excess)).ceil().clamp_max(8), 1)
             window = self._cut(window, pieces.double())
             self._best, self._idle = (math.inf, 0) if coarse[0] else (self._best, self._idle)
+        trusted = int((window.change < _TRUSTED).sum())
+        if 0 < trusted < len(window) and window.age[trusted] > _USUAL_AGE and self._steady(window.end[-1]):
+            # Lost steps would lead the new ones astray too. The past cycle gives them all a better start.
+            window = window[:trusted]
         if len(window) < self.count and window.end[-1] < self.finish:
-            more = self._fresh(float(window.end[-1]), window.stages[-1, :, -1], self.count - len(window))
+            tail = (float(window.end[-1]), window.stages[-1, :, -1])
+            more = self._fresh(*tail, self.count - len(window), window[:trusted])
             return Steps.join([window, more])
         return window[: 2 * self.count]
 
@@ -168,16 +179,32 @@ class Sweep:
         finer.change = finer.change.masked_fill(new.cummax(0).values, 0.0)
         return finer
 
-    def _fresh(self, time: float, x: Tensor, count: int) -> Steps:
-        """Return up to `count` steps from the given time, all guessed to stay at x."""
+    def _fresh(self, time: float, x: Tensor, count: int, trusted: Steps | None = None) -> Steps:
+        """Return up to `count` steps from the given time, guessed to repeat the past or else to stay at x."""
         after = int(torch.searchsorted(self.breaks, time, right=True))
         ends = self.breaks[after : after + count]
         starts = torch.cat([ends.new_tensor([time]), ends[:-1]])
         _, start, end = divide(starts, ends, ((ends - starts) / self.width).ceil().clamp_min(1), count)
         self._require_progress(start, end)
         stages = x[None, :, None].repeat(len(start), 1, len(self.scheme.nodes), 1)
+        if steady := self._steady(end[-1]):
+            times, states = self._past if trusted is None else self._remembered(trusted)
+            if (recent := times >= self.time - steady).sum() > 4:
+                future = torch.lerp(start[:, None], end[:, None], self.scheme.nodes)
+                guess = repeat_cycle(times[recent], states[recent], future.flatten(), x)
+                stages = guess.unflatten(0, future.shape).transpose(1, 2)
         u = step_inputs(self.system, self.scheme, start, end)
         return Steps(start, end, stages, u, x.new_zeros(len(start)), torch.zeros_like(start))
+
+    def _steady(self, until: Tensor) -> float:
+        """Return for how long the input has kept its law, or 0 if it changes before the given time."""
+        return max(self.time - float(self._changes[torch.searchsorted(self._changes, until) - 1]), 0.0)
+
+    def _remembered(self, steps: Steps) -> tuple[Tensor, Tensor]:
+        """Return the latest times (P,) and states (P, B, n), with those of these steps added."""
+        times = torch.lerp(steps.start[:, None], steps.end[:, None], self.scheme.nodes).flatten()
+        states = steps.stages.transpose(1, 2).flatten(0, 1)
+        return torch.cat([self._past[0], times])[-_MEMORY:], torch.cat([self._past[1], states])[-_MEMORY:]
 
     def _require_progress(self, start: Tensor, end: Tensor) -> None:
         if not (end > start).all() or end[0] < 1e-30 * self.finish:

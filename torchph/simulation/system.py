@@ -107,7 +107,7 @@ class System:
     ) -> None:
         self.model, self.drive, self.controller = model, drive, controller
         self.origin, self.elapsed = float(t[0]), t - t[0]
-        self._no_input = () if _takes_one_argument(model) else (None,)
+        self._no_input = (None,) if needs_two_arguments(model) else ()
 
     def field(self, x: Tensor, u: Tensor) -> Tensor:
         """Return dx/dt. Shapes: (..., n), (..., m) -> (..., n)."""
@@ -143,9 +143,14 @@ class System:
         return flow.to(x)
 
 
-def _takes_one_argument(model: Any) -> bool:
+def needs_two_arguments(function: Any) -> bool:
+    """Return whether a function or module cannot be called with one argument."""
     try:
-        inspect.signature(getattr(model, "forward", model)).bind(None)
+        signature = inspect.signature(getattr(function, "forward", function))
     except (TypeError, ValueError):
         return False
-    return True
+    try:
+        signature.bind(None)
+    except TypeError:
+        return True
+    return False
