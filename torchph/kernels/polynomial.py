@@ -34,7 +34,8 @@ class Polynomial(Elementary):
             raise ValueError(f"degree must be a whole number from 1 up, not {degree!r}. For 0 use Constant.")
         if not isinstance(offset, Real) or not 0 <= offset < math.inf:
             raise ValueError(f"offset must be a finite number that is not negative, not {offset!r}.")
-        self.degree, self.offset = int(degree), float(offset)
+        self.degree: int = int(degree)
+        self.offset: float = float(offset)
 
     def extra_repr(self) -> str:
         return f"degree={self.degree}, offset={self.offset:g}, {super().extra_repr()}"

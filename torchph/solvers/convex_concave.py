@@ -27,7 +27,8 @@ class ConvexConcave(Solver):
 
     Args:
         max_iterations: The most subproblems to solve.
-        tolerance: The paper's ε. Stop once a step moves (p, Q, w, V) by less than this share of its norm.
+        tolerance: The paper's ε. Stop once a step moves (p, Q, w, V) by less than this share of its norm,
+            and the gains are dying out at a rate that leaves less than ten times this share of the objective.
     """
 
     max_iterations: int = 100
@@ -53,15 +54,20 @@ class ConvexConcave(Solver):
         position = _position(iterate, {role: part.weight * part.gain for role, part in parts.items()})
         history: list[float] = []
         bounds: list[float] = []
+        gains: list[float] = []
+        # Below this the samples are matched to the accuracy of the semidefinite solver.
+        floor = 1e-12 * float(sdp.samples.dx.square().sum()) + 1e-24
         converged = False
-        while not converged and len(history) < self.max_iterations:
+        while not converged and objective > floor and len(history) < self.max_iterations:
             step = sdp.step(iterate, objective)
-            require_descent(objective, step.bound, float(samples.dx.square().sum()))
+            require_descent(objective, step.bound)
             # Once the solver's accuracy is reached, the last iterate is the fixed point.
             converged = step.objective >= objective
             if not converged:
                 last, position = position, _position(step.iterate, step.weights)
-                converged = bool((position - last).norm() < self.tolerance * position.norm())
+                short = bool((position - last).norm() < self.tolerance * position.norm())
+                gains.append(objective - step.objective)
+                converged = short and _still_to_gain(gains) < 10 * self.tolerance * objective
                 iterate, objective = step.iterate, step.objective
                 for role, weight in step.weights.items():
                     if isinstance(part := parts[role], Dissipation):
@@ -71,16 +77,24 @@ class ConvexConcave(Solver):
             history.append(objective)
             bounds.append(step.bound)
             report(objective, len(history) / self.max_iterations)
-        return Outcome(converged, history, tuple(bounds))
+        return Outcome(converged or objective <= floor, history, tuple(bounds))
 
 
-def require_descent(before: float, bound: float, signal: float) -> None:
+def require_descent(before: float, bound: float) -> None:
     """Raise if a subproblem ended above the last iterate, which is one of its feasible points."""
-    if bound > before * (1 + ACCURACY) + 1e-14 * signal:
+    if bound > before * (1 + ACCURACY):
         raise FitError(
             f"A subproblem raised the objective from {before:.6g} to {bound:.6g}, so its solver failed. "
             "Rescale the data to order one, raise the penalties, or use GaussNewton."
         )
+
+
+def _still_to_gain(gains: list[float]) -> float:
+    """Sum the gains to come as a geometric series. In poor units steps are short far from any minimum."""
+    if len(gains) < 3:
+        return math.inf
+    rate = max(gains[-1] / gains[-2], gains[-2] / gains[-3])
+    return gains[-1] * rate / (1 - rate) if rate < 1 else math.inf
 
 
 def _position(iterate: Iterate, weights: Mapping[str, Tensor]) -> Tensor:

@@ -179,7 +179,8 @@ def _skeleton(
         "R": Dissipation(One(), (scales.R_gain[:, None] * free.get("R", ones)).tril()[None]),
         "G": InputMatrix(One(), (scales.G_gain * free.get("G", 1.0))[None]),
     }
-    return PortHamiltonian(n, samples.n_inputs, **(parts | dict(known))).to(scales.state)
+    parts.update(known)
+    return PortHamiltonian(n, samples.n_inputs, **parts).to(scales.state)
 
 
 def _guess(model: PortHamiltonian, scales: Scales, A: Tensor, Q: Tensor, rest: Tensor, B: Tensor) -> None:

@@ -15,10 +15,10 @@ from torchph.data import Samples
 from torchph.features.sections import Sections
 from torchph.features.terms import Mixed
 from torchph.model import PortHamiltonian
-from torchph.model.learned import Dissipation, Expansion
+from torchph.model.learned import Dissipation, Energy, Expansion
 from torchph.model.network import Blockwise
 from torchph.solvers.linear_start import start_linear
-from torchph.solvers.objective import Penalties, learned_parts
+from torchph.solvers.objective import Penalties, learned_parts, squared_norm
 from torchph.solvers.reduction import seen_directions
 
 Start = Literal["linear", "paper", "current"]
@@ -59,6 +59,8 @@ class Problem:
             _start_as_paper(model, self.samples)
         elif self.start == "linear":
             start_linear(model, self.samples)
+            if self.samples.y is None:
+                _balance(model, self.penalties)
 
     def solved(self) -> PortHamiltonian:
         """Return the solver's model on the bases that it came with."""
@@ -143,6 +145,17 @@ def _renormalise(part: Expansion) -> None:
         if (root - torch.eye(basis.size).to(root)).abs().max() > 1e-3:
             basis.whitening = torch.linalg.solve_triangular(root, basis.whitening, upper=True, left=False)
             _rebase(part, basis, root)
+
+
+def _balance(model: PortHamiltonian, penalties: Penalties) -> None:
+    """Without y, s H and F / s fit alike. Take the s of least penalty, which solvers reach only slowly."""
+    own = own_parts(model)
+    if not isinstance(own.get("H"), Energy) or "J" not in own or "R" not in own:
+        return
+    H, J, R = (float(penalties.of(own[role]) * squared_norm(own[role])) for role in "HJR")
+    if H > 0 and J + R > 0:
+        for role, power in {"H": 1, "J": -1, "R": -0.5}.items():
+            own[role].weight.data *= ((J + R) / H) ** (power / 4)
 
 
 def _start_as_paper(model: PortHamiltonian, samples: Samples) -> None:

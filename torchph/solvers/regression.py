@@ -28,6 +28,9 @@ class KernelRegression(nn.Module):
         ridge: The weight of the penalty.
     """
 
+    n_states: int
+    n_inputs: int
+    kernel: Kernel
     centres: Tensor
     weights: Tensor
 

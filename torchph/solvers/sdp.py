@@ -57,7 +57,7 @@ def learned_roles(model: PortHamiltonian, samples: Samples) -> dict[str, Expansi
     for name, parameter in trainable(model).items():
         if id(parameter) not in weights:
             raise ValueError(
-                f"The semidefinite program fits only parts that were given as kernels, and {name} is not one. "
+                f"The semidefinite program fits only parts given as kernels, and {name} is not one. "
                 "Use GaussNewton, or freeze that parameter with requires_grad_(False)."
             )
     return {role: part for role, part in parts.items() if part.gain.any()}
@@ -108,14 +108,16 @@ class Sdp:
         )
 
     def step(self, last: Iterate, objective: float) -> Step:
-        """Solve the subproblem around `last`, whose objective is about the one given, and check feasibility."""
+        """Solve the subproblem around `last`, which has about that objective, and check feasibility."""
         # The residuals and p are measured in unit², which brings the solver's numbers near one.
         unit = max(objective / len(self.samples), 1e-24) ** 0.25
         inputs = self._inputs(last, unit)
         if self._subproblem is None:
             from torchph.solvers.subproblem import Shape, Subproblem
 
-            shape = Shape(*self.samples.x.shape, self.model.n_inputs, "y" in last.residuals, self.sizes)
+            shape = Shape(
+                len(self.samples), self.model.n_states, self.model.n_inputs, "y" in last.residuals, self.sizes
+            )
             varying = {name for name, value in inputs.items() if value.requires_grad or "basis" not in name}
             self._subproblem = Subproblem(shape, inputs, varying)
         solution = self._subproblem(inputs, differentiable=self.differentiable)

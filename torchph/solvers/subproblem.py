@@ -39,7 +39,7 @@ class Shape:
 
 
 class Subproblem:
-    """Maps the named tensors of `Sdp.inputs` to the optimal weights and bounds p, by name.
+    """Maps the named tensors that `Sdp` prepares to the optimal weights and bounds p, by name.
 
     Inputs that are not in `varying` are compiled in as constants.
     """
@@ -62,22 +62,29 @@ class Subproblem:
         values = [inputs[name].cpu() for name in self._parameters]
         if not all(value.isfinite().all() for value in inputs.values()):
             raise FitError("The subproblem holds numbers that are not finite. Check the known parts.")
-        options = dict(_DIFFERENTIABLE if differentiable else _PRECISE)
         try:
-            if torch.is_grad_enabled() and any(value.requires_grad for value in values):
-                # The default, an iterative solve, stops early on these systems and can be 100% off.
-                options["mode"] = "dense"
-                solution = _UnitGradient.apply(lambda *v: self._layer(*v, solver_args=options), *values)
-            else:
-                solution = self._layer(*values, solver_args=options)
-        except SolverError as error:
-            raise FitError(f"The semidefinite solver failed: {error}") from error
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
+                # SCS only warns when it runs out of iterations.
+                warnings.filterwarnings("error", "Solved/Inaccurate")
+                solution = self._solve(values, dict(_DIFFERENTIABLE if differentiable else _PRECISE))
+        except (SolverError, UserWarning) as error:
+            raise FitError(
+                f"The semidefinite solver failed ({error}). Rescale the data or raise the penalties."
+            ) from error
         device = inputs["unit"].device
         return {name: value.to(device) for name, value in zip(self._variables, solution, strict=True)}
 
+    def _solve(self, values: list[Tensor], options: dict[str, Any]) -> tuple[Tensor, ...]:
+        if not (torch.is_grad_enabled() and any(value.requires_grad for value in values)):
+            return self._layer(*values, solver_args=options)
+        # The default derivative, an iterative solve, stops early on these systems and can be 100% off.
+        options = options | {"mode": "dense"}
+        return _UnitGradient.apply(lambda *leaves: self._layer(*leaves, solver_args=options), *values)
+
     def _formulate(self) -> None:
         n, m, sizes = self.shape.n, self.shape.m, self.shape.sizes
-        effort = flow = port = None
+        effort = port = None
         if "H" in sizes:
             w = self._weights("H", (sizes["H"], 1))
             effort = self._change("e", cp.reshape(self._input("basis H") @ w, (-1, n), order="C"))
@@ -175,5 +182,7 @@ class _UnitGradient(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         norm = torch.cat([gradient.flatten() for gradient in gradients]).norm().clamp_min(1e-300)
         scaled = [gradient / norm for gradient in gradients]
-        pulled = torch.autograd.grad(ctx.solution, ctx.values, scaled, retain_graph=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "__array__ implementation", DeprecationWarning)
+            pulled = torch.autograd.grad(ctx.solution, ctx.values, scaled, retain_graph=True)
         return None, *(gradient * norm for gradient in pulled)

@@ -153,11 +153,20 @@ class Unknowns:
         if not values:
             return {}
         predictor = _Predictor(self.model)
+        # Each module is named once: `functional_call` fails to restore one that it reaches by two paths.
+        names = {id(block.parameter): block.name for block in self.blocks if not block.closed_form}
+        places = {
+            place: names[id(parameter)]
+            for prefix, module in predictor.named_modules()
+            for place, parameter in module.named_parameters(prefix, recurse=False, remove_duplicate=False)
+            if id(parameter) in names
+        }
         u = chunk.x[:, :0] if chunk.u is None else chunk.u
 
         def one(values: dict[str, Tensor], x: Tensor, u: Tensor) -> Tensor:
-            named = {f"model.{name}": value for name, value in values.items()}
-            return torch.func.functional_call(predictor, named, (x[None], u[None]))[0, : self.width]
+            named = {place: values[name] for place, name in places.items()}
+            rows = torch.func.functional_call(predictor, named, (x[None], u[None]), tie_weights=False)
+            return rows[0, : self.width]
 
         try:
             return torch.func.vmap(torch.func.jacrev(one), (None, 0, 0))(values, chunk.x, u)
