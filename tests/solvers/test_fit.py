@@ -126,6 +126,7 @@ def test_chunks_give_the_same_fit_as_one_batch(monkeypatch):
     whole = ph.fit(models[0], data, GaussNewton(max_iterations=6), **MILD)
     monkeypatch.setattr(unknowns, "_RESIDENT", 0)
     monkeypatch.setattr(unknowns, "_CHUNK", 0)
+    monkeypatch.setattr(unknowns, "_TABULATED", 20_000)
     chunked = ph.fit(models[1], data, GaussNewton(max_iterations=6), **MILD)
     assert chunked.history == pytest.approx(whole.history, rel=1e-4)
 

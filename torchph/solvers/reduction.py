@@ -4,6 +4,8 @@ A weight that no sample sees only adds to the penalty, so it is zero at the mini
 most combinations of Fourier features are of that kind.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -44,23 +46,25 @@ def seen_directions(part: Expansion, x: Tensor) -> Tensor | None:
 
 
 class Tabulated(Basis):
-    """A basis that remembers its values at one tensor of states, which a solver returns to at every step."""
+    """A basis that remembers its values at the given tensors of states, which a solver keeps returning to."""
 
-    def __init__(self, basis: Basis, x: Tensor) -> None:
+    def __init__(self, basis: Basis, states: Iterable[Tensor]) -> None:
         super().__init__()
-        self.basis, self.size, self.x = basis, basis.size, x
-        self._tables: dict[str, Tensor] = {}
+        self.basis, self.size = basis, basis.size
+        # Holding the tensors keeps their ids from being reused.
+        self._states = {id(x): x for x in states}
+        self._tables: dict[tuple[str, int], Tensor] = {}
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._table("forward") if x is self.x else self.basis(x)
+        return self._table("forward", x) if id(x) in self._states else self.basis(x)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._table("gradient") if x is self.x else self.basis.gradient(x)
+        return self._table("gradient", x) if id(x) in self._states else self.basis.gradient(x)
 
     def slope(self, x: Tensor, w: Tensor) -> Tensor:
-        return self._table("gradient") @ w if x is self.x else self.basis.slope(x, w)
+        return self._table("gradient", x) @ w if id(x) in self._states else self.basis.slope(x, w)
 
-    def _table(self, method: str) -> Tensor:
-        if method not in self._tables:
-            self._tables[method] = getattr(self.basis, method)(self.x).detach()
-        return self._tables[method]
+    def _table(self, method: str, x: Tensor) -> Tensor:
+        if (method, id(x)) not in self._tables:
+            self._tables[method, id(x)] = getattr(self.basis, method)(x).detach()
+        return self._tables[method, id(x)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +18,9 @@ from torchph.solvers.reduction import Tabulated
 
 # A Jacobian of up to so many numbers is kept whole. A larger one is formed a chunk at a time.
 _RESIDENT = 2**23
-_CHUNK = 2**20
+_CHUNK = 2**21
+# The features of the first chunks are kept, up to so many numbers. The rest are recomputed on every pass.
+_TABULATED = 2**25
 
 
 def trainable(model: nn.Module) -> dict[str, nn.Parameter]:
@@ -69,20 +72,24 @@ class Unknowns:
         self.rows = len(samples) * self.width
         self.size = max(1, sum(int(block.free().sum()) for block in self.blocks))
         self.resident = self.rows * self.size <= _RESIDENT or self.rows < self.size
-        if self.resident:
-            self.samples = samples.to(model.output_offset)
-            for part in own_parts(model).values():
-                part.basis = Tabulated(part.basis, self.samples.x)
+        self._step = len(samples) if self.resident else max(256, _CHUNK // (self.width * self.size))
+        parts = own_parts(model)
+        per_sample = sum(
+            part.basis.size * (model.n_states if role == "H" else 1) for role, part in parts.items()
+        )
+        count = 1 if self.resident else _TABULATED // (self._step * (per_sample + 2 * self.width))
+        self._kept = [chunk.to(model.output_offset) for chunk in islice(samples.chunks(self._step), count)]
+        for part in parts.values():
+            part.basis = Tabulated(part.basis, [chunk.x for chunk in self._kept])
 
     def assign(self, values: Sequence[Tensor]) -> None:
         for block, value in zip(self.blocks, values, strict=True):
             block.assign(value)
 
     def chunks(self) -> Iterator[Samples]:
-        if self.resident:
-            return iter([self.samples])
-        rows = max(256, _CHUNK // (self.width * self.size))
-        return (chunk.to(self.model.output_offset) for chunk in self.samples.chunks(rows))
+        yield from self._kept
+        for start in range(len(self._kept) * self._step, len(self.samples), self._step):
+            yield self.samples[start : start + self._step].to(self.model.output_offset)
 
     def residual(self, chunk: Samples) -> Tensor:
         return residuals(self.model, chunk.x, chunk.dx, chunk.u, chunk.y).flatten()
