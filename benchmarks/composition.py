@@ -23,12 +23,22 @@ COUPLINGS = {
     "damper": np.array([[-0.5, 0.5], [0.5, -0.5]]),
     "spring": np.array([[0, 0, -1.0], [0, 0, 1], [1, -1, 0]]),
 }
-SET_POINTS = (0.5, 1.0, -1.0, 2.0, np.pi)
+# The protocol's runs stay within about 1.2 rad of rest. The wide samples cover the whole circle.
+SET_POINTS = (0.5, 1.0, -1.0, 2.0)
+WIDE_SET_POINTS = (2.0, np.pi)
 
 
 def identified(plant: Plant, size: int, seed: int) -> tuple[ph.PortHamiltonian, plants.Case]:
     case = plants.case(plant, size, 0.01, seed)
     return ph.identify(ph.Samples(x=case.x, dx=case.dx, u=case.u, y=case.y)), case
+
+
+def identified_widely(seed: int) -> ph.PortHamiltonian:
+    """The pendulum from 200 samples with 1% noise, spread over a little more than a full turn."""
+    rng = np.random.default_rng(seed)
+    x, u = rng.uniform(-1, 1, (200, 2)) * [3.5, 2.5], rng.uniform(-2, 2, (200, 1))
+    dx, y = (a + 0.01 * a.std(0) * rng.normal(size=a.shape) for a in (LEFT.field(x, u), LEFT.output(x)))
+    return ph.identify(ph.Samples(x=x, dx=dx, u=u, y=y))
 
 
 def as_field(model: ph.PortHamiltonian) -> plants.Field:
@@ -75,13 +85,18 @@ def main() -> None:
             )
             v = np.concatenate([a.test_u, b.test_u], -1)
             ratios.append([coupled_error(left, right, K, v) / own[-1] for K in COUPLINGS.values()])
-        settled.append([settling_error(left, angle) for angle in SET_POINTS])
+        wide = identified_widely(seed)
+        designs = [(left, angle) for angle in SET_POINTS] + [(wide, angle) for angle in WIDE_SET_POINTS]
+        settled.append([settling_error(*design) for design in designs])
     print(f"200 samples a block, 1% noise, {len(seeds)} seeds. The larger own error: {np.median(own):.2g}")
     print(f"{'':44}{'median':>9}{'worst':>9}  target")
     for name, column in zip(COUPLINGS, np.transpose(ratios), strict=True):
         print(f"{'joined error / larger own, by a ' + name:44}{np.median(column):9.2f}{column.max():9.2f}  3")
-    for angle, column in zip(SET_POINTS, np.transpose(settled), strict=True):
-        label = f"true pendulum's miss at {angle:.2f} rad"
+    notes = [", beyond data" * (abs(angle) > 1.2) for angle in SET_POINTS] + [", wide data"] * len(
+        WIDE_SET_POINTS
+    )
+    for angle, note, column in zip(SET_POINTS + WIDE_SET_POINTS, notes, np.transpose(settled), strict=True):
+        label = f"true pendulum's miss at {angle:.1f} rad{note}"
         print(f"{label:44}{np.median(column):9.2%}{column.max():9.2%}  2%")
 
 

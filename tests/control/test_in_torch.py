@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchph as ph
-from benchmarks.blocks import CANONICAL, kernel_model, pendulum
+from benchmarks.blocks import CANONICAL, PendulumEnergy, kernel_model, pendulum
 
 X, U = torch.rand(2, 5, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
@@ -65,3 +65,12 @@ def test_export_with_any_number_of_rows(host):
     rows = {0: torch.export.Dim("rows")}
     program = torch.export.export(host, (X.clone(), U.clone()), dynamic_shapes=(rows, rows))
     torch.testing.assert_close(program.module()(2 * X[:3], U[:3]), host(2 * X[:3], U[:3]))
+
+
+def test_a_model_can_still_be_saved_after_an_export(tmp_path):
+    model = pendulum()
+    torch.export.export(model, (X[:, :2],))
+    ph.save(model, tmp_path / "model")
+    assert torch.equal(
+        ph.load(tmp_path / "model", modules={"H": PendulumEnergy()})(X[:, :2]), model(X[:, :2])
+    )

@@ -76,7 +76,7 @@ def test_a_controller_from_noisy_samples_moves_the_true_pendulum(identified_pend
 
 
 def test_blocks_identified_apart_predict_the_coupled_plants(identified_pendulum):
-    (left, a), (right, b) = identified_pendulum, composition.identified(composition.RIGHT, 100, 100)
+    (left, a), (right, b) = identified_pendulum, composition.identified(composition.RIGHT, 60, 100)
     own = [
         plants.free_run_error(composition.as_field(model), case) for model, case in [(left, a), (right, b)]
     ]

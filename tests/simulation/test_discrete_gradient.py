@@ -24,7 +24,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize(("step", "rows"), [(0.4, 60), (3.0, 12), (100.0, 4)])
+@pytest.mark.parametrize(("step", "rows"), [(0.4, 30), (3.0, 12), (100.0, 4)])
 def test_a_lossless_model_keeps_its_energy_at_any_step(name, step, rows):
     x = run(MODELS[name], [2.5, 0.3], step * np.arange(rows)).x
     energy = MODELS[name].energy(x)

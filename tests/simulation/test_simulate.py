@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 import torch
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
@@ -11,13 +12,14 @@ from torchdiffeq import odeint
 import torchph as ph
 from benchmarks.blocks import oscillator, pendulum, spring, stiff_pendulum
 from torchph.model.region import Region
+from torchph.simulation import sweep
 
 CONTROLLED = ["radau", "dopri5"]
 
 
 def reference(x0, t, law, friction=0.3):
     """SciPy, restarted at each sample. `law(k, time)` is the input in interval k."""
-    rows = [np.array(x0, dtype=float)]
+    rows = [np.asarray(x0, dtype=float)]
     for k in range(len(t) - 1):
 
         def field(time, x, k=k):
@@ -185,6 +187,18 @@ def test_default_gets_through_a_stiff_model(rows):
     np.testing.assert_allclose(run.x[:, :2], unforced([2, 0], t, friction=1.0), atol=1e-6)
 
 
+@pytest.mark.parametrize("method", CONTROLLED)
+def test_a_long_chain_starts_from_rest(method):
+    """The last of these states grows as t¹², so it has next to no size of its own to be measured by."""
+    t = np.linspace(0, 3, 7)
+    run = ph.simulate(
+        lambda x, u: torch.cat([u, x[:, :-1]], 1) - x, np.zeros(12), t, np.ones(7), method=method
+    )
+    np.testing.assert_allclose(
+        run.x, scipy.special.gammainc(np.arange(1, 13), t[:, None]), rtol=1e-3, atol=1e-7
+    )
+
+
 def test_a_kink_and_chaos_are_followed():
     t = np.linspace(0, 4, 41)
     tank = ph.simulate(lambda x: -x.clamp_min(0).sqrt(), [1.0], t)
@@ -213,6 +227,12 @@ def test_tolerances_are_obeyed():
 def test_divergence_raises_and_says_when(method):
     with pytest.raises(ph.SimulationError, match=r"t = (6|5\.9|6\.\d)"):
         ph.simulate(lambda x: x**2, [1.0], np.linspace(5, 7, 41), method=method, rtol=1e-4)
+
+
+def test_sticking_on_a_jump_raises_instead_of_hanging(monkeypatch):
+    monkeypatch.setattr(sweep, "_REVIEW", 30)
+    with pytest.raises(ph.SimulationError, match="jumps"):
+        ph.simulate(lambda x: 0.3 - x.sign(), [1.0], np.linspace(0, 20, 50))
 
 
 def test_overflow_and_nan_raise():

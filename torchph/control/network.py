@@ -139,8 +139,8 @@ def port_numbers(ports: Ports, names: Names, argument: str) -> list[int]:
             numbers.append(group.index(port))
         else:
             raise ValueError(
-                f"{argument} names the port {port!r}, but the inputs are {list(names.inputs)} and the outputs "
-                f"are {list(names.outputs)}, counted from 0."
+                f"{argument} names the port {port!r}, but the inputs are {list(names.inputs)} and the "
+                f"outputs are {list(names.outputs)}, counted from 0."
             )
     if len(set(numbers)) < len(numbers):
         raise ValueError(f"{argument} names a port twice: {ports!r}.")

@@ -139,8 +139,9 @@ def energy_shaping(
     poles = torch.linalg.eigvals(_closed_loop(controller))
     if poles.real.max() >= -1e-9 * poles.abs().max():
         raise ValueError(
-            f"The closed loop does not settle at the set point: it has the pole {poles[poles.real.argmax()]:.3g}. "
-            "Try more damping or stiffness. No gain moves a conserved quantity, or a mode that no port reaches."
+            "The closed loop does not settle at the set point: it has the pole "
+            f"{poles[poles.real.argmax()].item():.3g}. Try more damping or stiffness. No gain moves a "
+            "conserved quantity, or a mode that no port reaches."
         )
     return controller
 

@@ -37,7 +37,7 @@ class _Stretch:
         self.start = float(system.elapsed[first])
         self.times = system.elapsed[first : last + 1] - self.start
         self.width = float(self.times[1])
-        # What the method's latest step started from: time, proposed length, and the sizes of x and its adjoint.
+        # The latest step's time and proposed length, and the sizes of x and its adjoint going into it.
         self.now, self.proposed = 0.0, self.width
         self.size = self.adjoint = torch.zeros(())
 
@@ -68,8 +68,8 @@ class Explicit:
         self.system, self.tolerance, self.method, self.budget = system, tolerance, method, budget
         pace = tolerance.pace() if differentiable else 0.0
         self.longest = (0.05 if method == "bosh3" else 0.25) / pace if pace else torch.inf
-        if differentiable and (fastest := float(tolerance.modes.abs().max())):
-            self.longest = min(self.longest, 2 / fastest)
+        if differentiable and tolerance.fastest:
+            self.longest = min(self.longest, 2 / tolerance.fastest)
         self.step = tolerance.sample_step
 
     def run(self, x0: Tensor, *, adjoint: bool) -> Tensor:
@@ -98,7 +98,7 @@ class Explicit:
         breaks[1::_STRETCH] = True
         laws = drive.pieces.unbind() if isinstance(drive, SampledInput) else None
         for first, last in pairwise(breaks.nonzero()[:, 0].tolist()):
-            yield _Stretch(self.system, first, last, laws and laws[first], n_states)
+            yield _Stretch(self.system, first, last, None if laws is None else laws[first], n_states)
 
     def _integrate(self, stretch: _Stretch, x: Tensor, size: Tensor, sources: list[Tensor] | None) -> Tensor:
         n, law = x.shape[-1], stretch.law
@@ -137,9 +137,10 @@ class Explicit:
         except AssertionError as error:
             if not any(sign in str(error) for sign in ("underflow in dt", "max_num_steps", "non-finite")):
                 raise
+            when = self.system.clock(stretch.start + stretch.now)
             raise StalledError(
-                f"{self.method} cannot go on after {self.system.clock(stretch.start + stretch.now)}: the run diverges, or "
-                "the model is stiff. For a stiff model use method='radau' or 'discrete_gradient'."
+                f"{self.method} cannot go on past {when}: the run diverges, or the model is stiff. "
+                "For a stiff model use method='radau' or 'discrete_gradient'."
             ) from None
         if not (finite := states.isfinite().flatten(1).all(1)).all():
             when = self.system.clock(stretch.start + float(stretch.times[~finite][0]))

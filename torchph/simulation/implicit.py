@@ -19,7 +19,7 @@ def radau(system: System, x0: Tensor, tolerance: Tolerance, *, differentiable: b
     """Return the states at the sample times, shaped (T, B, n)."""
     breaks, pace = system.elapsed[system.drive.breaks()], tolerance.pace()
     # High order is wasted where the input keeps the steps short anyway.
-    short = not differentiable and 0 < pace * float(breaks.diff().mean()) < 0.2
+    short = not differentiable and 0 < tolerance.fastest * float(breaks.diff().mean()) < 0.2
     stages, probed = (3, slice(1, 2)) if short else (5, slice(0, 5, 1 if differentiable else 2))
     scheme = Radau(system, tolerance, x0, stages, probed)
     longest = 1 / pace if differentiable and pace else math.inf

@@ -39,7 +39,7 @@ class Radau:
         )
         self._worst, self._probed = float(worst), probed
         self._spread = lagrange(self.nodes[probed], self.nodes).to(like)
-        self._gain = max(1.0, min(30.0, tolerance.rtol**-0.25))
+        self._leeway = max(1.0, min(30.0, tolerance.rtol**-0.25))
 
     def residual(self, x: Tensor, steps: Steps) -> Tensor:
         return self._residual(x, steps, self.system.field(steps.stages, steps.u[:, :, 1:]))
@@ -61,11 +61,9 @@ class Radau:
         forgetting = identity - self._worst * slopes[:, :, :, 0]
         error = torch.linalg.solve_ex(forgetting, (h * (self._defect @ flow)).unsqueeze(-1)).result
         # The end of a step is of far higher order than its inside, which matters only if a sample is there.
-        first, last = (
-            torch.searchsorted(self.system.elapsed, t, right=t is steps.start)
-            for t in (steps.start, steps.end)
-        )
-        error = torch.where((last > first)[:, None, None, None], error, error / self._gain)
+        first = torch.searchsorted(self.system.elapsed, steps.start, right=True)
+        last = torch.searchsorted(self.system.elapsed, steps.end)
+        error = torch.where((last > first)[:, None, None, None], error, error / self._leeway)
         by_start = identity.repeat(s, 1).expand(*x.shape[:2], -1, -1)
         return Linearised(self._residual(x, steps, flow[:, :, 1:]), by_stages, by_start, error[..., 0].abs())
 

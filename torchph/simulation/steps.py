@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Linearised(NamedTuple):
-    """The equations r(x, Z) = 0 of K steps, where x (K, B, n) starts a step and Z (K, B, s, n) are its stages.
+    """The equations r(x, Z) = 0 of K steps, with first states x (K, B, n) and stages Z (K, B, s, n).
 
     `residual` is (K, B, s·n), `by_stages` is ∂r/∂Z, `by_start` is −∂r/∂x, and `error` (K, B, n)
     estimates how far the steps are from the true motion, if the scheme controls that.

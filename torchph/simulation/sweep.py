@@ -25,7 +25,7 @@ _TRUSTED = 0.05
 _USUAL_AGE = 7
 # A run is given up if this many corrections cover next to none of it, and it is not gathering speed.
 _REVIEW = 400
-# How many past states are searched for a cycle.
+# How many past states of a narrow batch are searched for a cycle.
 _MEMORY = 2048
 
 
@@ -44,7 +44,7 @@ def step_inputs(system: System, scheme: Scheme, start: Tensor, end: Tensor) -> T
 
 
 class Sweep:
-    """Finds the steps of one batch of runs. No step passes a time in `breaks`, or is longer than `longest`."""
+    """Finds the steps of one batch of runs. None passes a time in `breaks`, or is longer than `longest`."""
 
     def __init__(
         self, system: System, scheme: Scheme, tolerance: Tolerance, x0: Tensor, breaks: Tensor, longest: float
@@ -85,7 +85,7 @@ class Sweep:
                 reviewed, covered = self.time, self.time - reviewed
 
     def _correct(self, window: Steps) -> tuple[Tensor, Tensor]:
-        """Take one Newton step in place. Return which steps have converged, and their error over the allowed."""
+        """Take one Newton step in place. Return which steps have converged, and error / allowed error."""
         size = self._sizes(window.stages)
         equations = self.scheme.linearise(window.first_states(self.x), window, self.tolerance.nudge(size))
         sides = torch.cat([-equations.residual.unsqueeze(-1), equations.by_start], -1)
@@ -93,6 +93,7 @@ class Sweep:
         correction = carry(gains[..., :1], gains[..., 1:])
         stages = window.stages + correction
         size = self._sizes(stages)
+        # Zero times an infinite size is NaN, so a state that has overflowed never counts as converged.
         beyond_noise = (correction.abs().amax(2) - self.tolerance.noise(size)).clamp_min(0) + 0 * size
         change = (beyond_noise / (size + self.tolerance.grain)).amax((1, 2)).nan_to_num(math.inf, math.inf)
         change = change.cummax(0).values
@@ -204,7 +205,8 @@ class Sweep:
         """Return the latest times (P,) and states (P, B, n), with those of these steps added."""
         times = torch.lerp(steps.start[:, None], steps.end[:, None], self.scheme.nodes).flatten()
         states = steps.stages.transpose(1, 2).flatten(0, 1)
-        return torch.cat([self._past[0], times])[-_MEMORY:], torch.cat([self._past[1], states])[-_MEMORY:]
+        kept = min(_MEMORY, 8 + 16 * _MEMORY // self.x.numel())
+        return torch.cat([self._past[0], times])[-kept:], torch.cat([self._past[1], states])[-kept:]
 
     def _require_progress(self, start: Tensor, end: Tensor) -> None:
         if not (end > start).all() or end[0] < 1e-30 * self.finish:

@@ -19,6 +19,7 @@ class Tolerance:
     Attributes:
         grain: The smallest change in each state that the model's dx/dt follows smoothly, shaped (n,).
         modes: The eigenvalues of the model, linearised at the start.
+        fastest: The largest of their sizes.
     """
 
     def __init__(self, system: System, x0: Tensor, rtol: float, atol: Tensor | None) -> None:
@@ -28,12 +29,20 @@ class Tolerance:
         run = int(x0.abs().amax(-1).argmin())
         self.grain, jacobian = _probe(system, x0[run], system.drive.samples[0, run].detach())
         self.modes = torch.linalg.eigvals(jacobian.double())
+        self.fastest = float(self.modes.abs().max())
         # Over one sample step, or its own time constant if shorter, a state gathers the others' noise.
         self._spread = (jacobian.abs() / (1 / self.sample_step + jacobian.diagonal().abs()[:, None])).mT
+        # What a state could get from the others in that time, over any number of links. Far down a chain
+        # that starts from rest, it is much more than the state's own size.
+        radius = float(torch.linalg.eigvals(self._spread.double()).abs().max())
+        links = self._spread / max(1.0, 2 * radius)
+        self._lent = torch.eye(len(links)).to(links)
+        for _ in range(len(links).bit_length()):
+            self._lent, links = self._lent + self._lent @ links, links @ links
 
     def __call__(self, size: Tensor) -> Tensor:
         """Return the allowed error. Shapes: (..., n) -> (..., n)."""
-        return self.rtol * size + self.atol + self.noise(size)
+        return self.rtol * size.maximum(size @ self._lent / 100) + self.atol + self.noise(size)
 
     def noise(self, size: Tensor) -> Tensor:
         """Return the error that rounding alone causes. Shapes: (..., n) -> (..., n)."""
