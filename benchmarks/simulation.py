@@ -107,7 +107,7 @@ def plain_odeint(
         return model(x, drive and drive(time))
 
     if way == "dopri5":
-        return odeint(field, x0, t, options={"jump_t": t} if drive and hold == "zero" else {})
+        return odeint(field, x0, t)
     k = int(way.removeprefix("rk4/"))
     fine = torch.cat([torch.lerp(t[:-1, None], t[1:, None], torch.arange(k).to(t) / k).flatten(), t[-1:]])
     return odeint(field, x0, fine, method="rk4", options={"perturb": True})[::k]
@@ -163,13 +163,19 @@ def _race(
     def error(states: Tensor) -> float:
         return float((states[:kept] - exact).abs().max() / exact.abs().max())
 
-    rivals = []
-    for way in ("dopri5", "rk4/1", "rk4/2", "rk4/4", "rk4/8", "rk4/16"):
-        theirs, spent = timed(lambda way=way: plain_odeint(model, x0, t, u, hold, way))
-        # dopri5 stands in at its default tolerance even where it is the less accurate.
-        if (accurate := error(theirs) <= max(10 * error(x), 1e-6)) or way == "dopri5":
-            rivals.append((spent / share, way, error(theirs)))
-        if way != "dopri5" and (accurate or 2 * spent / share > rivals[0][0]):
+    def rival(way: str) -> tuple[float, str, float]:
+        theirs, spent = timed(lambda: plain_odeint(model, x0, t, u, hold, way))
+        return spent / share, way, error(theirs)
+
+    # dopri5 stands in at its default tolerance even where it is the less accurate. It is no rival under a
+    # held input, where it must restart at every sample.
+    rivals = [] if u is not None and hold == "zero" else [rival("dopri5")]
+    for k in (1, 2, 4, 8, 16):
+        fixed = rival(f"rk4/{k}")
+        if fixed[2] <= max(10 * error(x), 1e-6) or k == 16:
+            rivals.append(fixed)
+            break
+        if rivals and 2 * fixed[0] > rivals[0][0]:
             break
     spent, way, their_error = min(rivals)
     return f"{seconds:6.1f} s{error(x):9.0e}{spent:7.0f} s {way:7}{their_error:8.0e}{spent / seconds:7.1f}"

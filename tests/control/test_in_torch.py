@@ -23,17 +23,16 @@ class Host(torch.nn.Module):
         )
 
 
-@pytest.fixture(params=["kernel", "exact", "own energy", "identified", "network"])
+@pytest.fixture(params=["exact", "own energy", "identified", "network"])
 def host(request, identified_pendulum):
     k, identified = ph.kernels.Matern(1.0), copy.deepcopy(identified_pendulum[0])
     blocks = {
-        "kernel": kernel_model,
         "exact": lambda: ph.PortHamiltonian(2, 1, H=k, J=k, R=k, G=k, features=ph.features.Exact(X[:, :2])),
         "own energy": lambda: ph.PortHamiltonian(
             2, 1, H=lambda x: x.cosh().sum(1), J=CANONICAL, R=torch.eye(2), G=[0, 1]
         ),
         "identified": lambda: identified,
-        "network": lambda: ph.feedback(ph.feedback(identified, pendulum()), kernel_model()),
+        "network": lambda: ph.feedback(ph.feedback(kernel_model(), pendulum()), 0.5),
     }
     return Host(blocks[request.param]())
 

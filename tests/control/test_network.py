@@ -113,7 +113,7 @@ def test_training_a_network_trains_its_block():
     losses = []
     for _ in range(3):
         optimiser.zero_grad()
-        loss = (ph.simulate(loop, [1, 0, 0], [0, 0.3]).x[-1] - 0.5).square().sum()
+        loss = (ph.simulate(loop, [1, 0, 0], [0, 0.1]).x[-1] - 0.5).square().sum()
         loss.backward()
         optimiser.step()
         losses.append(loss.item())

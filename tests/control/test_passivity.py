@@ -75,13 +75,21 @@ def test_a_controller_from_noisy_samples_moves_the_true_pendulum(identified_pend
         ph.energy_shaping(identified_pendulum[0], [3.0, 0.0])
 
 
-def test_blocks_identified_apart_predict_the_coupled_plants(identified_pendulum):
-    (left, a), (right, b) = identified_pendulum, composition.identified(composition.RIGHT, 60, 100)
-    own = [
-        plants.free_run_error(composition.as_field(model), case) for model, case in [(left, a), (right, b)]
-    ]
-    v = np.concatenate([a.test_u, b.test_u], -1)
-    assert composition.coupled_error(left, right, composition.COUPLINGS["spring"], v) < 3 * max(own)
+def test_an_identified_block_predicts_the_coupled_plants(identified_pendulum):
+    left, case = identified_pendulum
+    right = ph.PortHamiltonian(
+        2,
+        1,
+        H=lambda x: x[:, 0] ** 2 / 2 + x[:, 0] ** 4 / 4 + x[:, 1] ** 2 / 2,
+        J=CANONICAL,
+        R=lambda x: torch.stack([0 * x[:, 0], 0.2 + 0.3 * x[:, 0] ** 2], 1).diag_embed(),
+        G=[0, 1],
+    )
+    own = plants.free_run_error(
+        composition.as_field(left), case._replace(test_u=case.test_u[:80], test_x=case.test_x[:80])
+    )
+    v = np.concatenate([case.test_u[:80], case.test_u[80:160]], -1)
+    assert composition.coupled_error(left, right, composition.COUPLINGS["spring"], v) < 3 * own
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def _integrate(
 ) -> Tensor:
     if method is None and not adjoint:
         # Newton's method evaluates the model at many more states, which pays while the batch is narrow.
-        long = len(system.elapsed) > 32 and x0.numel() * (x0.shape[-1] + 1) <= 400
+        long = len(system.elapsed) > 32 and len(x0) * (x0.shape[-1] + 2) <= 160 and x0.shape[-1] <= 48
         if not long and not implicit.under_torch_func():
             try:
                 quick = Explicit(system, tolerance, "dopri5", differentiable=differentiable, budget=60)
