@@ -182,6 +182,28 @@ def test_a_diverging_rollout_names_substeps(new_model, log, trainer):
         trainer(max_epochs=1).fit(Module(model, loss="rollout", start="current"), Data(log))
 
 
+def test_an_identified_model_is_refined_and_loses_its_posterior(samples, trainer):
+    model = ph.identify(samples[:40])
+    module, data = Module(model, start="current", learning_rate=1e-3, path="m.safetensors"), Data(samples)
+    (before,) = trainer().validate(module, data, verbose=False)
+    assert model.posterior is not None
+    (run := trainer(max_epochs=4)).fit(module, data)
+    assert run.callback_metrics["val_loss"] < before["val_loss"]
+    assert ph.load("m.safetensors").posterior is None
+
+
+def test_a_block_inside_a_network_is_trained(new_model, samples, trainer):
+    load = ph.PortHamiltonian(1, 1, H=[[1.0]], J=[[0.0]], R=[[1.0]], G=[[1.0]])
+    zero = torch.zeros_like(samples.u)
+    widened = {name: torch.cat([getattr(samples, name), zero], 1) for name in ("x", "dx", "u", "y")}
+    run = trainer(max_epochs=5)
+    run.fit(
+        Module(ph.interconnect([new_model(), load], torch.zeros(2, 2))),
+        Data(ph.Samples(**widened), batch_size=128),
+    )
+    assert run.callback_metrics["val_loss"] < 2e-4
+
+
 def circuit_model():
     k = ph.kernels.Gaussian(1.0)
     return ph.PortHamiltonian(2, 1, H=k, J=J, R=k, G=G, features=ph.features.Exact(circuit_samples().x))

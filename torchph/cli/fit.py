@@ -13,7 +13,6 @@ from typing import Any
 
 import yaml
 from jsonargparse import Namespace
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import CheckpointIO
@@ -21,13 +20,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from torchph.cli.console import say
-from torchph.cli.fit_checkpoints import Experiment, WholeCheckpoints, read_checkpoint
+from torchph.cli.fit_checkpoints import Experiment, LastCheckpoint, WholeCheckpoints, read_checkpoint
 from torchph.cli.fit_messages import ShortHelp, plain_message
 from torchph.cli.fit_sections import data_section, model_section
 from torchph.errors import FitError
 
-# The data itself is compared on resuming, so it may move.
-_PATHS = ("data.files", "data.validation_files", "data.arrays", "model.file")
+# On resuming, what these files hold is compared in place of their paths, so that they may move.
+_MOVABLE = ("data.files", "data.arrays", "model.file")
 _TRAINER = {
     "accelerator": "cpu",
     "devices": 1,
@@ -74,26 +73,13 @@ class _Command(LightningCLI):
         )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        add = parser.add_argument
-        add(
-            "--out",
-            type=str,
-            default="runs/fit",
-            help="The folder for the model, its checkpoint and its logs.",
-        )
-        add(
-            "--resume",
-            type=bool,
-            default=True,
-            help="Go on from the last checkpoint in out, if there is one.",
-        )
-        add("--ckpt_path", type=str | None, default=None, help="Go on from this checkpoint instead.")
-        add(
-            "--checkpoint_every",
-            type=int | None,
-            default=None,
-            help="Steps between checkpoints, if not an epoch.",
-        )
+        for name, kind, default, text in (
+            ("out", str, "runs/fit", "The folder for the model, its checkpoint and its logs."),
+            ("resume", bool, True, "Go on from the last checkpoint in out, if there is one."),
+            ("ckpt_path", str | None, None, "Go on from this checkpoint instead."),
+            ("checkpoint_every", int | None, None, "Steps between checkpoints. By default, an epoch."),
+        ):
+            parser.add_argument(f"--{name}", type=kind, default=default, help=text)
         parser.link_arguments("data", "model.data", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -116,7 +102,7 @@ class _Command(LightningCLI):
         if config.checkpoint_every is not None and config.checkpoint_every < 1:
             raise ValueError(f"checkpoint_every must be at least 1, not {config.checkpoint_every}.")
         # The config is saved beside the logs, from where a relative path would lead elsewhere.
-        for key in _PATHS:
+        for key in (*_MOVABLE, "data.validation_files"):
             if (value := config[key]) is not None:
                 config[key] = (
                     [_absolute(path) for path in value] if isinstance(value, list) else _absolute(value)
@@ -128,10 +114,14 @@ class _Command(LightningCLI):
         settings = {
             f"{part}.{name}": value for part in ("data", "model") for name, value in dumped[part].items()
         }
-        self.experiment = Experiment({k: v for k, v in settings.items() if k not in _PATHS}, self.datamodule)
+        settings = {name: value for name, value in settings.items() if name not in _MOVABLE}
+        loaded = self.model.parameters() if self.config.model.file else ()
+        self.experiment = Experiment(settings, self.datamodule, loaded)
         callbacks, plugins = [*_listed(given.callbacks), self.experiment], _listed(given.plugins)
         if given.enable_checkpointing is not False:
-            callbacks.append(_LastCheckpoint(self.last, self.config.checkpoint_every))
+            # An epoch of a solver is a single step.
+            steps = None if self.model.solver else self.config.checkpoint_every
+            callbacks.append(LastCheckpoint(self.last, steps))
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(WholeCheckpoints())
         chosen = {
@@ -185,26 +175,6 @@ class _Command(LightningCLI):
                 "or start afresh there with --resume false."
             )
         return self.last
-
-
-class _LastCheckpoint(ModelCheckpoint):
-    """A class of its own, so that its state never clashes with a `ModelCheckpoint` in the config."""
-
-    def __init__(self, path: Path, steps: int | None) -> None:
-        options: dict[str, Any] = {"every_n_train_steps": steps, "save_on_train_epoch_end": True}
-        super().__init__(path.parent, path.stem, enable_version_counter=False, **options)
-
-    @property
-    def state_key(self) -> str:
-        return type(self).__name__
-
-    def state_dict(self) -> dict[str, Any]:
-        # With the path of an earlier run's checkpoint, Lightning might delete that file as superseded.
-        return {}
-
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if not self._should_skip_saving_checkpoint(trainer):
-            self._save_topk_checkpoint(trainer, self._monitor_candidates(trainer))
 
 
 def _listed(value: Any) -> list[Any]:

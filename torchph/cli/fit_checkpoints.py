@@ -1,12 +1,15 @@
 """Checkpoints that survive a kill, and that are resumed only by the experiment which wrote them."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor
 
 from torchph.data.files import replacing
 from torchph.training import PortHamiltonianDataModule
@@ -24,15 +27,40 @@ class WholeCheckpoints(TorchCheckpointIO):
             torch.save(checkpoint, scratch)
 
 
-class Experiment(Callback):
-    """Marks checkpoints with the settings, by their dotted names, and the data that they were trained on."""
+class LastCheckpoint(ModelCheckpoint):
+    """A class of its own, so that its state never clashes with a `ModelCheckpoint` in the config."""
 
-    def __init__(self, settings: dict[str, Any], data: PortHamiltonianDataModule) -> None:
+    def __init__(self, path: Path, steps: int | None) -> None:
+        options: dict[str, Any] = {"every_n_train_steps": steps, "save_on_train_epoch_end": True}
+        super().__init__(path.parent, path.stem, enable_version_counter=False, **options)
+
+    @property
+    def state_key(self) -> str:
+        return type(self).__name__
+
+    def state_dict(self) -> dict[str, Any]:
+        # With the path of an earlier run's checkpoint, Lightning might delete that file as superseded.
+        return {}
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if not self._should_skip_saving_checkpoint(trainer):
+            self._save_topk_checkpoint(trainer, self._monitor_candidates(trainer))
+
+
+class Experiment(Callback):
+    """Marks checkpoints with the settings, by their dotted names, and the values that a run began with."""
+
+    def __init__(
+        self, settings: dict[str, Any], data: PortHamiltonianDataModule, loaded: Iterable[Tensor]
+    ) -> None:
         self.settings = settings
         samples = data.samples(100_000)
         signals = [s.double() for s in (samples.x, samples.dx, samples.u, samples.y) if s is not None]
         # Sums, unlike a hash, forgive the rounding of another machine.
-        self.sums = [len(samples), *torch.cat(signals, 1).square().sum(0).tolist()]
+        self.sums = {
+            "the data": [len(samples), *torch.cat(signals, 1).square().sum(0).tolist()],
+            "model.file": [float(weight.detach().double().square().sum()) for weight in loaded],
+        }
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
@@ -47,8 +75,10 @@ class Experiment(Callback):
         for name in self.settings | settings:
             if settings.get(name) != self.settings.get(name):
                 return f"{name} was {settings.get(name)}, and is now {self.settings.get(name)}"
-        same = len(sums) == len(self.sums) and all(map(math.isclose, sums, self.sums))
-        return None if same else "the data has changed"
+        for name, own in self.sums.items():
+            if len(sums[name]) != len(own) or not all(map(math.isclose, sums[name], own)):
+                return f"{name} has changed"
+        return None
 
 
 def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
 from torchph.data import Names, Samples
@@ -24,6 +24,7 @@ from torchph.training import preparation
 from torchph.training.batches import Batch, Mean, Share
 from torchph.training.data_module import PortHamiltonianDataModule, Serving
 from torchph.training.optimiser import WhitenedAdam, frames, schedule
+from torchph.training.recovery import Recovery
 from torchph.training.windows import rollout_residuals
 
 Loss = Literal["derivative", "rollout"]
@@ -83,8 +84,7 @@ class PortHamiltonianModule(LightningModule):
         self.to(model.output_offset.dtype)
         self._started = self._converged = False
         self._best: dict[str, Any] = {}
-        self._frozen: list[Tensor] = []
-        self._before: dict[str, Any] = {}
+        self._recovery = Recovery()
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         """Return dx/dt."""
@@ -117,7 +117,7 @@ class PortHamiltonianModule(LightningModule):
             self._begin(data, hold)
 
     def configure_callbacks(self) -> Callback:
-        return _Recovery()
+        return self._recovery
 
     def configure_optimizers(self) -> Any:
         if self.solver is not None:
@@ -193,7 +193,7 @@ class PortHamiltonianModule(LightningModule):
                 require_structure(self.model.R(self._probe.x), "R")
         except ValueError as error:
             raise FitError(f"Training broke your own R: {error} Write it as a product A Aᵀ.") from None
-        self._release(undo=False)
+        self._recovery.release()
         if self.path is not None and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
             if self.trainer.is_global_zero:
                 save(self.model, self.path)
@@ -211,41 +211,24 @@ class PortHamiltonianModule(LightningModule):
         stages = 4 * data.window * self.substeps if self.loss == "rollout" else 1
         if self.solver is None:
             preparation.require_room(model, stages * batches.size)
-        self._residual_count = len(batches.rows) * (
-            model.n_states + model.n_inputs * (self._probe.y is not None)
-        )
-        kept = {name: getattr(model, name) for name in ("summary", "posterior", "names", "hold")}
-        state = {name: tensor.clone() for name, tensor in model.state_dict().items()}
-        self._before = {"attributes": kept, "state": state, "started": self._started}
+        width = model.n_states + (0 if self._probe.y is None else model.n_inputs)
+        self._residual_count = len(batches.rows) * width
+        recovery = self._recovery
+        recovery.remember(model)
         # The summary and the posterior describe parameters that are about to be replaced.
-        model.summary = model.posterior = None
-        model.hold = hold
-        preparation.adopt_names(model, self._probe)
+        recovery.change(
+            model, summary=None, posterior=None, hold=hold, names=preparation.names_for(model, self._probe)
+        )
         self._best, self._converged = {}, False
         if self.solver is None:
             preparation.move_to_start(model, self._probe, "current" if self._started else self.start)
-            self._started = True
-            self._frozen = [
-                p for name, p in model.named_parameters() if p.requires_grad and name not in moving
-            ]
-            for parameter in self._frozen:
-                parameter.requires_grad_(False)
-
-    def _release(self, *, undo: bool) -> None:
-        for parameter in self._frozen:
-            parameter.requires_grad_(True)
-        if undo and self._before:
-            for name, value in self._before["attributes"].items():
-                setattr(self.model, name, value)
-            self.model.load_state_dict(self._before["state"])
-            self._started = self._before["started"]
-        self.model.zero_grad()
-        self._frozen, self._before = [], {}
+            recovery.change(self, _started=True)
+            recovery.freeze(parameter for name, parameter in model.named_parameters() if name not in moving)
 
     def _solve(self, samples: Samples) -> None:
         start = "current" if self._started else self.start
         result = fit(self.model, samples, self.solver, start=start, **self.given_penalties)  # type: ignore[arg-type]
-        self._started, self._converged = True, result.converged
+        self._recovery.change(self, _started=True, _converged=result.converged)
         self.trainer.should_stop |= result.converged
         self.optimizers().step()  # type: ignore[union-attr]
         figures = {"objective": result.objective, "misfit": result.misfit}
@@ -282,9 +265,8 @@ class PortHamiltonianModule(LightningModule):
             self.model.load_state_dict(min(candidates, key=score), strict=False)
 
     def _log_mean(self, name: str) -> float | None:
-        if (
-            mean := self._means[name].take(self.trainer.strategy, self.model.output_offset.dtype)
-        ) is not None:
+        mean = self._means[name].take(self.trainer.strategy, self.model.output_offset.dtype)
+        if mean is not None:
             self.log(name, mean, prog_bar=True, sync_dist=True)
         return mean
 
@@ -295,13 +277,6 @@ class PortHamiltonianModule(LightningModule):
             f"learning_rate (now {self.learning_rate:g}){advice}, and check that any part of your own is "
             "finite at every state."
         )
-
-
-class _Recovery(Callback):
-    """Only callbacks hear of exceptions. After an interruption the model keeps what it has learned."""
-
-    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        module._release(undo=isinstance(exception, Exception))
 
 
 def _check_options(model: Any, loss: str, solver: Any, start: str, rate: Any, train_kernels: bool) -> None:

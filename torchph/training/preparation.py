@@ -4,7 +4,7 @@ import copy
 
 import torch
 
-from torchph.data import Samples
+from torchph.data import Names, Samples
 from torchph.data.names import complete_names
 from torchph.features.limits import require_memory
 from torchph.model import PortHamiltonian
@@ -39,10 +39,10 @@ def require_room(model: PortHamiltonian, evaluations: int) -> None:
     )
 
 
-def adopt_names(model: PortHamiltonian, samples: Samples) -> None:
-    """Give the model the data's names, unless the data has none."""
-    if samples.names != complete_names(None, model.n_states, model.n_inputs):
-        model.names = samples.names
+def names_for(model: PortHamiltonian, samples: Samples) -> Names:
+    """Return the data's names, or the model's if the data's are only numbered."""
+    numbered = samples.names == complete_names(None, model.n_states, model.n_inputs)
+    return model.names if numbered else samples.names
 
 
 @torch.no_grad()
