@@ -40,12 +40,27 @@ def region_of(x: Tensor, centre: Tensor, angles: Sequence[int]) -> Region:
     return region
 
 
-def posterior_of(fit: Fit, x: Tensor, u: Tensor) -> Posterior:
+def posterior_of(fit: Fit, x: Tensor, u: Tensor, hidden: int) -> Posterior:
     """Return the Gaussian posterior of the free weights, anchored at some of the points (x, u)."""
     assembly, stride = fit.assembly, -(-len(x) // _ANCHORS)
     free = assembly.order[: assembly.free.size]
-    x, u, factor = x[::stride].clone(), u[::stride].clone(), fit.root[free]
+    root = _in_fixed_coordinates(fit, hidden) if hidden else fit.root
+    x, u, factor = x[::stride].clone(), u[::stride].clone(), root[free]
     spread = (assembly.free.jacobian(Sensitivity(fit.model, x, u)) @ factor).square().sum((0, 2)).sqrt()
     # A draw's motion may stray from its target by a fraction of the posterior's own spread.
     weights = 3 / torch.maximum(spread, 1e-8 * len(x) ** 0.5 * assembly.vocabulary.scales.signals)
     return Posterior(factor, fit.prior[free], x, u, weights)
+
+
+def _in_fixed_coordinates(fit: Fit, hidden: int) -> Tensor:
+    """Return the posterior's root, given that the hidden states are hardly shifted, rescaled or mixed.
+
+    Such changes leave every prediction alone, but only along a curve, which a Gaussian cannot follow.
+    """
+    root, x = fit.root, fit.residual.x
+    size = x.std(0).clamp_min(1e-300)
+    affine = torch.linalg.qr(torch.nn.functional.pad((x - x.mean(0)) / size, (1, 0), value=1.0)).Q
+    response = fit.residual.memory.response[:, -hidden:] / size[-hidden:, None]
+    change = (affine.mT @ response.flatten(1)).reshape(-1, len(root)) @ root / len(x) ** 0.5
+    _, values, directions = torch.linalg.svd(change / max(fit.error, 1e-4), full_matrices=False)
+    return root - (root @ directions.mT * (1 - (1 + values.square()).rsqrt())) @ directions

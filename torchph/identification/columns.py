@@ -70,6 +70,8 @@ def shortlist(fit: Fit, blocks: Sequence[Block], offered: Sequence[Term], room: 
     )
     for i, term in enumerate(terms):
         favoured = term[:3] in used or term.shape == ONE or term.place == "map"
+        if term.shape.kind == "power" and sizes[i] > 1:
+            scores[i] *= _BENEFIT_OF_DOUBT * sizes[i]
         scores[i] *= (_BENEFIT_OF_DOUBT if favoured else 1.0) / sizes[i] ** 0.5
     kept = set()
     for i in sorted(range(len(terms)), key=lambda i: -scores[i]):

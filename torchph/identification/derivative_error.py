@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchph.data import Samples
+from torchph.identification.effort import Effort
 from torchph.identification.evidence import Block
 from torchph.identification.terms import Assembly
 from torchph.model import PortHamiltonian
@@ -15,6 +16,8 @@ from torchph.solvers.jacobian import Sensitivity, predict
 
 # Chunks are sized so that a Jacobian holds about this many numbers.
 _NUMBERS = 2_000_000
+# A chunk is also where every candidate term is evaluated at once.
+_MOST_ROWS = 2500
 
 
 @dataclass(frozen=True)
@@ -24,38 +27,39 @@ class DerivativeError:
     samples: Samples
     size: Tensor
     squares: Tensor
+    effort: Effort
 
     @classmethod
-    def of(cls, samples: Samples, signals: Tensor) -> "DerivativeError":
+    def of(cls, samples: Samples, signals: Tensor, effort: Effort) -> "DerivativeError":
         """Return the residual of no model yet, for signals (dx, y) of these sizes."""
         size = signals[: samples.n_states if samples.y is None else None]
-        return cls(samples, size, torch.full_like(size, torch.inf))
+        return cls(samples, size, torch.full_like(size, torch.inf), effort)
 
     @cached_property
     def counts(self) -> Tensor:
         return torch.full_like(self.size, len(self.samples))
 
     def after(self, model: PortHamiltonian, step: Tensor | None) -> "DerivativeError":
+        self.effort.evaluate(model, len(self.samples))
         squares = [
             self._residual(predict(model, chunk.x, chunk.u), chunk, model).square().sum(0)
             for chunk in self._chunks(4 * model.n_states)
         ]
         return replace(self, squares=torch.stack(squares).sum(0))
 
-    def values(self, model: PortHamiltonian) -> Tensor:
-        return torch.cat([self._residual(predict(model, c.x, c.u), c, model) for c in self._chunks(64)])
-
     def blocks(self, assembly: Assembly, weights: Tensor) -> Iterator[tuple[Block, Tensor]]:
         for chunk in self._chunks(max(len(assembly.owner), 32)):
+            self.effort.evaluate(assembly.model, len(chunk), calls=3)
             at = Sensitivity(assembly.model, chunk.x, chunk.u)
             block = Block(at, self._residual(at.prediction, chunk, assembly.model), self._push)
             yield block, self._push(assembly.jacobian(at))
 
     def _chunks(self, width: int) -> Iterator[Samples]:
-        rows = max(_NUMBERS // (width * len(self.size)), 256)
+        rows = min(max(_NUMBERS // (width * len(self.size)), 256), _MOST_ROWS)
         return (chunk.to(self.size) for chunk in self.samples.chunks(rows))
 
     def _push(self, columns: Tensor) -> Tensor:
+        self.effort.add(columns.numel() / 20)
         return columns[:, : len(self.size)] / self.size[:, None]
 
     def _residual(self, predicted: Tensor, chunk: Samples, model: PortHamiltonian) -> Tensor:

@@ -25,8 +25,9 @@ def doubts(
             f"There is too little data: {rows} rows for {model.n_states} states and {model.n_inputs} inputs. "
             "Other models fit it equally well, so do not trust this one until it has predicted new data."
         )
+        return
     errors = (fit.residual.squares / fit.noise.counts.clamp_min(1)).sqrt()
-    if isinstance(data, Samples) and rows >= needed and _needs_activity(fit, model, data):
+    if isinstance(data, Samples) and _needs_activity(fit, model, data):
         yield f"No passive model explains this data: a fit that may create energy does far better. {_ADVICE}"
     elif not isinstance(data, Samples) and _gives_out_energy(data):
         yield f"No passive model explains this data: the port keeps giving out more energy than it takes. {_ADVICE}"

@@ -1,5 +1,6 @@
 """The weights of a list of terms, and how probable the data makes that list."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -155,8 +156,11 @@ class Fit:
 
     def charges(self, terms: Iterable[Term]) -> list[float]:
         """Return what each term adds to the score before it has explained anything."""
-        toll = self.noise.toll
-        return [self.assembly.vocabulary.cost(term) + toll * (term.shape != ONE) for term in terms]
+        toll, vocabulary = self.noise.toll, self.assembly.vocabulary
+        return [
+            vocabulary.cost(term) + toll * (term.shape != ONE) * (1 + math.log(vocabulary.size(term)))
+            for term in terms
+        ]
 
     def table(self) -> dict[Term, tuple[Tensor, float]]:
         """Return each term's weights and precision."""

@@ -18,9 +18,9 @@ from torchph.identification.search import Search
 from torchph.identification.terms import Brief
 
 _SEARCH_ROWS = 1600
-_FINAL_ROWS = 30_000
-# The search may evaluate this many states. See `Effort`.
-_BUDGET = 5e7
+_FINAL_ROWS = 20_000
+# The effort after which no more terms are tried.
+_BUDGET = 6e7
 # A later, richer model is preferred unless its held-out runs are this much worse.
 _TOLERATED = 1.05
 
@@ -65,10 +65,10 @@ def fit_logs(
     length = max(round(3 / speed), 8, 6 * n if hidden else 0)
     scope = Scope(2, input_map is not False, logs[0].y is not None)
     start = LogStart(runs, records, training, brief, scope, hold, speed, length)
-    limit = [0.3 * _BUDGET]
-    search = Search(trials=3, iterations=8, thorough=False, exhausted=lambda: runs.effort.spent > limit[0])
+    search = Search(runs.effort, trials=3, iterations=8, thorough=False)
 
     journal.begin("Finding a first model", 0.2)
+    runs.effort.allow(0.3 * _BUDGET)
     fit = start.hidden(hidden, search, journal) if hidden else start.measured(journal)
     lengths = _ladder(4 * length if hidden else length, max(map(len, training)))
     candidates: list[_Candidate] = []
@@ -81,7 +81,7 @@ def fit_logs(
 
     for rung, length in enumerate(lengths):
         journal.begin(f"Fitting runs of {length * factor} rows", 0.2 + 0.6 * (rung + 1) / len(lengths))
-        limit[0] = runs.effort.spent + (_BUDGET - runs.effort.spent) / (len(lengths) - rung)
+        runs.effort.allow(max(_BUDGET - runs.effort.spent, 0) / (len(lengths) - rung) ** 0.5)
         longer = runs.refit(fit, length=length) if rung else fit
         if longer is None or (rung and longer.error > max(0.3, 3 * fit.error)):
             journal.choices.append("The motion is too sensitive to its start for longer runs to be fitted.")
@@ -96,7 +96,7 @@ def fit_logs(
         fit = search.climb(fit, scope, 8, note)
 
     journal.begin("Comparing free runs", 0.9)
-    limit[0] = runs.effort.spent + 0.2 * _BUDGET
+    runs.effort.allow(0.2 * _BUDGET)
     best = _choose(candidates, runs, held_out, lengths)
     if best.mapped and input_map is None and held_out:
         plain = _without_map(best, search, replace(scope, input_map=False))
@@ -188,7 +188,7 @@ def _carried(fit: Fit, runs: Runs, records: Sequence[Record], lengths: Sequence[
         hold=hold,
         length=lengths[-1],
         noise=fit.noise,
-        iterations=12,
+        iterations=6,
     )
 
 

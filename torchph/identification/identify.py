@@ -102,10 +102,10 @@ def identify(
         model.names, model.n_hidden = complete_names(names, model.n_states, model.n_inputs), int(hidden)
         model.hold = hold or "zero" if isinstance(data, Samples) else hold_used
         model.region = region_of(x, fit.assembly.vocabulary.scales.centre, brief.angles)
-        model.posterior = posterior_of(fit, *anchors)
+        model.posterior = posterior_of(fit, *anchors, hidden)
         journal.warnings += doubts(fit, model, seen, anchors[0])
         model.summary = _summary(fit, model, journal, first, hold)
-    journal.begin("Done", 1.0)
+    journal.finish()
     for doubt in journal.warnings:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return model

@@ -28,6 +28,10 @@ class Journal:
         self._done += (self._end - self._done) / 5
         self._tell()
 
+    def finish(self) -> None:
+        self._stage, self._done = "Done", 1.0
+        self._tell()
+
     def _tell(self) -> None:
         if self.progress is not None:
             self.progress(self._stage, self._done)

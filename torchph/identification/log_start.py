@@ -23,7 +23,7 @@ from torchph.identification.offers import Scope
 from torchph.identification.records import Record, filled
 from torchph.identification.runs import Runs, tempered
 from torchph.identification.search import Search
-from torchph.identification.starts import linear_terms
+from torchph.identification.starts import linear_terms, patterns
 from torchph.identification.terms import Brief
 from torchph.simulation.inputs import HOLDS
 from torchph.solvers.jacobian import predict
@@ -55,7 +55,7 @@ class LogStart:
         rough = first_fit(
             samples,
             self.brief,
-            Search(trials=3, iterations=12, thorough=False),
+            Search(self.runs.effort, trials=3, iterations=12, thorough=False),
             journal,
             rounds=8,
             input_map=self.scope.input_map,
@@ -67,7 +67,7 @@ class LogStart:
             vocabulary, rough.table(), self.records, guess, hold=self._hold, length=self.length
         )
         if fit is None:
-            linear = linear_terms(vocabulary, samples, coupled=False)
+            linear = linear_terms(vocabulary, samples, patterns(vocabulary, samples)[0])
             fit = self.runs.fit(vocabulary, linear, self.records, guess, hold=self._hold, length=self.length)
         if fit is None:
             raise FitError(_DIVERGED)
@@ -137,7 +137,7 @@ class LogStart:
     def _linear(self, brief: Brief, samples: Samples, states: Tensor, hold: str, length: int) -> Fit | None:
         few = spread(samples, canonical_order(samples), SEARCH_ROWS)
         vocabulary = vocabulary_for(few, brief)
-        table = linear_terms(vocabulary, few, coupled=True)
+        table = linear_terms(vocabulary, few, {})
         return self.runs.fit(vocabulary, table, self.records, states, hold=hold, length=length)
 
     def _rescaled(self, samples: Samples) -> Samples:

@@ -86,7 +86,6 @@ class RunError:
             x, u = torch.cat([x, self.states]), torch.cat([u, u[grid.rows]])
         at = Sensitivity(assembly.model, x, u)
         jacobian, response, firsts = linear.through(assembly.jacobian(at))
-        self.windows.effort.add(len(x) * (2 + jacobian.shape[-1] / 4))
         refit = linear.firsts_for(self.values[..., None])
         memory = self.memory
         memory.steps, memory.drift = linear.steps, -linear.from_firsts(refit)[..., 0]
@@ -113,7 +112,7 @@ class _Linearised:
 
     def __init__(self, error: RunError, model: PortHamiltonian, weights: Tensor) -> None:
         windows, x = error.windows, error.x
-        self.grid, self.n_measured = windows.grid, error.n_measured
+        self.grid, self.n_measured, self._effort = windows.grid, error.n_measured, windows.effort
         self.A, self.B = self.steps = windows.linearised(model, x)
         self.C = windows.slopes(model.output, error.states) if len(error.size) > error.n_measured else None
         self.mask = (self.grid.seen / error.size)[..., None]
@@ -136,6 +135,7 @@ class _Linearised:
     def through(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the residual's change once first states are refitted; the runs' before that; the refit."""
         points, n = self.A.shape[:2]
+        self._effort.add(columns.numel() / 6)
         response = affine_scan(self.A, self.B @ columns[:points, :n])
         observed = self._observe(response, columns[points:, n:])
         firsts = self.firsts_for(observed)

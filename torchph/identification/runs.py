@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchph.identification.effort import Effort
 from torchph.identification.evidence import Fit, Noise, place, settle
 from torchph.identification.grid import Grid
 from torchph.identification.records import Record, filled
 from torchph.identification.run_error import RunError
 from torchph.identification.terms import Term, Vocabulary
-from torchph.identification.windows import Effort, Windows
+from torchph.identification.windows import Windows
 from torchph.model import PortHamiltonian
 
 # Below this share of a signal, the residual is the integrator's error rather than the model's.

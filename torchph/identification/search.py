@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchph.identification.effort import Effort
 from torchph.identification.evidence import Fit, place, settle
 from torchph.identification.moves import Move, Outlook, removals
 from torchph.identification.offers import NEW, Scope, offers
@@ -17,16 +18,13 @@ _WORTHWHILE = 0.3
 
 @dataclass
 class Search:
-    """Adds, exchanges and drops terms while the evidence rises.
+    """Adds, exchanges and drops terms while the evidence rises and the `effort` lasts."""
 
-    Effort is counted in rounds and trials, never in seconds, so the same data gives the same model.
-    """
-
+    effort: Effort
     trials: int = 4
     iterations: int = 40
     # Whether every trial is pruned before trials are compared, or only the winner after.
     thorough: bool = True
-    exhausted: Callable[[], bool] = lambda: False
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
 
     _needed: Counter[Term] = field(default_factory=Counter)
@@ -34,7 +32,7 @@ class Search:
     def climb(self, fit: Fit, scope: Scope, rounds: int, on_step: Callable[[Fit], Fit | None]) -> Fit:
         """`on_step` sees each better fit, and may return one to go on from instead."""
         for _ in range(rounds):
-            better = None if self.exhausted() else self._improve(fit, scope)
+            better = None if self.effort.exhausted else self._improve(fit, scope)
             if better is None:
                 break
             fit = on_step(better) or better
@@ -65,7 +63,11 @@ class Search:
         for move in outlook.moves():
             key = (frozenset(fit.terms), frozenset(move.add), move.drop)
             gained = fit.score - best.score
-            if move.gain < 0.8 * gained or trials >= self.trials * (1 if gained else 2) or self.exhausted():
+            if (
+                move.gain < 0.8 * gained
+                or trials >= self.trials * (1 if gained else 2)
+                or self.effort.exhausted
+            ):
                 break
             if key in self._tried:
                 continue

@@ -60,6 +60,7 @@ class Shapes:
             v for v, i in enumerate(self._state_of) if i in self._varying and v not in self.angles
         ]
         self._kernels: dict[Shape, Basis] = {}
+        self._mixes: dict[Shape, Tensor] = {}
         self._norms: dict[Shape, list[float]] = {}
 
     def powers(self, degree: int, width: int) -> list[Shape]:
@@ -133,7 +134,10 @@ class Shapes:
         if factors == [()]:
             bases.append(One())
         elif factors:
-            bases.append(Monomials(self.centre, self.scale, self.low, self.high, self.angles, factors))
+            bases.append(self._monomials(factors))
+        if len(factors) > len(powers):
+            matrix = torch.block_diag(*map(self._separating, powers))
+            bases[0] = Mixed(bases[0], matrix, torch.zeros_like(matrix[0]))
         if bends:
             bases.append(self._bends(bends))
         places, used = {}, 0
@@ -146,8 +150,8 @@ class Shapes:
     def norms(self, shapes: Iterable[Shape]) -> dict[Shape, list[float]]:
         """Return, for these shapes at least, the factors that bring their functions to unit size."""
         fresh = [shape for shape in dict.fromkeys(shapes) if shape not in self._norms]
-        self._norms |= {shape: [1.0] * self.size(shape) for shape in fresh if shape.kind == "kernel"}
-        if plain := [shape for shape in fresh if shape.kind != "kernel"]:
+        self._norms |= {shape: [1.0] * self.size(shape) for shape in fresh}
+        if plain := [shape for shape in fresh if shape.kind != "kernel" and self.size(shape) == 1]:
             basis, places = self.basis(plain)
             x = self.x[:: 1 + len(self.x) * self.n * basis.size // 10_000_000]
             size = (self._design(basis, x).square().sum(0) / len(x)).clamp_min(1e-12).rsqrt().tolist()
@@ -156,6 +160,20 @@ class Shapes:
 
     def _power(self, *factors: int) -> Shape:
         return Shape("power", tuple(sorted({self._state_of[v] for v in factors})), (tuple(sorted(factors)),))
+
+    def _monomials(self, factors: Sequence[Sequence[int]]) -> Basis:
+        return Monomials(self.centre, self.scale, self.low, self.high, self.angles, factors)
+
+    def _separating(self, shape: Shape) -> Tensor:
+        """Return a mix of the shape's monomials whose functions are orthogonal on the data.
+
+        Two bodies that move together have nearly equal monomials, and the spring is in their differences.
+        """
+        if len(shape.detail) > 1 and shape not in self._mixes:
+            design = self._design(self._monomials(shape.detail), self.x)
+            _, values, directions = torch.linalg.svd(design.mT @ design)
+            self._mixes[shape] = directions.mT * (values + 1e-12 * values[0]).rsqrt() * len(self.x) ** 0.5
+        return self._mixes.get(shape, self.x.new_ones(1, 1))
 
     def _same_states(self, chosen: Sequence[int]) -> list[int]:
         return [v for v in self._variables if self._state_of[v] in {self._state_of[c] for c in chosen}]

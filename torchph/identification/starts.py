@@ -10,16 +10,39 @@ from torchph.solvers.linear_start import fit_linear
 from torchph.solvers.scales import wrapped
 
 Table = dict[Term, tuple[Tensor, float]]
+Pattern = dict[str, Tensor]
+_FULL_STATES = 6
 
 
-def linear_terms(vocabulary: Vocabulary, samples: Samples, *, coupled: bool) -> Table:
-    """Return the terms of a linear fit. Unless `coupled`, each state stores and loses energy by itself."""
+def patterns(vocabulary: Vocabulary, samples: Samples) -> list[Pattern]:
+    """Return the kinds of linear model to start from. Each masks the entries of some parts.
+
+    They are: positions with their momenta, if the data shows any; a separate store and loss for each
+    state; and no mask at all, which has about n² weights in each part and so suits only a few states.
+    """
+    n, found = vocabulary.n, []
+    eye = torch.eye(n, dtype=torch.bool, device=samples.x.device)
+    if n > 3 and (pairs := _rates(samples)):
+        positions, momenta = (eye[list(side)].any(0) for side in zip(*pairs, strict=True))
+        J = ~positions & ~positions[:, None] & ~(momenta & momenta[:, None])
+        for a, b in pairs:
+            J[a, b] = J[b, a] = True
+        H = eye | (positions & positions[:, None])
+        found.append({"H": H, "J": J, "R": eye & ~positions, "G": ~positions[:, None]})
+    if n <= _FULL_STATES or not found:
+        found.append({"H": eye, "R": eye})
+    return [*found, {}] if 1 < n <= _FULL_STATES else found
+
+
+def linear_terms(vocabulary: Vocabulary, samples: Samples, pattern: Pattern) -> Table:
+    """Return the terms of the best linear model that has zeros wherever the pattern or the user says."""
     brief, scales, n = vocabulary.brief, vocabulary.scales, vocabulary.n
     angles, eye = list(brief.angles), torch.eye(n, dtype=torch.bool, device=samples.x.device)
-    free = dict(brief.allowed) | {"H": eye | coupled}
+    allowed = dict(brief.allowed) | {"H": torch.ones_like(eye)}
+    free = {role: mask & pattern.get(role, True) for role, mask in allowed.items()}
     free["H"][angles], free["H"][:, angles] = eye[angles], eye[:, angles]
     if "R" in free:
-        free["R"] = _cliques(free["R"] & (eye | coupled))
+        free["R"] = _cliques(free["R"])
     local = samples[:]
     local.x = wrapped(samples.x, scales.centre, angles)
     model = fit_linear(local, brief.known, scales, free)
@@ -40,6 +63,18 @@ def linear_terms(vocabulary: Vocabulary, samples: Samples, *, coupled: bool) -> 
             weight = -(root / scales.state[i]).square() * share / norms[shape][0]
             table[Term("H", 0, 0, shape)] = (weight, 1.0)
     return table
+
+
+def _rates(samples: Samples) -> list[tuple[int, int]]:
+    """Return the pairs (a, b) in which dx[a] is all but proportional to x[b]. No state is in two."""
+    n = samples.n_states
+    match = torch.cat([samples.dx, samples.x], 1).mT.corrcoef()[:n, n:].nan_to_num().abs().fill_diagonal_(0)
+    pairs = []
+    while match.max() > 0.98:
+        a, b = divmod(int(match.argmax()), n)
+        pairs.append((a, b))
+        match[[a, b]] = match[:, [a, b]] = 0
+    return pairs
 
 
 def _cliques(allowed: Tensor) -> Tensor:

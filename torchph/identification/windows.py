@@ -11,22 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchph.identification.effort import Effort
 from torchph.identification.grid import Grid
 from torchph.model import PortHamiltonian
 from torchph.simulation.scan import affine_scan
-
-# One call of a model costs about as much as this many more points in its batch.
-_CALL = 1000
-
-
-@dataclass
-class Effort:
-    """Counts evaluated states, as a measure of time that is the same on every machine."""
-
-    spent: float = 0.0
-
-    def add(self, points: float, *, calls: int = 1) -> None:
-        self.spent += calls * (points + _CALL)
 
 
 class Steps(NamedTuple):
@@ -73,11 +61,12 @@ class Windows:
             b = model(z + h / 2 * a, middle)
             c = model(z + h / 2 * b, middle)
             x[points] = z + h / 6 * (a + 2 * (b + c) + model(z + h * c, end))
-            self.effort.add(len(z), calls=4)
+            self.effort.evaluate(model, len(z), calls=4)
             points = points + 1
         return x
 
     def linearised(self, model: PortHamiltonian, x: Tensor) -> Steps:
+        self.effort.evaluate(model, len(x) * (x.shape[1] + 3))
         h, inner = self.grid.step[:, None, None], ~self.grid.opens[:, None, None]
         hF = self.slopes(lambda z: model(z, self.grid.u[:, 1]), self.middles(x)) * h
         even = torch.eye(x.shape[1]).to(x) + hF @ hF / 12
@@ -91,7 +80,6 @@ class Windows:
         """Return a function's Jacobian by differences. Shapes: (K, n) -> (K, outputs, n)."""
         shift = 1e-6 * self.scale
         values = function(x + torch.cat([torch.zeros_like(shift)[None], shift.diag()])[:, None])
-        self.effort.add(len(values) * len(x))
         return (values[1:] - values[0]).permute(1, 2, 0) / shift
 
     def longest_step(self, model: PortHamiltonian, x: Tensor) -> float:
@@ -104,7 +92,7 @@ class Windows:
 
     def _defect(self, model: PortHamiltonian, x: Tensor, ports: Tensor) -> Tensor:
         """Return each step's mean dx/dt by the Hermite–Simpson rule, less the slope that x takes there."""
-        self.effort.add(len(x), calls=2)
+        self.effort.evaluate(model, len(x), calls=2)
         G, h, before = model.parts["G"], self.grid.step[:, None], x.roll(1, 0)
         drift = model(x)
         start, end = drift.roll(1, 0) + G.times(before, ports[:, 0]), drift + G.times(x, ports[:, 2])
