@@ -7,6 +7,7 @@ import argparse
 import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -60,47 +61,40 @@ def cost() -> None:
         print(f"{2 * count:8}" + "".join(f"{1e3 * train(data, k, max_steps=20)[2]:15.1f}" for k in counts))
 
 
+def launch(out: Path, *more: str) -> subprocess.Popen:
+    """Start the two-process config in a process group of its own, talking over the loopback interface."""
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    environment = os.environ | ONE_THREAD | {"GLOO_SOCKET_IFNAME": loopback, "MASTER_ADDR": "127.0.0.1"}
+    command = [sys.executable, "-m", "torchph", "fit", "--config", CONFIG, "--out", out, *more]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, start_new_session=True)
+
+
+def killed(out: Path, *more: str) -> int:
+    """Launch a run, kill its processes once it has written a checkpoint, and return that one's step."""
+    victim, checkpoint = launch(out, *more), out / "checkpoints" / "last.ckpt"
+    deadline = time.monotonic() + 600
+    try:
+        while victim.poll() is None and not checkpoint.exists() and time.monotonic() < deadline:
+            time.sleep(0.002)
+    finally:
+        if victim.poll() is None:
+            os.killpg(victim.pid, signal.SIGKILL)
+        victim.wait()
+    return torch.load(checkpoint, weights_only=True)["global_step"]
+
+
 def repeatable() -> None:
+    def finish(out: Path, *more: str) -> torch.Tensor:
+        if launch(out, *more).wait():
+            raise SystemExit(f"The run {out.name!r} failed.")
+        return torch.cat([p.detach().flatten() for p in ph.load(out / "model.safetensors").parameters()])
+
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-
-        def launch(out: str, *more: str) -> subprocess.Popen:
-            command = [
-                sys.executable,
-                "-m",
-                "torchph",
-                "fit",
-                "--config",
-                CONFIG,
-                "--out",
-                folder / out,
-                *more,
-            ]
-            environment = os.environ | ONE_THREAD
-            return subprocess.Popen(
-                command, env=environment, stdout=subprocess.DEVNULL, start_new_session=True
-            )
-
-        def finish(out: str, *more: str) -> torch.Tensor:
-            if launch(out, *more).wait():
-                raise SystemExit(f"The run {out!r} failed.")
-            parameters = ph.load(folder / out / "model.safetensors").parameters()
-            return torch.cat([parameter.detach().flatten() for parameter in parameters])
-
-        one, two = finish("one", "--trainer.devices=1", "--trainer.strategy=auto"), finish("two")
-        victim, checkpoint = (
-            launch("killed", "--checkpoint_every=300"),
-            folder / "killed/checkpoints/last.ckpt",
-        )
-        try:
-            while victim.poll() is None and not checkpoint.exists():
-                time.sleep(0.05)
-        finally:
-            if victim.poll() is None:
-                os.killpg(victim.pid, signal.SIGKILL)
-            victim.wait()
-        step = torch.load(checkpoint, weights_only=True)["global_step"]
-        resumed = finish("killed")
+        one = finish(folder / "one", "--trainer.devices=1", "--trainer.strategy=auto")
+        two = finish(folder / "two")
+        step = killed(folder / "killed", "--checkpoint_every=300")
+        resumed = finish(folder / "killed")
     print(
         f"{CONFIG.name}: the largest difference in a parameter, over the largest parameter (target: rounding)"
     )

@@ -1,9 +1,4 @@
 import os
-import signal
-import socket
-import subprocess
-import sys
-import time
 from pathlib import Path
 from unittest import mock
 
@@ -14,6 +9,7 @@ import yaml
 
 import torchph as ph
 from benchmarks.plants import PLANTS
+from benchmarks.training import killed
 from torchph.cli import main
 from torchph.cli.fit_examples import simulated
 
@@ -136,32 +132,7 @@ def test_a_checkpoint_is_resumed_only_by_its_own_experiment(capsys):
 def test_two_killed_processes_are_resumed_to_the_unbroken_result(capsys):
     small = ["--data.rows=250", "--data.batch_size=25", "--model.count=8", "--trainer.max_epochs=8"]
     config, alone = CONFIGS / "two_processes.yaml", ["--trainer.devices=1", "--trainer.strategy=auto"]
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    command = [
-        sys.executable,
-        "-m",
-        "torchph",
-        "fit",
-        "--config",
-        config,
-        "--out=run",
-        "--checkpoint_every=7",
-    ]
-    child = subprocess.Popen(
-        command + small,
-        env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "MASTER_ADDR": "127.0.0.1"},
-        start_new_session=True,
-    )
-    try:
-        deadline = time.monotonic() + 300
-        while not Path("run/checkpoints/last.ckpt").exists():
-            assert child.poll() is None and time.monotonic() < deadline
-            time.sleep(0.002)
-    finally:
-        if child.poll() is None:
-            os.killpg(child.pid, signal.SIGKILL)
-        child.wait()
-    assert 0 < torch.load("run/checkpoints/last.ckpt", weights_only=True)["global_step"] < 72
+    assert 0 < killed(Path("run"), "--checkpoint_every=7", *small) < 72
     assert not Path("run/model.safetensors").exists()
 
     assert fit(config, *small, *alone) == 0
