@@ -23,14 +23,16 @@ class Host(torch.nn.Module):
         )
 
 
-@pytest.fixture(params=["exact", "own energy", "identified", "network"])
+@pytest.fixture(params=["exact", "own energy", "neural energy", "identified", "network"])
 def host(request, identified_pendulum):
     k, identified = ph.kernels.Matern(1.0), copy.deepcopy(identified_pendulum[0])
+    mlp = torch.nn.Sequential(torch.nn.Linear(2, 5), torch.nn.Tanh(), torch.nn.Linear(5, 1))
     blocks = {
         "exact": lambda: ph.PortHamiltonian(2, 1, H=k, J=k, R=k, G=k, features=ph.features.Exact(X[:, :2])),
         "own energy": lambda: ph.PortHamiltonian(
             2, 1, H=lambda x: x.cosh().sum(1), J=CANONICAL, R=torch.eye(2), G=[0, 1]
         ),
+        "neural energy": lambda: ph.PortHamiltonian(2, 1, H=mlp, J=CANONICAL, R=torch.eye(2), G=[0, 1]),
         "identified": lambda: identified,
         "network": lambda: ph.feedback(ph.feedback(kernel_model(), pendulum()), 0.5),
     }

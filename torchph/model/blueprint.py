@@ -5,6 +5,7 @@ attributes of the same names. Class and argument names are therefore part of the
 """
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -27,12 +28,15 @@ def _storable() -> dict[str, type]:
 
     def family(root: type) -> Iterator[type]:
         yield root
-        for child in root.__subclasses__():
+        children: list[type] = root.__subclasses__()
+        for child in children:
             yield from family(child)
 
     roots = (Kernel, Basis, Part, Region, Posterior)
+    own = (cls for root in roots for cls in family(root) if cls.__module__.startswith("torchph."))
+    # torch.export leaves behind proxy subclasses that carry the name and module of the real class.
     return {
-        cls.__name__: cls for root in roots for cls in family(root) if cls.__module__.startswith("torchph.")
+        cls.__name__: cls for cls in own if getattr(sys.modules[cls.__module__], cls.__name__, None) is cls
     }
 
 
@@ -43,7 +47,7 @@ class Describer:
         self.tensors: dict[str, Tensor] = dict(model.state_dict(keep_vars=True))
         self._keys = {id(tensor): key for key, tensor in self.tensors.items()}
         self._classes = _storable()
-        self._numbers: dict[nn.Module, int] = {}
+        self._numbers: dict[Any, int] = {}
         self._functions: list[str] = []
 
     def __call__(self, value: Any) -> Any:

@@ -62,7 +62,21 @@ class UserPart(Part):
     def gradient(self, x: Tensor) -> Tensor:
         if hasattr(self.function, "gradient"):
             return self.function.gradient(x.reshape(-1, x.shape[-1])).reshape(x.shape)
+        if torch.compiler.is_exporting():
+            return self._traced_gradient(x)
         return torch.func.grad(lambda state: self(state).sum())(x)
+
+    def _traced_gradient(self, x: Tensor) -> Tensor:
+        """torch.export cannot follow a derivative, but it can follow the plain operations that one makes."""
+        from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
+
+        def slope(x: Tensor, weights: dict[str, Tensor]) -> Tensor:
+            return torch.func.grad(lambda state: torch.func.functional_call(self, weights, (state,)).sum())(x)
+
+        weights = dict(self.named_parameters()) | dict(self.named_buffers())
+        with disable_proxy_modes_tracing(), torch._C.DisableTorchFunction():
+            graph = make_fx(slope)(x, weights)
+        return graph.forward(x, weights)
 
     def check(self, x: Tensor, columns: int) -> None:
         """Raise if the function has the wrong shape or structure at any of the states x (N, n)."""
