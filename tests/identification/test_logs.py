@@ -84,7 +84,7 @@ def test_a_saturating_command_gets_an_input_map(rng):
     model = ph.identify(log)
     np.testing.assert_allclose(model(np.zeros((300, 1)), u).detach()[:, 0], np.tanh(2 * u), atol=0.03)
     assert "passive for the mapped input" in str(model.summary)
-    assert ph.identify(log[:60], input_map=False).input_map is None
+    assert ph.identify(log[:60]).input_map is None
 
 
 def test_untidy_logs_give_the_same_plant(rng):
@@ -120,6 +120,22 @@ def test_a_port_that_gives_out_energy_is_warned_about(rng):
     t, x = response(LAG, u, 0.3)
     with pytest.warns(ph.DataWarning, match="No passive model"):
         ph.identify(ph.Trajectory(t=t, x=noisy(x, rng), u=u, y=-x), input_map=False)
+
+
+def test_a_motion_that_grows_by_itself_is_warned_about():
+    t = np.linspace(0, 15, 60)
+    with pytest.warns(ph.DataWarning, match="No passive model"):
+        ph.identify(ph.Trajectory(t=t, x=np.exp(0.2 * t[:, None]) * np.c_[np.sin(t), np.cos(t)]))
+
+
+def test_a_log_in_which_nothing_moves_is_warned_about():
+    with pytest.warns(ph.DataWarning, match="no state moves"):
+        ph.identify(ph.Trajectory(t=range(50), x=np.ones(50)))
+
+
+def test_hidden_states_need_a_stretch_long_enough_to_show_them():
+    with pytest.raises(ValueError, match="10 rows, but hidden=2 needs 18"):
+        ph.identify(ph.Trajectory(t=range(10), x=np.sin(range(10))), hidden=2)
 
 
 def test_a_warm_up_averages_noise_and_takes_one_row_as_it_is(rng):

@@ -8,8 +8,16 @@ from torch import Tensor
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory, as_logs
 
-# A step this many times the usual one is a gap in the log: what the input did there is unknown.
-GAP = 5.0
+
+def gap_length(t: Tensor) -> float:
+    """Return the step beyond which a log has a gap, where what the input did is unknown.
+
+    That is five usual steps, or more on a clock that is uneven all along.
+    """
+    steps = t.diff().sort().values
+    return (
+        5 * max(float(steps.median()), float(steps[int(0.9 * (len(steps) - 1))]) / 2) if len(steps) else 0.0
+    )
 
 
 def as_samples(data: Samples | Trajectory | Sequence[Trajectory], *, hold: str = "zero") -> Samples:
@@ -34,7 +42,7 @@ def differences(logs: Sequence[Trajectory], *, hold: str = "zero", span: int = 1
 
 def _spans(log: Trajectory, hold: str, span: int) -> Tensor:
     step = log.t.diff()[:, None].to(log.x)
-    step = step.masked_fill(step > GAP * step.median(), torch.nan)
+    step = step.masked_fill(step > gap_length(log.t), torch.nan)
 
     def mean(per_step: Tensor) -> Tensor:
         return (per_step * step).unfold(0, span, 1).sum(-1) / step.unfold(0, span, 1).sum(-1)

@@ -1,7 +1,7 @@
 """Signals over time: a measured log, or a simulated run."""
 
 import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -103,7 +103,7 @@ class Trajectory:
 
 def as_logs(data: object) -> list[Trajectory]:
     """Return the single runs in a log, a batched log or a list of logs, which must share their columns."""
-    given = list(data) if isinstance(data, list | tuple) else [data]
+    given: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not given:
         raise ValueError("The list of logs is empty.")
     logs = []

@@ -28,10 +28,8 @@ def candidate_columns(assembly: Assembly, at: Sensitivity, terms: Sequence[Term]
         if group[0].place == "H":
             blocks.append(at.energy(functions[..., k]) * assembly.vocabulary.unit(group[0]))
         else:
-            entries = list(dict.fromkeys(term._replace(shape=ONE) for term in group))
-            number = {(entry.row, entry.column): i for i, entry in enumerate(entries)}
-            where = [number[group[i].row, group[i].column] for i in owner]
-            blocks.append(_entry_columns(assembly, at, entries)[..., where] * functions[:, None, k])
+            columns, where = _entry_columns(assembly, at, group, owner)
+            blocks.append(columns[..., where] * functions[:, None, k])
     return torch.cat(blocks, -1)
 
 
@@ -42,27 +40,9 @@ def shortlist(fit: Fit, blocks: Sequence[Block], offered: Sequence[Term], room: 
     if sum(sizes) <= room:
         return terms
     pulls = [_pull(block, fit.noise.weights) for block in blocks]
-    scale = assembly.vocabulary.scales.signals.pow(-2)
-    scores = []
-    for _, batch in groupby(terms, _kind):
-        group = list(batch)
-        along, size = 0.0, 0.0
-        for block, pull in zip(blocks, pulls, strict=True):
-            functions, k, owner = _functions(assembly, block.at, group)
-            if group[0].place == "H":
-                transfer = block.at.transfer
-                along += ((pull[:, None] @ transfer).flatten() @ functions.flatten(0, 1))[k]
-                size += ((scale @ transfer.square()).flatten() @ functions.flatten(0, 1).square())[k]
-                continue
-            entries = list(dict.fromkeys(term._replace(shape=ONE) for term in group))
-            number = {(entry.row, entry.column): i for i, entry in enumerate(entries)}
-            where = [number[group[i].row, group[i].column] for i in owner]
-            columns = _entry_columns(assembly, block.at, entries)
-            along += (functions.mT @ (pull[:, None] @ columns)[:, 0])[k, where]
-            size += (functions.square().mT @ (scale @ columns.square()))[k, where]
-        score = torch.as_tensor(along**2 / (size + 1e-300))
-        best = score.new_zeros(len(group))
-        scores += best.scatter_reduce(0, torch.tensor(owner, device=best.device), score, "amax").tolist()
+    scores = [
+        s for _, group in groupby(terms, _kind) for s in _alignment(assembly, blocks, pulls, list(group))
+    ]
     used = (
         {term[:3] for term in fit.terms}
         | {("H", 0, 0)}
@@ -81,6 +61,27 @@ def shortlist(fit: Fit, blocks: Sequence[Block], offered: Sequence[Term], room: 
     return [term for i, term in enumerate(terms) if i in kept]
 
 
+def _alignment(
+    assembly: Assembly, blocks: Sequence[Block], pulls: list[Tensor], terms: list[Term]
+) -> list[float]:
+    """Return about how much of the cost each term's best weight would remove, with all others held."""
+    scale, sums = assembly.vocabulary.scales.signals.pow(-2), []
+    for block, pull in zip(blocks, pulls, strict=True):
+        functions, k, owner = _functions(assembly, block.at, terms)
+        if terms[0].place == "H":
+            functions, transfer = functions.flatten(0, 1), block.at.transfer
+            along = ((pull[:, None] @ transfer).flatten() @ functions)[k]
+            size = ((scale @ transfer.square()).flatten() @ functions.square())[k]
+        else:
+            columns, where = _entry_columns(assembly, block.at, terms, owner)
+            along = (functions.mT @ (pull[:, None] @ columns)[:, 0])[k, where]
+            size = (functions.square().mT @ (scale @ columns.square()))[k, where]
+        sums.append(torch.stack([along, size]))
+    along, size = torch.stack(sums).sum(0)
+    index = torch.tensor(owner, device=size.device)
+    return size.new_zeros(len(terms)).scatter_reduce(0, index, along**2 / (size + 1e-300), "amax").tolist()
+
+
 def _kind(term: Term) -> tuple[str, bool]:
     return term.place, term.column == NEW
 
@@ -92,7 +93,7 @@ def _pull(block: Block, weights: Tensor) -> Tensor:
 
 
 def _functions(assembly: Assembly, at: Sensitivity, terms: list[Term]) -> tuple[Tensor, list[int], list[int]]:
-    """Return the terms' functions at unit size (for H, their gradients), and each weight's function and term."""
+    """Return the functions at unit size (for H, their gradients), and each weight's function and term."""
     place = terms[0].place
     shapes = assembly.vocabulary.shapes(place)
     basis, places = shapes.basis(term.shape for term in terms)
@@ -104,8 +105,16 @@ def _functions(assembly: Assembly, at: Sensitivity, terms: list[Term]) -> tuple[
     return values.square() if terms[0].column == NEW else values, k, owner
 
 
-def _entry_columns(assembly: Assembly, at: Sensitivity, entries: list[Term]) -> Tensor:
-    """Return the columns of a constant of order one in each entry."""
+def _entry_columns(
+    assembly: Assembly, at: Sensitivity, terms: list[Term], owner: list[int]
+) -> tuple[Tensor, list[int]]:
+    """Return the columns of a constant of order one in each entry, and which of them each weight has."""
+    entries = list(dict.fromkeys(term._replace(shape=ONE) for term in terms))
+    number = {(entry.row, entry.column): i for i, entry in enumerate(entries)}
+    return _constant_columns(assembly, at, entries), [number[terms[i].row, terms[i].column] for i in owner]
+
+
+def _constant_columns(assembly: Assembly, at: Sensitivity, entries: list[Term]) -> Tensor:
     place, new = _kind(entries[0])
     packed = assembly.columns if place == "R" else {}
     a, b = torch.tensor([(t.row, packed.get(t.column, t.column)) for t in entries], device=at.x.device).mT

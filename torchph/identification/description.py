@@ -15,6 +15,7 @@ _TITLES = {
     "R": "The dissipation R",
     "G": "The input matrix G",
 }
+_HOLDS = {"zero": "held constant", "linear": "joined by straight lines", "cubic": "joined by a cubic spline"}
 _LISTED = 12
 
 
@@ -34,7 +35,7 @@ def structure(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
     states, varies = model.names.states, depends_on(fit, model.names.states)
     for role, title in _TITLES.items():
         terms = [term for term in fit.terms if term.place == role]
-        laws = _listing(_law(fit, term, states) for term in terms if term.shape != ONE)
+        laws = "; ".join(_shortened(_law(fit, term, states) for term in terms if term.shape != ONE))
         if role not in varies:
             if role != "G" or model.n_inputs:
                 yield f"{title} was given."
@@ -51,25 +52,17 @@ def structure(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
 def choices(fit: Fit, model: PortHamiltonian, *, hold_given: bool | None) -> Iterator[str]:
     """Yield the other decisions. `hold_given` is None for samples, which have no hold."""
     vocabulary, names = fit.assembly.vocabulary, model.names
-    rows = len(vocabulary.matrices.x)
-    features = repr(vocabulary.brief.features or "").replace("''", "") or (
-        "exact features" if rows <= EXACT_ROWS else "Nyström features"
+    features = "exact features" if len(vocabulary.matrices.x) <= EXACT_ROWS else "Nyström features"
+    needed = any(term.shape.kind == "kernel" for term in fit.terms)
+    yield (
+        f"The evidence kept {len(fit.terms)} terms with {len(fit.vector)} weights. Kernels, through "
+        f"{vocabulary.brief.features or features}, were {'' if needed else 'not '}needed."
     )
-    used = (
-        "were needed"
-        if any(term.shape.kind == "kernel" for term in fit.terms)
-        else "were tried and not needed"
-    )
-    yield f"The evidence kept {len(fit.terms)} terms with {len(fit.vector)} weights. Kernels, as {features}, {used}."
     level = "one level of noise, relative to their size" if fit.noise.shared else "their own levels of noise"
-    yield f"The signals have {level}. The residual is {fit.error:.2%} of their size."
+    yield f"The signals have {level}. The residual is {100 * fit.error:.2g}% of their size."
     if hold_given is not None and model.n_inputs:
-        how = {
-            "zero": "held constant",
-            "linear": "joined by straight lines",
-            "cubic": "joined by a cubic spline",
-        }
-        yield f"Between rows the input is {how[model.hold]} ({model.hold!r}), as {'given' if hold_given else 'fits best'}."
+        reason = "as given" if hold_given else "which fits best"
+        yield f"Between rows the input is {_HOLDS[model.hold]} (hold {model.hold}), {reason}."
     if mapped := [term for term in fit.terms if term.place == "map"]:
         laws = _listing(
             "an offset" if term.shape == ONE else _law(fit, term, names.inputs) for term in mapped
@@ -80,7 +73,7 @@ def choices(fit: Fit, model: PortHamiltonian, *, hold_given: bool | None) -> Ite
         )
     for term in fit.terms:
         if term.place == "offset":
-            yield f"The sensor of {names.outputs[term.row]} reads {model.output_offset[term.row]:.4g} at zero."
+            yield f"The sensor of {names.outputs[term.row]} is offset by {model.output_offset[term.row]:.4g}."
 
 
 def undetermined(fit: Fit, model: PortHamiltonian, *, with_y: bool) -> Iterator[str]:
@@ -94,10 +87,10 @@ def undetermined(fit: Fit, model: PortHamiltonian, *, with_y: bool) -> Iterator[
             "so H, y and all powers are known up to one positive factor."
         )
     if "H" not in known and not {"J", "R"} <= set(known) and model.n_states > model.n_inputs * with_y:
-        yield "The split of the motion between H, J and R. Other splits can move alike; this is the simplest found."
+        yield "The split between H, J and R. Others can give the same motion; this is the simplest found."
     if model.n_hidden and not known:
         hidden = _listing(names.states[-model.n_hidden :])
-        yield f"The meaning of {hidden}. A hidden state can be shifted, rescaled or mixed with the others."
+        yield f"The meaning of {hidden}. A hidden state can be shifted, rescaled or mixed with others."
     for shapes, signals in ((vocabulary.matrices, names.states), (vocabulary.commands, names.inputs)):
         still = [
             name for name, column in zip(signals, shapes.x.mT, strict=False) if (column == column[0]).all()
@@ -153,7 +146,10 @@ def _law(fit: Fit, term: Term, names: Sequence[str]) -> str:
 
 
 def _listing(items: Iterable[str]) -> str:
-    words = list(dict.fromkeys(items))
-    if len(words) > 2 * _LISTED:
-        words = [*words[:_LISTED], f"{len(words) - _LISTED} more"]
+    words = _shortened(items)
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _shortened(items: Iterable[str]) -> list[str]:
+    words = list(dict.fromkeys(items))
+    return [*words[:_LISTED], f"{len(words) - _LISTED} more"] if len(words) > 2 * _LISTED else words

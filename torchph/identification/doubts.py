@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
+from torchph.data.derivatives import differences
 from torchph.identification.evidence import Fit
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import predict
 
+# An error below this share of a signal is no reason for doubt.
+_SMALL = 0.03
 _ADVICE = "Check the sign of y, that u times y is the power going in, and that no source or state is missing."
 
 
@@ -26,11 +29,16 @@ def doubts(
             "Other models fit it equally well, so do not trust this one until it has predicted new data."
         )
         return
+    if not (x.std(0) > 1e-12 * x.abs().amax(0)).any():
+        yield "There is too little data: no state moves, so the model says nothing about the motion."
+        return
     errors = (fit.residual.squares / fit.noise.counts.clamp_min(1)).sqrt()
-    if isinstance(data, Samples) and _needs_activity(fit, model, data):
+    if _does_better_if_active(fit, model, data):
         yield f"No passive model explains this data: a fit that may create energy does far better. {_ADVICE}"
     elif not isinstance(data, Samples) and _gives_out_energy(data):
-        yield f"No passive model explains this data: the port keeps giving out more energy than it takes. {_ADVICE}"
+        yield f"No passive model explains this data: the port keeps giving out energy. {_ADVICE}"
+    elif not isinstance(data, Samples) and fit.error > _SMALL and any(map(_grows_by_itself, data)):
+        yield f"No passive model explains this data: the motion grows with no input. {_ADVICE}"
     elif _on_a_hill(model, x, fit.assembly.vocabulary.scales.state):
         yield (
             "The data fits only an energy that falls as the motion grows, so the system seems to be active, "
@@ -43,25 +51,35 @@ def doubts(
         )
 
 
-def _needs_activity(fit: Fit, model: PortHamiltonian, samples: Samples) -> bool:
-    """Compare with the leave-one-out error of a kernel regression that is affine in u and has no structure."""
+def _does_better_if_active(fit: Fit, model: PortHamiltonian, data: Samples | Sequence[Trajectory]) -> bool:
+    """Compare with the leave-one-out error of an unstructured regression.
+
+    For logs it is a linear one, since neighbouring rows would flatter a flexible one.
+    """
+    if fit.error < _SMALL / 3 or model.n_hidden:
+        return False
+    if isinstance(data, Samples):
+        samples, flexible = data, 1.0
+    elif any(log.x.diff(dim=0).isfinite().all(1).sum() > 10 for log in data):
+        samples, flexible = differences(data, hold=model.hold), 0.0
+        samples = samples[:: 1 + len(samples) // 1000].to(torch.float64)
+    else:
+        return False
     scales = fit.assembly.vocabulary.scales
     measured = samples.dx if samples.y is None else torch.cat([samples.dx, samples.y], 1)
     size = scales.signals[: measured.shape[1]]
     ours = ((predict(model, samples.x, samples.u)[:, : len(size)] - measured) / size).square().mean(0)
-    if ours.max() < 0.03**2:
-        return False
     z = (samples.x - scales.centre) / scales.state / samples.n_states**0.5
-    gram = 1 + z @ z.mT + torch.exp(-torch.cdist(z, z).square() / 4)
-    if samples.u is not None:
-        gram = gram * (1 + (samples.u / scales.input) @ (samples.u / scales.input).mT)
+    u = z[:, :0] if samples.u is None else samples.u / scales.input
+    gram = 1 + z @ z.mT + flexible * torch.exp(-torch.cdist(z, z).square() / 4)
+    gram = gram + u @ u.mT * (gram if flexible else 1.0)
     values, vectors = torch.linalg.eigh(gram)
     along, free = vectors.mT @ (measured / size), torch.full_like(ours, torch.inf)
     for ridge in (1e-6, 1e-4, 1e-2, 1.0):
         inverse = 1 / (values.clamp_min(0) + ridge)
         left_out = vectors @ (inverse[:, None] * along) / (vectors.square() @ inverse)[:, None]
         free = torch.minimum(free, left_out.square().mean(0))
-    return bool(((ours > 0.03**2) & (ours > 4 * free)).any())
+    return bool(((ours > _SMALL**2) & (ours > 4 * free)).any())
 
 
 def _gives_out_energy(logs: Sequence[Trajectory]) -> bool:
@@ -74,6 +92,14 @@ def _gives_out_energy(logs: Sequence[Trajectory]) -> bool:
     power = (u * y).nansum(1)
     typical = (u.square().nanmean(0) * y.square().nanmean(0)).sqrt().sum()
     return all(bool(part.mean() < -0.05 * typical) for part in power.tensor_split(3))
+
+
+def _grows_by_itself(log: Trajectory) -> bool:
+    if len(log) < 30 or (log.u is not None and log.u.diff(dim=0).nan_to_num().any()):
+        return False
+    signals = log.x if log.y is None else torch.cat([log.x, log.y], 1)
+    first, middle, last = ((part - part.nanmean(0)).square().nanmean(0) for part in signals.tensor_split(3))
+    return bool(((middle > 2 * first) & (last > 2 * middle)).all())
 
 
 def _on_a_hill(model: PortHamiltonian, x: Tensor, scale: Tensor) -> bool:

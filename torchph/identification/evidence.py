@@ -112,12 +112,13 @@ class Fit:
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each channel's ΦᵀΦ and Φᵀr, for the Jacobian Φ of the residual r."""
-        grams, pulls = [], []
+        channels, size = len(self.noise.level), len(self.vector)
+        grams, pulls = self.vector.new_zeros(channels, size, size), self.vector.new_zeros(channels, size)
         for block, jacobian in self.blocks():
             by_channel = jacobian.transpose(0, 1)
-            grams = [sum(grams, by_channel.mT @ by_channel)]
-            pulls = [sum(pulls, (block.residual.mT[:, None] @ by_channel)[:, 0])]
-        return grams[0], pulls[0]
+            grams.baddbmm_(by_channel.mT, by_channel)
+            pulls += (block.residual.mT[:, None] @ by_channel)[:, 0]
+        return grams, pulls
 
     def normal(self) -> tuple[Tensor, Tensor]:
         gradient = self.noise.weights.square() @ self.moments[1]

@@ -19,7 +19,7 @@ from torchph.identification.terms import Brief
 
 _SEARCH_ROWS = 1600
 _FINAL_ROWS = 20_000
-# The effort after which no more terms are tried.
+# The effort after which no more terms are tried, for two measured states.
 _BUDGET = 6e7
 # A later, richer model is preferred unless its held-out runs are this much worse.
 _TOLERATED = 1.05
@@ -63,12 +63,18 @@ def fit_logs(
     training, held_out = _split(records)
     speed, n = pace(records), runs.n_measured + hidden
     length = max(round(3 / speed), 8, 6 * n if hidden else 0)
-    scope = Scope(2, input_map is not False, logs[0].y is not None)
+    if hidden and (longest := max(map(len, records))) < 6 * n:
+        raise ValueError(
+            f"The longest unbroken stretch has {longest} rows, but hidden={hidden} needs {6 * n}."
+        )
+    # Unless it was asked for, an input map has to prove itself on held-out rows.
+    scope = Scope(2, bool(held_out) if input_map is None else input_map, logs[0].y is not None)
     start = LogStart(runs, records, training, brief, scope, hold, speed, length)
     search = Search(runs.effort, trials=3, iterations=8, thorough=False)
 
     journal.begin("Finding a first model", 0.2)
-    runs.effort.allow(0.3 * _BUDGET)
+    budget = _BUDGET * min(max((n + hidden) / 2, 1), 2.5)
+    runs.effort.allow(0.3 * budget)
     fit = start.hidden(hidden, search, journal) if hidden else start.measured(journal)
     lengths = _ladder(4 * length if hidden else length, max(map(len, training)))
     candidates: list[_Candidate] = []
@@ -81,7 +87,7 @@ def fit_logs(
 
     for rung, length in enumerate(lengths):
         journal.begin(f"Fitting runs of {length * factor} rows", 0.2 + 0.6 * (rung + 1) / len(lengths))
-        runs.effort.allow(max(_BUDGET - runs.effort.spent, 0) / (len(lengths) - rung) ** 0.5)
+        runs.effort.allow(max(budget - runs.effort.spent, 0) / (len(lengths) - rung) ** 0.5)
         longer = runs.refit(fit, length=length) if rung else fit
         if longer is None or (rung and longer.error > max(0.3, 3 * fit.error)):
             journal.choices.append("The motion is too sensitive to its start for longer runs to be fitted.")
@@ -96,9 +102,9 @@ def fit_logs(
         fit = search.climb(fit, scope, 8, note)
 
     journal.begin("Comparing free runs", 0.9)
-    runs.effort.allow(0.2 * _BUDGET)
+    runs.effort.allow(0.2 * budget)
     best = _choose(candidates, runs, held_out, lengths)
-    if best.mapped and input_map is None and held_out:
+    if best.mapped and input_map is None:
         plain = _without_map(best, search, replace(scope, input_map=False))
         best = _choose([best, *plain], runs, held_out, lengths)
     fit, length = best.fit, best.length
@@ -142,7 +148,7 @@ def _choose(
 
 
 def _free_run_error(fit: Fit, runs: Runs, records: Sequence[Record], lengths: Sequence[int]) -> float:
-    """Return the geometric mean of the error over the two longest horizons. Each is reached through the last."""
+    """Return the geometric mean of the error at the two longest lengths. Shorter runs guess their states."""
     scales, hold = fit.assembly.vocabulary.scales, fit.residual.windows.grid.hold
     states, errors = runs.guess(records, scales.centre), []
     for length in lengths:

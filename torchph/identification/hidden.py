@@ -79,7 +79,8 @@ def gauges(model: PortHamiltonian, x: Tensor, n_measured: int, with_y: bool) -> 
 
 def _independent(rows: Tensor, metric: Tensor, *, orthogonal: bool = False) -> Tensor:
     """Return the first rows that are independent of those before them, by Gram–Schmidt in `metric`."""
-    kept, units = [], []
+    kept: list[Tensor] = []
+    units: list[Tensor] = []
     for row in rows:
         rest = row
         for unit in units:

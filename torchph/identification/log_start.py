@@ -117,7 +117,7 @@ class LogStart:
 
     @property
     def _hold(self) -> str:
-        """A command that stays the same for rows on end was surely held; one that never does may be smooth."""
+        """A command that stays the same for rows on end was held; one that never does may be smooth."""
         repeats = torch.cat(
             [(record.inputs("zero").coefficients.diff(dim=0) == 0).flatten() for record in self.records]
         )

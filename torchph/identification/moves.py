@@ -18,6 +18,7 @@ from torchph.identification.terms import Term
 # Candidates are judged on a matrix of at most this many numbers.
 _NUMBERS = 6_000_000
 _FINALISTS = 60
+_RELEASES = 40
 
 
 class Move(NamedTuple):
@@ -174,8 +175,8 @@ class _Judge:
         gain, order = (
             gain.nan_to_num(-1e30, neginf=-1e30).round(decimals=3).sort(descending=True, stable=True)
         )
-        best = zip(gain[:count].tolist(), order[:count].tolist(), strict=True)
-        return [Move(value, {self.terms[k]: float(precision[k])}) for value, k in best if value > -1e29]
+        leading = zip(gain[:count].tolist(), order[:count].tolist(), strict=True)
+        return [Move(value, {self.terms[k]: float(precision[k])}) for value, k in leading if value > -1e29]
 
 
 def _together(fit: Fit, terms: list[Term], columns: Tensor, pull: Tensor) -> list[Move]:
@@ -201,11 +202,11 @@ def _together(fit: Fit, terms: list[Term], columns: Tensor, pull: Tensor) -> lis
 def _releases(terms: Sequence[Term]) -> list[tuple[Term, ...]]:
     """Return the sets of terms that one new term might replace: each alone, and those on the same states."""
     shaped = [term for term in terms if term.shape != ONE]
-    sets = [(term,) for term in terms if not term.permanent] if len(terms) <= 40 else []
+    sets: list[tuple[Term, ...]] = [(t,) for t in terms if not t.permanent and len(terms) <= _RELEASES]
     for term in shaped:
         alike = [t for t in shaped if t.place == term.place and set(t.shape.states) <= set(term.shape.states)]
         sets += [(term,), tuple(t for t in alike if t.row == term.row)]
-    return list(dict.fromkeys(sets))[:40]
+    return list(dict.fromkeys(sets))[:_RELEASES]
 
 
 def _whitener(covariance: Tensor, precision: Tensor | float) -> tuple[Tensor, float]:

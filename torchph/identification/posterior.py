@@ -1,8 +1,6 @@
 """The uncertainty of an identified model."""
 
 import copy
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,8 +8,9 @@ from torch import Tensor
 from torchph.data.arrays import Array
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Posterior
-from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
+from torchph.solvers.jacobian import FreeWeights, Sensitivity
 from torchph.solvers.levenberg import minimise
+from torchph.solvers.matching import Matching
 
 
 @torch.no_grad()
@@ -29,7 +28,8 @@ def posterior_draws(model: PortHamiltonian, count: int, *, seed: int = 0) -> lis
         step = posterior.factor @ noise.to(best)
         # The weights multiply each other, so a step along a direction that the data leaves open also
         # bends the motion. The draw is pulled back to the motion that the linearised posterior meant.
-        draw = _Draw(weights, posterior, at.prediction + jacobian @ step, best + step, best + step)
+        target, drawn = at.prediction + jacobian @ step, best + step
+        draw = Matching(weights, at.x, at.u, target, posterior.weights, posterior.precision, drawn, drawn)
         weights.set(minimise(draw, iterations=20, tolerance=0.0, absolute=0.3).point.vector)
         draws.append(copy.deepcopy(work).to(model.output_offset.dtype))
     return draws
@@ -66,35 +66,3 @@ def _opened(model: PortHamiltonian) -> tuple[PortHamiltonian, Posterior, FreeWei
     if work.posterior is None or len(work.posterior.factor) != weights.size:
         raise ValueError("This model has no posterior. Only a model as `identify` returned it has one.")
     return work, work.posterior, weights
-
-
-@dataclass(frozen=True)
-class _Draw:
-    weights: FreeWeights
-    posterior: Posterior
-    target: Tensor
-    anchor: Tensor
-    vector: Tensor
-
-    @cached_property
-    def residual(self) -> Tensor:
-        self.weights.set(self.vector)
-        predicted = predict(self.weights.model, self.posterior.x, self.posterior.u)
-        return ((predicted - self.target) * self.posterior.weights).flatten()
-
-    @cached_property
-    def cost(self) -> float:
-        return float(
-            self.residual.square().sum() + self.posterior.precision @ (self.vector - self.anchor).square()
-        )
-
-    def normal(self) -> tuple[Tensor, Tensor]:
-        residual, posterior = self.residual, self.posterior
-        self.weights.set(self.vector)
-        columns = self.weights.jacobian(Sensitivity(self.weights.model, posterior.x, posterior.u))
-        columns = (columns * posterior.weights[:, None]).flatten(0, 1)
-        pull = posterior.precision * (self.vector - self.anchor)
-        return columns.mT @ columns + posterior.precision.diag(), residual @ columns + pull
-
-    def moved(self, step: Tensor) -> "_Draw":
-        return replace(self, vector=self.vector + step)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchph.data import Trajectory
-from torchph.data.derivatives import GAP
+from torchph.data.derivatives import gap_length
 from torchph.simulation.inputs import Interpolant, interpolate
 
 # Averaging leaves about twenty-five rows in a period of the fastest signal.
@@ -56,13 +56,9 @@ def unbroken(logs: Sequence[Trajectory], angles: Sequence[int]) -> list[Record]:
     """Return the stretches between gaps, which are long steps or long runs of missing commands."""
     records = []
     for log in logs:
-        if len(log) < 2:
-            continue
         known = torch.ones_like(log.t, dtype=torch.bool) if log.u is None else log.u.isfinite().all(1)
-        rows, steps = known.nonzero()[:, 0], log.t.diff()
-        # A clock that is uneven all along has many long steps, and those are no gaps.
-        usual = max(float(steps.median()), float(steps.sort().values[int(0.9 * len(steps))]) / 2)
-        breaks = ((log.t[rows].diff() > GAP * usual).nonzero()[:, 0] + 1).tolist()
+        rows = known.nonzero()[:, 0]
+        breaks = ((log.t[rows].diff() > gap_length(log.t)).nonzero()[:, 0] + 1).tolist()
         for start, stop in pairwise([0, *breaks, len(rows)]):
             if stop - start > 2:
                 records.append(as_record(log[int(rows[start]) : int(rows[stop - 1]) + 1], angles))

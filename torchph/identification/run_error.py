@@ -54,7 +54,7 @@ class RunError:
 
     def after(self, model: PortHamiltonian, step: Tensor | None) -> "RunError":
         memory, guess = self.memory, self.x
-        if step is not None and memory.response is not None:
+        if step is not None and memory.response is not None and memory.drift is not None:
             guess = guess + memory.drift + memory.response @ step
         return self._at(model, self.windows.solve(model, guess, memory.steps, memory.tolerance))
 

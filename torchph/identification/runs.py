@@ -101,7 +101,7 @@ class Runs:
 
 
 def tempered(fit: Fit, least: float = 0.0) -> Fit:
-    """Count rows by how long the residual remembers itself. A model's own error lasts; a sensor's does not."""
+    """Count rows by how long the residual remembers itself. A model's error lasts; a sensor's does not."""
     values: Tensor = fit.residual.values / fit.noise.level
     rows = len(values)
     memory = torch.fft.irfft(torch.fft.rfft(values, 2 * rows, 0).abs().square().sum(1))[: max(rows // 8, 2)]

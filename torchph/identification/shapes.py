@@ -188,6 +188,7 @@ class Shapes:
         rows = [self.centre[state] + knot * scale, scale, self.low[state] - knot, self.high[state] - knot]
         return Bends(state, torch.stack([*rows, *rest]))
 
+    @torch.no_grad()
     def _kernel(self, shape: Shape) -> Basis:
         """Return the kernel's leading directions on the data, scaled to unit prior variance."""
         if shape not in self._kernels:

@@ -18,6 +18,8 @@ from torchph.model.known import UserPart
 from torchph.model.part import Part
 from torchph.model.region import Region
 
+_HOMES = ("torchph.kernels", "torchph.features", "torchph.model")
+
 
 class MissingFunction(Exception):
     """The file names a function of the user's, and the caller did not supply it."""
@@ -33,7 +35,7 @@ def _storable() -> dict[str, type]:
             yield from family(child)
 
     roots = (Kernel, Basis, Part, Region, Posterior)
-    own = (cls for root in roots for cls in family(root) if cls.__module__.startswith("torchph."))
+    own = (cls for root in roots for cls in family(root) if cls.__module__.startswith(_HOMES))
     # torch.export leaves behind proxy subclasses that carry the name and module of the real class.
     return {
         cls.__name__: cls for cls in own if getattr(sys.modules[cls.__module__], cls.__name__, None) is cls

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchph.data.derivatives import GAP
+from torchph.data.derivatives import gap_length
 from torchph.data.trajectory import Trajectory
 from torchph.identification import initial_state
 from torchph.model import PortHamiltonian
@@ -73,8 +73,7 @@ def excursion(run: Trajectory) -> tuple[int, str] | None:
 
 
 def _gaps(t: Tensor) -> list[int]:
-    steps = t.diff()
-    return (steps > GAP * steps.median()).nonzero()[:, 0].tolist() if len(steps) else []
+    return (t.diff() > gap_length(t)).nonzero()[:, 0].tolist()
 
 
 def _knots(start: Tensor, end: Tensor, step: Tensor) -> Tensor:

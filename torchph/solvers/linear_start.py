@@ -1,8 +1,6 @@
 """The linear port-Hamiltonian fit that every solver starts from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import scipy.linalg
@@ -16,8 +14,9 @@ from torchph.model.known import ConstantMatrix, QuadraticEnergy, UserPart
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part
 from torchph.solvers.blocks import unknown_blocks
-from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
+from torchph.solvers.jacobian import FreeWeights
 from torchph.solvers.levenberg import minimise
+from torchph.solvers.matching import Matching
 from torchph.solvers.scales import Scales, measure
 
 # The least stiffness of a bowl, in scaled units. It keeps H growing where the data shows no stiffness.
@@ -106,45 +105,15 @@ def fit_linear(
         model = _skeleton(samples, known, scales, free or {})
         _guess(model, scales, A, Q, rest, slopes[n:, :n].mT)
         weights = FreeWeights(model)
-        start = _Linear(weights, x, u, target, size, weights.get())
+        guess, emphasis = weights.get(), 1 / size / len(x) ** 0.5
+        ridge = torch.full_like(guess, _RIDGE)
+        start = Matching(weights, x, u, target * size, emphasis, ridge, torch.zeros_like(guess), guess)
         point = minimise(start, iterations=60, tolerance=1e-4, damping=1e-3).point
         weights.set(point.vector)
         fits.append((point.cost, model))
     # Costs that differ by rounding must not decide, or the choice would depend on the units.
     least = min(cost for cost, _ in fits)
     return next((model for cost, model in fits if cost <= 1.01 * least), fits[0][1])
-
-
-@dataclass(frozen=True)
-class _Linear:
-    weights: FreeWeights
-    x: Tensor
-    u: Tensor
-    target: Tensor
-    size: Tensor
-    vector: Tensor
-
-    @cached_property
-    def residual(self) -> Tensor:
-        self.weights.set(self.vector)
-        predicted = predict(self.weights.model, self.x, self.u)[:, : len(self.size)]
-        return (predicted / self.size - self.target).flatten() / len(self.x) ** 0.5
-
-    @cached_property
-    def cost(self) -> float:
-        return float(self.residual.square().sum() + _RIDGE * self.vector.square().sum())
-
-    def normal(self) -> tuple[Tensor, Tensor]:
-        residual = self.residual
-        self.weights.set(self.vector)
-        columns = self.weights.jacobian(Sensitivity(self.weights.model, self.x, self.u))
-        columns = (columns[:, : len(self.size)] / self.size[:, None]).flatten(0, 1) / len(self.x) ** 0.5
-        gradient = residual @ columns
-        extra = self.weights.curvature(self.vector, gradient) + _RIDGE
-        return columns.mT @ columns + extra.diag(), gradient + _RIDGE * self.vector
-
-    def moved(self, step: Tensor) -> "_Linear":
-        return replace(self, vector=self.vector + step)
 
 
 def _regress(design: Tensor, target: Tensor, ridge: float) -> Tensor:

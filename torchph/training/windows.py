@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchph.data import Trajectory
-from torchph.data.derivatives import GAP
+from torchph.data.derivatives import gap_length
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
 from torchph.simulation.inputs import interpolate, polynomial
@@ -65,7 +65,7 @@ def _unbroken(log: Trajectory) -> Iterator[Trajectory]:
     if len(log) < 2:
         return
     step = log.t.diff()
-    broken = step > GAP * step.median()
+    broken = step > gap_length(log.t)
     if log.u is not None:
         missing = log.u.isnan().any(1).to(broken.device)
         broken |= missing[1:] | missing[:-1]

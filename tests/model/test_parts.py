@@ -1,0 +1,74 @@
+import copy
+
+import pytest
+import torch
+
+import torchph as ph
+from torchph.solvers.jacobian import Sensitivity, predict
+
+
+def test_the_effort_is_the_gradient_of_the_energy(assembly, points):
+    model, x = assembly.model, points[0].clone().requires_grad_()
+    torch.testing.assert_close(model.effort(x), torch.autograd.grad(model.energy(x).sum(), x)[0])
+
+
+def test_the_model_is_its_equation_and_creates_no_energy(assembly, points):
+    model, (x, u) = assembly.model, points
+    J, R, effort, port = model.J(x), model.R(x), model.effort(x), model.port_input(u)
+    flow = ((J - R) @ effort[..., None] + model.G(x) @ port[..., None])[..., 0]
+    torch.testing.assert_close(model(x, u), flow)
+    assert torch.equal(J, -J.mT) and (torch.linalg.eigvalsh(R) > -1e-12 * R.norm(dim=(1, 2))[:, None]).all()
+    supplied = (model.output(x) * port).sum(1)
+    torch.testing.assert_close((effort * flow).sum(1), supplied - model.dissipation(x))
+
+
+@torch.no_grad()
+def test_the_jacobian_in_the_weights_agrees_with_differences(assembly, points):
+    model, step = assembly.model, 1e-6 * assembly.vector.flip(0)
+    change = assembly.jacobian(Sensitivity(model, *points)) @ step
+    ends = []
+    for sign in (1, -1):
+        assembly.set(assembly.vector + sign * step)
+        ends.append(predict(model, *points) + torch.nn.functional.pad(model.output_offset, (3, 0)))
+    torch.testing.assert_close(change, (ends[0] - ends[1]) / 2, rtol=1e-5, atol=1e-12)
+
+
+def test_any_batch_shape_gives_the_same_rows(assembly, points):
+    model, (x, u) = assembly.model, points
+    rows = model(x, u)
+    torch.testing.assert_close(model(x.reshape(5, 6, 3), u.reshape(5, 6, 2)).flatten(0, 1), rows)
+    torch.testing.assert_close(model(x[7].numpy(), u[7].tolist()), rows[7])
+    torch.testing.assert_close(torch.vmap(model)(x, u), rows)
+
+
+def test_a_cast_copy_leaves_the_original_alone(assembly, points):
+    x, u = (signal[:10] for signal in points)
+    single = copy.deepcopy(assembly.model).to(torch.float32)(x, u)
+    assert single.dtype == torch.float32
+    torch.testing.assert_close(single.double(), assembly.model(x, u), rtol=1e-2, atol=1e-2)
+
+
+def test_the_rank_of_r_can_change_while_an_old_graph_lives(assembly, points):
+    model, part = assembly.model, assembly.model.parts["R"]
+    earlier = model(*points)
+    part.resize(5)
+    later = model(*points)
+    later.sum().backward()
+    torch.testing.assert_close(later, earlier)
+    assert part.weight.grad.shape[-1] == 5
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"J": [[0, 1], [1, 0]]}, r"skew.*J\[0, 1\] = 1"),
+        ({"R": [[1, 2], [2, 1]]}, "eigenvalue -1"),
+        ({"G": [1, 2, 3]}, r"must be \(2, 1\)"),
+        ({"H": ph.kernels.Gaussian(1.0)}, "needs features="),
+        ({"H": lambda x: x}, "H must map states"),
+    ],
+)
+def test_bad_parts_are_named(parts, message):
+    good = {"H": torch.eye(2), "J": [[0, 1], [-1, 0]], "R": torch.eye(2), "G": [0, 1]}
+    with pytest.raises(ValueError, match=message):
+        ph.PortHamiltonian(2, 1, **good | parts)

@@ -1,0 +1,94 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+import torchph as ph
+from torchph.model.blueprint import _storable
+
+# Files that a release wrote, each with what its model then answered. They are never regenerated.
+SAVED = sorted((Path(__file__).parent / "saved").glob("*.safetensors"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.safetensors"
+
+
+def rewrite(path, **changes):
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    path.write_bytes(safetensors.torch.save(safetensors.torch.load(path.read_bytes()), metadata | changes))
+
+
+@pytest.mark.parametrize("file", SAVED, ids=lambda file: file.stem)
+def test_a_released_file_opens_and_answers_as_it_did(file):
+    model, then = ph.load(file), json.loads(file.with_suffix(".json").read_text())
+    answers = {"dx": model(then["x"], then["u"]), "H": model.energy(then["x"]), "y": model.output(then["x"])}
+    for name, now in answers.items():
+        torch.testing.assert_close(now, torch.tensor(then[name], dtype=torch.float64))
+    assert [list(model.names.states), model.hold, model.n_hidden] == then["labels"]
+    assert str(model.summary) == then["summary"]
+    if "band" in then:
+        band = torch.stack(ph.posterior_band(model, then["x"], then["u"]))
+        torch.testing.assert_close(band, torch.tensor(then["band"], dtype=torch.float64))
+
+
+def test_the_released_files_hold_every_class_that_a_file_can():
+    held = {type(module).__name__ for file in SAVED for module in ph.load(file).modules()}
+    concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
+    assert concrete - held <= {"UserPart"}
+
+
+def test_a_program_that_only_loads_finds_every_class():
+    script = "import sys, torchph; [torchph.load(file) for file in sys.argv[1:]]"
+    assert SAVED and subprocess.run([sys.executable, "-c", script, *SAVED]).returncode == 0
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_model_comes_back_whole(assembly, points, path, dtype):
+    model = assembly.model.to(dtype)
+    ph.save(model, path)
+    loaded = ph.load(path)
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+    assert torch.equal(loaded(*points), model(*points))
+
+
+def test_a_users_module_is_asked_for_and_gets_its_tensors_back(path):
+    model = ph.PortHamiltonian(2, H=nn.Linear(2, 1), J=[[0, 1], [-1, 0]], R=torch.eye(2))
+    ph.save(model, path)
+    with pytest.raises(ValueError, match="modules="):
+        ph.load(path)
+    assert torch.equal(ph.load(path, modules={"H": nn.Linear(2, 1)})([1, 2]), model([1, 2]))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-40]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-8] + b"\x01" * 8), "checksum"),
+        (lambda path: path.write_text("t,x\n0,1\n"), "not a safetensors"),
+        (lambda path: rewrite(path, format_version="2"), "newer"),
+        (lambda path: rewrite(path, format="other"), "not a torchph model"),
+    ],
+)
+def test_a_spoilt_file_says_what_is_wrong(assembly, path, spoil, message):
+    ph.save(assembly.model, path)
+    spoil(path)
+    with pytest.raises(ValueError, match=message):
+        ph.load(path)
+
+
+def test_a_model_that_holds_nan_does_not_replace_a_good_file(assembly, path):
+    ph.save(assembly.model, path)
+    before = path.read_bytes()
+    assembly.set(assembly.vector * torch.nan)
+    with pytest.raises(ValueError, match="NaN"):
+        ph.save(assembly.model, path)
+    assert path.read_bytes() == before

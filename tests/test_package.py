@@ -1,0 +1,64 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchph as ph
+
+ROOT = Path(ph.__file__).parent
+LAYERS = [
+    "errors",
+    "data",
+    "kernels",
+    "features",
+    "model",
+    "simulation",
+    "solvers",
+    "identification",
+    "control",
+    "training",
+    "report",
+    "cli",
+]
+
+
+def imported_layers(file):
+    """Yield the layers that a file imports anywhere, also inside functions and through the package's names."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for first, *rest in (name.split(".") for name in names):
+            if first == "torchph" and rest != ["__version__"]:
+                yield ph._HOME.get(rest[0], rest[0]).split(".")[0] if rest else LAYERS[-1]
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("*/*.py")} == set(LAYERS[1:])
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_run_one_way(layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    files = (ROOT / layer).rglob("*.py")
+    assert not [(file.name, used) for file in files for used in imported_layers(file) if used not in allowed]
+
+
+def test_the_core_loads_no_heavy_library():
+    script = (
+        "import sys, torchph as ph; ph.identify, ph.fit, ph.simulate, ph.load, ph.interconnect;"
+        "print(*sorted({'cvxpy', 'lightning', 'matplotlib', 'pandas'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
+
+
+def test_type_checkers_see_every_public_name():
+    tree = ast.parse((ROOT / "__init__.py").read_text(encoding="utf-8"))
+    typed = {
+        alias.asname for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names
+    }
+    assert typed - {None} == set(ph.__all__) and (ROOT / "py.typed").exists()
