@@ -80,10 +80,10 @@ def baseline(options: argparse.Namespace) -> None:
         axes.loglog(*np.transpose(points), "o-", label="identify, by samples used")
         for rows, point in zip(ours, points, strict=True):
             axes.annotate(
-                f"{rows:,}", point, xytext=(7, 0), textcoords="offset points", va="center", fontsize=8
+                f"{rows:,}", point, xytext=(6, 7), textcoords="offset points", va="center", fontsize=8
             )
         axes.set(title=plant, xlabel="CPU seconds on one thread", ylabel="free-run error (relative RMS)")
-        axes.legend(loc="lower left", fontsize=8)
+        axes.legend(loc="upper right", fontsize=8)
     figure.savefig(options.out / "error_against_time.png", dpi=150)
     print(f"Wrote {options.out / 'error_against_time.png'}")
 
