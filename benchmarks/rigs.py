@@ -41,9 +41,7 @@ def identified(rig: Rig, log: Path, out: Path) -> ph.PortHamiltonian:
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise SystemExit(f"identify failed on {log}.")
-    print(
-        f"{out.name}: {time.perf_counter() - start:.0f} s and {usage.ru_maxrss / 2**20:.2f} GB in all"
-    )
+    print(f"{out.name}: {time.perf_counter() - start:.0f} s and {usage.ru_maxrss / 2**20:.2f} GB in all")
     return ph.load(out / "model.safetensors")
 
 

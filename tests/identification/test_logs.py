@@ -34,6 +34,7 @@ def test_noisy_states_give_an_accurate_model():
     model = ph.identify(noisy_logs(plant, 11, runs=2))
     assert model_error(model, case(plant, 10, 0.0, 11)) < 0.015
     assert model.hold == "zero" and model.input_map is None
+    assert "It is quadratic, plus x1^4." in str(model.summary)
     np.testing.assert_allclose(list(model.summary.noise.values()), 0.01, rtol=0.5)
 
 

@@ -23,6 +23,8 @@ def as_brief(
     *,
     states: Sequence[str],
     n_inputs: int,
+    hidden: int,
+    with_y: bool,
     like: Tensor,
 ) -> Brief:
     n = len(states)
@@ -42,7 +44,7 @@ def as_brief(
         for role in "JRG"
         if role not in known
     }
-    return Brief(known, allowed, _angles(angles, states), features)
+    return Brief(known, allowed, _angles(angles, states), features, hidden, with_y)
 
 
 def _known(given: Array, role: str, rows: int, columns: int) -> Part:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchph.identification.evidence import Fit
+from torchph.identification.evidence import Fit, narrowed
 from torchph.model.findings import Posterior
 from torchph.model.region import Region
 from torchph.solvers.jacobian import Sensitivity
@@ -40,10 +40,11 @@ def region_of(x: Tensor, centre: Tensor, angles: Sequence[int]) -> Region:
     return region
 
 
-def posterior_of(fit: Fit, x: Tensor, u: Tensor, hidden: int) -> Posterior:
+def posterior_of(fit: Fit, x: Tensor, u: Tensor) -> Posterior:
     """Return the Gaussian posterior of the free weights, anchored at some of the points (x, u)."""
     assembly, stride = fit.assembly, -(-len(x) // _ANCHORS)
     free = assembly.order[: assembly.free.size]
+    hidden = assembly.vocabulary.brief.hidden
     root = _in_fixed_coordinates(fit, hidden) if hidden else fit.root
     x, u, factor = x[::stride].clone(), u[::stride].clone(), root[free]
     spread = (assembly.free.jacobian(Sensitivity(fit.model, x, u)) @ factor).square().sum((0, 2)).sqrt()
@@ -61,6 +62,5 @@ def _in_fixed_coordinates(fit: Fit, hidden: int) -> Tensor:
     size = x.std(0).clamp_min(1e-300)
     affine = torch.linalg.qr(torch.nn.functional.pad((x - x.mean(0)) / size, (1, 0), value=1.0)).Q
     response = fit.residual.memory.response[:, -hidden:] / size[-hidden:, None]
-    change = (affine.mT @ response.flatten(1)).reshape(-1, len(root)) @ root / len(x) ** 0.5
-    _, values, directions = torch.linalg.svd(change / max(fit.error, 1e-4), full_matrices=False)
-    return root - (root @ directions.mT * (1 - (1 + values.square()).rsqrt())) @ directions
+    change = (affine.mT @ response.flatten(1)).reshape(-1, len(root)) / len(x) ** 0.5
+    return narrowed(root, change / max(fit.error, 1e-4))

@@ -53,8 +53,12 @@ def shortlist(fit: Fit, blocks: Sequence[Block], offered: Sequence[Term], room: 
         if term.shape.kind == "power" and sizes[i] > 1:
             scores[i] *= _BENEFIT_OF_DOUBT * sizes[i]
         scores[i] *= (_BENEFIT_OF_DOUBT if favoured else 1.0) / sizes[i] ** 0.5
+    # A power that could replace a richer term adds nothing beside it, so its score says nothing.
+    rich = [term for term in fit.terms if term.shape.kind != "power" or len(term.shape.detail) > 1]
+    rivals = [i for i, term in enumerate(terms) if sizes[i] == 1 and _could_replace(term, rich)]
+    first = sorted(rivals, key=lambda i: len(terms[i].shape.states))[: room // 2]
     kept = set()
-    for i in sorted(range(len(terms)), key=lambda i: -scores[i]):
+    for i in dict.fromkeys(first + sorted(range(len(terms)), key=lambda i: -scores[i])):
         if sizes[i] <= room:
             kept.add(i)
             room -= sizes[i]
@@ -80,6 +84,12 @@ def _alignment(
     along, size = torch.stack(sums).sum(0)
     index = torch.tensor(owner, device=size.device)
     return size.new_zeros(len(terms)).scatter_reduce(0, index, along**2 / (size + 1e-300), "amax").tolist()
+
+
+def _could_replace(term: Term, others: Sequence[Term]) -> bool:
+    return term.shape.kind == "power" and any(
+        term[:2] == other[:2] and set(term.shape.states) <= set(other.shape.states) for other in others
+    )
 
 
 def _kind(term: Term) -> tuple[str, bool]:

@@ -76,10 +76,10 @@ def choices(fit: Fit, model: PortHamiltonian, *, hold_given: bool | None) -> Ite
             yield f"The sensor of {names.outputs[term.row]} is offset by {model.output_offset[term.row]:.4g}."
 
 
-def undetermined(fit: Fit, model: PortHamiltonian, *, with_y: bool) -> Iterator[str]:
+def undetermined(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
     """Yield what other models would explain equally well."""
     vocabulary, names = fit.assembly.vocabulary, model.names
-    known = vocabulary.brief.known
+    known, with_y = vocabulary.brief.known, vocabulary.brief.with_y
     anchors = [role for role in "JR" if role in known and known[role](vocabulary.matrices.x).any()]
     if "H" not in known and not with_y and not anchors:
         yield (

@@ -16,6 +16,8 @@ from torchph.solvers.jacobian import Sensitivity
 from torchph.solvers.levenberg import minimise
 
 LEAST_PRECISION = 1e-6
+# The relative change that a pinned scale is still allowed.
+_PINNED = 1e-3
 
 
 class Block(NamedTuple):
@@ -70,7 +72,7 @@ class Noise(NamedTuple):
 
 def most_precision(term: Term, size: int) -> float:
     """A single weight is never shrunk to nothing: it is either worth its place or dropped."""
-    return 1e14 if size > 1 else 1.0 if term.shape == ONE else 25.0
+    return 1e14 if size > 1 or term.follows else 1.0 if term.shape == ONE else 25.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,8 @@ class Fit:
     precision: Tensor
     noise: Noise
     residual: Any
+    # Whether steps keep the free scales as they are, which spares them a long crawl along a curved valley.
+    pinned: bool = False
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -123,7 +127,11 @@ class Fit:
     def normal(self) -> tuple[Tensor, Tensor]:
         gradient = self.noise.weights.square() @ self.moments[1]
         extra = self.assembly.curvature(self.vector, gradient)
-        return self._information + extra.diag(), gradient + self.prior * self.vector
+        matrix = self._information + extra.diag()
+        return (
+            matrix + self.pins.mT @ self.pins if self.pinned else matrix,
+            gradient + self.prior * self.vector,
+        )
 
     def moved(self, step: Tensor) -> "Fit":
         moved = replace(self, vector=self.vector + step)
@@ -147,6 +155,19 @@ class Fit:
     @cached_property
     def covariance(self) -> Tensor:
         return self.root @ self.root.mT
+
+    @cached_property
+    def pins(self) -> Tensor:
+        return self.assembly.pins(self.vector) / _PINNED
+
+    @cached_property
+    def pinned_root(self) -> Tensor:
+        """The root with the free scales held. Along them, a linearised H could vanish at no cost."""
+        return narrowed(self.root, self.pins)
+
+    @cached_property
+    def pinned_covariance(self) -> Tensor:
+        return self.pinned_root @ self.pinned_root.mT
 
     @cached_property
     def score(self) -> float:
@@ -195,6 +216,12 @@ class Fit:
             pooled = (squares / free + noise.floor**2).log().mean().exp()
             level = ((squares + pooled * (free < 8)) / (free + (free < 8))).sqrt()
         return self.rejudged(precision=precision, noise=noise._replace(level=level.clamp_min(noise.floor)))
+
+
+def narrowed(root: Tensor, rows: Tensor) -> Tensor:
+    """Return the root of a Gaussian's covariance, once `rows` times its variable is known to within 1."""
+    _, values, directions = torch.linalg.svd(rows @ root, full_matrices=False)
+    return root - (root @ directions.mT * (1 - (1 + values.square()).rsqrt())) @ directions
 
 
 def place(

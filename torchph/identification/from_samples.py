@@ -11,6 +11,7 @@ from torchph.identification.evidence import Fit, Noise, place, settle, with_own_
 from torchph.identification.journal import Journal
 from torchph.identification.offers import Scope
 from torchph.identification.search import Search
+from torchph.identification.shapes import ONE
 from torchph.identification.starts import linear_terms, patterns
 from torchph.identification.terms import Brief, Vocabulary
 from torchph.solvers.scales import measure
@@ -18,6 +19,8 @@ from torchph.solvers.scales import measure
 SEARCH_ROWS = 1000
 # A second search, for terms too faint for the first, sees at most this many values of dx and y.
 _REVIEW_VALUES = 60_000
+# The next powers of the series in use get a last look, on a Jacobian of at most this many numbers.
+_LAST_LOOK = 10_000_000
 _SEARCH_VALUES = 10_000
 # The effort after which a stage tries no more terms.
 _BUDGET = 4e7
@@ -46,9 +49,15 @@ def fit_samples(samples: Samples, order: Tensor, brief: Brief, journal: Journal,
     search = Search(effort, trials=2, iterations=12, thorough=False)
     effort.allow(_BUDGET)
     fit = search.climb(search.prune(with_own_noise(_refit(fit, more))), scope, 8, journal.step)
-    journal.choices.append(f"Terms were chosen on {len(more):,} of the {len(samples):,} samples.")
     if len(samples) > len(more):
+        journal.choices.append(f"Most terms were chosen on {len(more):,} of the {len(samples):,} samples.")
         journal.begin("Fitting all samples", 1.0)
+        if any(term.shape != ONE for term in fit.terms):
+            most = spread(
+                samples, order, max(_LAST_LOOK // len(fit.noise.level) // len(fit.vector), len(more))
+            )
+            effort.allow(_BUDGET)
+            fit = search.climb(_refit(fit, most, iterations=3), Scope(1, series=True), 3, journal.step)
         fit = _refit(fit, samples, iterations=3)
         journal.step(fit)
     return fit

@@ -69,11 +69,13 @@ def gauges(model: PortHamiltonian, x: Tensor, n_measured: int, with_y: bool) -> 
     real = [k for k in poles.real.argsort().tolist() if poles[k].imag == 0]
     for chosen in islice(combinations(real, n - n_measured), 2 if n_measured else 0):
         options.append(torch.cat([eye[:n_measured], _signed(modes.real.mT[list(chosen)])]))
+    kept: list[Tensor] = []
     for T in options:
         T = torch.cat([eye[:n_measured], T[n_measured:]])
         if len(T) == n and T.isfinite().all():
             T = T / (x / scale @ T.mT).std(0).clamp_min(1e-12)[:, None]
-            if torch.linalg.cond(T) < 1e4:
+            if torch.linalg.cond(T) < 1e4 and all((_signed(T) - other).abs().max() > 0.1 for other in kept):
+                kept.append(_signed(T))
                 yield torch.cat([eye[:n_measured], T[n_measured:] / scale])
 
 

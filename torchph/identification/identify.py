@@ -77,7 +77,17 @@ def identify(
     names = _with_hidden(first.names, hidden)
     like = first.x.new_zeros((), dtype=torch.float64)
     known = {"H": H, "J": J, "R": R, "G": G}
-    brief = as_brief(known, zeros, angles, features, states=names.states, n_inputs=first.n_inputs, like=like)
+    brief = as_brief(
+        known,
+        zeros,
+        angles,
+        features,
+        states=names.states,
+        n_inputs=first.n_inputs,
+        hidden=hidden,
+        with_y=first.y is not None,
+        like=like,
+    )
     journal = Journal(progress)
     # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
     # every temporary to the system, and page faults take half of the search's time.
@@ -94,7 +104,7 @@ def identify(
             x = torch.cat([x, data.x[torch.cat([data.x.argmin(0), data.x.argmax(0)])].to(x)])
             anchors = seen.x, seen.x[:, :0] if seen.u is None else seen.u
         else:
-            seen, fit = logs, fit_logs(logs, brief, journal, hidden=hidden, hold=hold, input_map=input_map)
+            seen, fit = logs, fit_logs(logs, brief, journal, hold=hold, input_map=input_map)
             grid, x = fit.residual.windows.grid, fit.residual.states
             _check_known(brief.known, x, first.n_inputs)
             anchors, hold_used = (x, grid.u[grid.rows, 1]), grid.hold
@@ -102,7 +112,7 @@ def identify(
         model.names, model.n_hidden = complete_names(names, model.n_states, model.n_inputs), int(hidden)
         model.hold = hold or "zero" if isinstance(data, Samples) else hold_used
         model.region = region_of(x, fit.assembly.vocabulary.scales.centre, brief.angles)
-        model.posterior = posterior_of(fit, *anchors, hidden)
+        model.posterior = posterior_of(fit, *anchors)
         journal.warnings += doubts(fit, model, seen, anchors[0])
         model.summary = _summary(fit, model, journal, first, hold)
     journal.finish()
@@ -154,7 +164,7 @@ def _summary(
         noise=dict(zip(signals, noise.tolist(), strict=False)),
         structure=list(description.structure(fit, model)),
         choices=[*description.choices(fit, model, hold_given=hold_given), *journal.choices],
-        undetermined=list(description.undetermined(fit, model, with_y=first.y is not None)),
+        undetermined=list(description.undetermined(fit, model)),
         warnings=journal.warnings,
         history=journal.history,
     )

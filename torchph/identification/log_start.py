@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchph.data import Samples, Trajectory
 from torchph.data.derivatives import differences
-from torchph.errors import FitError
 from torchph.identification.evidence import Fit
 from torchph.identification.from_samples import (
     SEARCH_ROWS,
@@ -19,100 +18,93 @@ from torchph.identification.from_samples import (
 )
 from torchph.identification.hidden import gauges, subspace_states
 from torchph.identification.journal import Journal
-from torchph.identification.offers import Scope
 from torchph.identification.records import Record, filled
-from torchph.identification.runs import Runs, tempered
+from torchph.identification.runs import Runs
 from torchph.identification.search import Search
-from torchph.identification.starts import linear_terms, patterns
-from torchph.identification.terms import Brief
+from torchph.identification.starts import Table, linear_terms, patterns
+from torchph.identification.terms import Brief, Vocabulary
 from torchph.simulation.inputs import HOLDS
 from torchph.solvers.jacobian import predict
 from torchph.solvers.linear_start import fit_linear
 from torchph.solvers.scales import measure
 
-_DIVERGED = "No model could be simulated on this log. Check the columns, the time step and any known parts."
-
 
 @dataclass(frozen=True)
 class LogStart:
-    """Starts a fit on windows of `length` rows of `records`. `everything` sets the scales and the ranges."""
+    """Starts fits on `records`. `everything`, the whole log, sets the scales and the ranges."""
 
     runs: Runs
     everything: Sequence[Record]
     records: Sequence[Record]
     brief: Brief
-    scope: Scope
     given_hold: str | None
     pace: float
-    length: int
 
-    def measured(self, journal: Journal) -> Fit:
-        """Differences carry the noise of x, so they only suggest terms, which the runs then judge."""
+    @property
+    def length(self) -> int:
+        """The rows in a first window: half a period, or four times that to show hidden states."""
+        rows, hidden = max(round(3 / self.pace), 8), self.brief.hidden
+        return 4 * max(rows, 6 * (self.runs.n_measured + hidden)) if hidden else rows
+
+    def measured(self, journal: Journal, *, input_map: bool) -> list[Fit]:
+        """Return a fit and, if it has an input map, another without.
+
+        Differences carry the noise of x, so they only suggest terms, which the runs then judge.
+        """
         centre = torch.cat([record.measured for record in self.everything]).nanmean(0)[: self.runs.n_measured]
         states = self.runs.guess(self.everything, centre).split(list(map(len, self.everything)))
         samples, span = self._differences(self.everything, states)
         temper = min(1.0, sum(map(len, self.everything)) / span / len(samples))
-        rough = first_fit(
-            samples,
-            self.brief,
-            Search(self.runs.effort, trials=3, iterations=12, thorough=False),
-            journal,
-            rounds=8,
-            input_map=self.scope.input_map,
-            temper=temper,
-            floor=0.02,
-        )
-        vocabulary, guess = rough.assembly.vocabulary, self.runs.guess(self.records, centre)
-        fit = self.runs.fit(
-            vocabulary, rough.table(), self.records, guess, hold=self._hold, length=self.length
-        )
-        if fit is None:
-            linear = linear_terms(vocabulary, samples, patterns(vocabulary, samples)[0])
-            fit = self.runs.fit(vocabulary, linear, self.records, guess, hold=self._hold, length=self.length)
-        if fit is None:
-            raise FitError(_DIVERGED)
-        journal.step(fit)
-        return self.best_hold(fit, self.length)
+        guess, fits = self.runs.guess(self.records, centre), []
+        for mapped in (True, False)[not input_map :]:
+            search = Search(self.runs.effort, trials=3, iterations=12, thorough=False)
+            rough = first_fit(
+                samples, self.brief, search, journal, rounds=8, input_map=mapped, temper=temper, floor=0.02
+            )
+            vocabulary = rough.assembly.vocabulary
+            fit = self._on_runs(vocabulary, rough.table(), guess, self._hold, self.length)
+            if fit is None:
+                linear = linear_terms(vocabulary, samples, patterns(vocabulary, samples)[0])
+                fit = self._on_runs(vocabulary, linear, guess, self._hold, self.length)
+            fits += [] if fit is None else [self.best_hold(fit)]
+            if not any(term.place == "map" for term in rough.terms):
+                break
+        return fits
 
-    def hidden(self, count: int, search: Search, journal: Journal) -> Fit:
-        """Fit a linear model, then keep the coordinates in which a few more terms do the most."""
-        k = self.runs.n_measured
-        states = subspace_states(self.records, k, count, self.pace)
+    def hidden(self, journal: Journal) -> list[Fit]:
+        """Return the best linear model, once in each choice of coordinates for the hidden states."""
+        k, n = self.runs.n_measured, self.runs.n_measured + self.brief.hidden
+        states = subspace_states(self.records, k, self.brief.hidden, self.pace)
         samples, _ = self._differences(self.records, states)
-        free = {role: samples.x.new_ones(k + count, k + count, dtype=torch.bool) for role in "JR"}
-        free["G"] = samples.x.new_ones(k + count, samples.n_inputs, dtype=torch.bool)
-        linear = self._linear(Brief(allowed=free), samples, torch.cat(states), self._hold, self.length)
+        widths = {"J": n, "R": n, "G": samples.n_inputs}
+        free = {role: samples.x.new_ones(n, width, dtype=torch.bool) for role, width in widths.items()}
+        unknown = replace(self.brief, known={}, allowed=free, angles=())
+        linear = self._linear(unknown, samples, torch.cat(states), self._hold, self.length // 4)
         if linear is None:
-            raise FitError(_DIVERGED)
-        linear = self.best_hold(self.runs.refit(linear, length=4 * self.length) or linear, 4 * self.length)
+            return []
+        linear = self.best_hold(self.runs.refit(linear, length=self.length) or linear)
         journal.step(linear)
 
-        grid, x = linear.residual.windows.grid, linear.residual.states
+        hold, x = linear.residual.windows.grid.hold, linear.residual.states
         u = torch.cat([record.u for record in self.records])
-        dx, y = predict(linear.model, x, u).tensor_split([x.shape[1]], 1)
+        dx, y = predict(linear.model, x, u).tensor_split([n], 1)
         fits = []
-        for T in gauges(linear.model, x, k, samples.y is not None):
+        for T in gauges(linear.model, x, k, self.brief.with_y):
             moved = x @ T.mT
             moved[:, k:] -= moved[:, k:].mean(0)
-            exact = Samples(x=moved, dx=dx @ T.mT, u=u, y=None if samples.y is None else y)
+            exact = Samples(x=moved, dx=dx @ T.mT, u=u, y=y if self.brief.with_y else None)
             exact = self._rescaled(exact) if self.brief.known else exact
-            fit = self._linear(self.brief, exact, exact.x, grid.hold, 4 * self.length)
-            if fit is not None:
-                fit = fit.rejudged(noise=fit.noise._replace(temper=linear.noise.temper)).reweighted()
-                fits.append(search.climb(search.prune(fit), replace(self.scope, rung=1), 3, lambda _: None))
-        if not fits:
-            raise FitError(_DIVERGED)
-        least = min(fit.score for fit in fits)
-        return tempered(next(fit for fit in fits if fit.score < least + 0.5))
+            fits.append(self._linear(self.brief, exact, exact.x, hold, self.length))
+        return [fit for fit in fits if fit is not None]
 
-    def best_hold(self, fit: Fit, length: int) -> Fit:
+    def best_hold(self, fit: Fit) -> Fit:
         """Return the fit under the hold that explains the log best."""
         if self.given_hold is not None or not any(record.u.diff(dim=0).any() for record in self.records):
             return fit
         for hold in [hold for hold in HOLDS if hold != fit.residual.windows.grid.hold]:
-            if (trial := self.runs.refit(fit, hold=hold, length=length)) is not None:
+            if (trial := self.runs.refit(fit, hold=hold, length=self.length)) is not None:
                 trial = trial.rejudged(noise=trial.noise._replace(temper=fit.noise.temper)).reweighted()
-                fit = trial if trial.score < fit.score - 1 else fit
+                fit = trial if trial.score < fit.score - 2 else fit
         return fit
 
     @property
@@ -137,7 +129,11 @@ class LogStart:
     def _linear(self, brief: Brief, samples: Samples, states: Tensor, hold: str, length: int) -> Fit | None:
         few = spread(samples, canonical_order(samples), SEARCH_ROWS)
         vocabulary = vocabulary_for(few, brief)
-        table = linear_terms(vocabulary, few, {})
+        return self._on_runs(vocabulary, linear_terms(vocabulary, few, {}), states, hold, length)
+
+    def _on_runs(
+        self, vocabulary: Vocabulary, table: Table, states: Tensor, hold: str, length: int
+    ) -> Fit | None:
         return self.runs.fit(vocabulary, table, self.records, states, hold=hold, length=length)
 
     def _rescaled(self, samples: Samples) -> Samples:

@@ -31,7 +31,7 @@ class Move(NamedTuple):
 
 def removals(fit: Fit, spared: set[Term]) -> list[tuple[Term, Tensor]]:
     """Return terms that do not pay for themselves, worst first, each with the vector once it has gone."""
-    covariance, vector = fit.covariance, fit.vector
+    covariance, vector = fit.pinned_covariance, fit.vector
     spans = _spans(fit.assembly.sizes)
     left = [k for k, term in enumerate(fit.terms) if not term.permanent and term not in spared]
     costs, precision = fit.charges(fit.terms), fit.precision.tolist()
@@ -71,10 +71,11 @@ class Outlook:
         residual = (torch.cat([block.residual for block, _ in blocks]) * weights).flatten()
         # What the present weights can imitate is taken out explicitly. A difference of Gram matrices
         # would lose the little that is left to rounding.
-        self._imitation = fit.root @ (fit.root.mT @ (old.mT @ new))
+        self._imitation = fit.pinned_root @ (fit.pinned_root.mT @ (old.mT @ new))
         unlike = new.addmm_(old, self._imitation, alpha=-1)
-        self._left = torch.cat([unlike.mT, -self._imitation.mT * fit.prior.sqrt()], 1)
-        self._pull = -self._left @ torch.cat([residual, fit.prior.sqrt() * fit.vector])
+        priors = torch.cat([fit.prior.sqrt().diag(), fit.pins])
+        self._left = torch.cat([unlike, -priors @ self._imitation]).mT.contiguous()
+        self._pull = -self._left @ torch.cat([residual, fit.prior.sqrt() * fit.vector, 0 * fit.pins[:, 0]])
         self._fit, self._judge = fit, _Judge(fit, terms)
         self._rows = dict(zip(fit.terms, _numbered(fit.assembly.sizes, residual), strict=True))
 
@@ -109,7 +110,7 @@ class Outlook:
             regained, lost, spread = (
                 whiten @ imitation[rows],
                 whiten @ vector[rows],
-                fit.covariance[:, rows] @ whiten.mT,
+                fit.pinned_covariance[:, rows] @ whiten.mT,
             )
             gram, pull = gram + regained.mT @ regained, pull + lost @ regained
             imitation, vector = imitation - spread @ regained, vector - spread @ lost
@@ -122,7 +123,7 @@ class Outlook:
 
     def _release(self, dropped: Sequence[Term]) -> tuple[Tensor, Tensor, float]:
         rows = torch.cat([self._rows[term] for term in dropped])
-        return rows, *_whitener(self._fit.covariance[rows][:, rows], self._fit.prior[rows])
+        return rows, *_whitener(self._fit.pinned_covariance[rows][:, rows], self._fit.prior[rows])
 
 
 class _Judge:
@@ -156,9 +157,7 @@ class _Judge:
             else:
                 values, vectors = torch.linalg.eigh(gram)
                 values, along = values.clamp_min(0), (pull[index][:, None] @ vectors)[:, 0]
-            grid = self.grid[: 22 if index.shape[1] > 1 else 8].minimum(
-                self.most[start : start + len(index), None]
-            )
+            grid = self.grid.minimum(self.most[start : start + len(index), None])
             total = values[:, None] + grid[..., None]
             explained = (along.square()[:, None] / total).sum(-1) - lost
             # The noise level falls with the cost, which is what makes a near-perfect term stand out.

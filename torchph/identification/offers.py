@@ -20,6 +20,8 @@ class Scope:
     rung: int
     input_map: bool = False
     offsets: bool = False
+    # Whether to offer only the next powers of the series that the model has.
+    series: bool = False
 
 
 def offers(vocabulary: Vocabulary, terms: Sequence[Term], scope: Scope) -> list[Term]:
@@ -36,8 +38,19 @@ def offers(vocabulary: Vocabulary, terms: Sequence[Term], scope: Scope) -> list[
             shapes += commands.kernels((port,)) + commands.bends(port)
             shapes += [s for s in _near(commands, terms, "map", port, 0) if s.states == (port,)]
             found += [Term("map", port, 0, shape) for shape in shapes]
-    present = set(terms)
-    return [term for term in dict.fromkeys(found) if term not in present]
+    present = {term[:4] for term in terms}
+    series = {_step(term, k) for term in terms for k in (1, 2)} - {None}
+    return [
+        term._replace(follows=_step(term, 0) in series)
+        for term in dict.fromkeys(found)
+        if term[:4] not in present and (not scope.series or _step(term, 0) in series)
+    ]
+
+
+def _step(term: Term, more: int) -> tuple | None:
+    """Name the power of one variable that is `more` degrees above the term's, in the same entry."""
+    factors = term.shape.detail[0] if term.shape.kind == "power" and len(term.shape.detail) == 1 else ()
+    return (*term[:3], factors[0], len(factors) + more) if len(set(factors)) == 1 else None
 
 
 def _energy_terms(vocabulary: Vocabulary, terms: Sequence[Term], rung: int) -> list[Term]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -93,6 +93,22 @@ def thinned(records: Sequence[Record]) -> list[Record]:
         int(_PACE / pace(records)), sum(map(len, records)) // _LEAST_ROWS, max(map(len, records)) // 20
     )
     return list(records) if factor < 2 else [_averaged(r, factor) for r in records if len(r) >= 3 * factor]
+
+
+def rows_between(records: Sequence[Record], start: int, stop: int) -> list[Record]:
+    """Return the rows from start to stop, counted through all the records."""
+    firsts = accumulate(map(len, records), initial=0)
+    pieces = (r[max(start - k, 0) : max(stop - k, 0)] for r, k in zip(records, firsts, strict=False))
+    return [piece for piece in pieces if len(piece) > 2]
+
+
+def thinly_spread(records: Sequence[Record], most: int) -> list[Record]:
+    """Return at most `most` rows, as a few stretches spread evenly over the records."""
+    total, count = sum(map(len, records)), 4
+    if total <= most:
+        return list(records)
+    starts = (k * (total - most // count) // (count - 1) for k in range(count))
+    return [piece for start in starts for piece in rows_between(records, start, start + most // count)]
 
 
 def filled(t: Tensor, signals: Tensor, otherwise: Tensor) -> Tensor:

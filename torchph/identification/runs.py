@@ -99,6 +99,34 @@ class Runs:
             noise=fit.noise,
         )
 
+    def on_other(self, fit: Fit, records: Sequence[Record], lengths: Sequence[int]) -> list[RunError]:
+        """Return the fit's residual on other records, for each length. Shorter runs guess longer ones."""
+        scales, hold = fit.assembly.vocabulary.scales, fit.residual.windows.grid.hold
+        states, errors = self.guess(records, scales.centre), []
+        # Hidden states are only guessed so far, and a short run forgives that.
+        for length in [max(lengths[0] // 4, 4), *lengths]:
+            error = self.error(
+                fit.model, scales.state, records, states, hold=hold, length=length, weights=fit.noise.weights
+            )
+            states = error.states
+            errors.append(error)
+        return errors[1:]
+
+    def carried(self, fit: Fit, records: Sequence[Record], lengths: Sequence[int]) -> Fit | None:
+        """Return the terms refitted to other records, in windows of the last of the lengths."""
+        vocabulary, hold = fit.assembly.vocabulary, fit.residual.windows.grid.hold
+        shorter = self.on_other(fit, records, lengths[:-1] or lengths)
+        return self.fit(
+            vocabulary,
+            fit.table(),
+            records,
+            shorter[-1].states,
+            hold=hold,
+            length=lengths[-1],
+            noise=fit.noise,
+            iterations=8,
+        )
+
 
 def tempered(fit: Fit, least: float = 0.0) -> Fit:
     """Count rows by how long the residual remembers itself. A model's error lasts; a sensor's does not."""

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -114,4 +114,4 @@ def _changed(fit: Fit, vector: Tensor, drop: Iterable[Term], add: Mapping[Term, 
             used = {other.column for other in (*table, *add) if other.place == "R"}
             term = term._replace(column=min(set(range(len(used) + 1)) - used))
         table[term] = row
-    return place(fit.assembly.vocabulary, table, fit.noise, fit.residual)
+    return replace(place(fit.assembly.vocabulary, table, fit.noise, fit.residual), pinned=True)

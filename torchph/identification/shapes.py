@@ -51,7 +51,7 @@ class Shapes:
         self.least, self.most = z.amin(0), z.amax(0)
         # Powers follow their law well beyond the data before they level off. Few samples miss more
         # of the range that the system really visits.
-        margin = (0.3 + 4 / len(x) ** 0.5) * (self.most - self.least)
+        margin = (0.5 + 4 / len(x) ** 0.5) * (self.most - self.least)
         self.low, self.high = self.least - margin, self.most + margin
         self._varying = [i for i in range(self.n) if self.most[i] - self.least[i] > 1e-9]
         # An angle enters a monomial through its cosine and sine, which are numbered after the states.

@@ -43,6 +43,8 @@ class Term(NamedTuple):
     row: int = 0
     column: int = 0
     shape: Shape = ONE
+    # Whether it continues a series of powers that the entry already has, and so is likely but small.
+    follows: bool = False
 
     @property
     def permanent(self) -> bool:
@@ -58,6 +60,8 @@ class Brief:
     allowed: Mapping[str, Tensor] = field(default_factory=dict)
     angles: Sequence[int] = ()
     features: Features | None = None
+    hidden: int = 0
+    with_y: bool = False
 
 
 class Vocabulary:
@@ -94,6 +98,8 @@ class Vocabulary:
         """Return how unlikely the term is beforehand, in nats."""
         if term.shape == ONE:
             return 0.0 if term.permanent else 3.0 if term.place == "map" else math.log(2 + self.n / 2)
+        if term.follows:
+            return 1.5
         entry = {"H": 0.5, "map": 4.0}.get(term.place, 1 + math.log(self.n))
         return entry + self.shapes(term.place).cost(term.shape)
 
@@ -148,6 +154,18 @@ class Assembly:
     def curvature(self, vector: Tensor, gradient: Tensor) -> Tensor:
         free = self.order[: self.free.size]
         return torch.zeros_like(vector).index_put((free,), self.free.curvature(vector[free], gradient[free]))
+
+    def pins(self, vector: Tensor) -> Tensor:
+        """Return rows (g, size) that measure the relative change of each scale that the data leaves free."""
+        brief, n = self.vocabulary.brief, self.vocabulary.n
+        hidden = () if brief.known else range(n - brief.hidden, n)
+        member = [[term.permanent and term.column == i for term in self.terms] for i in hidden]
+        if not brief.with_y and not any(role in brief.known for role in "HJR"):
+            # H's own scale is held through J or R, since new terms of H could make up for its bowl.
+            constant = [term.place if term.shape == ONE else None for term in self.terms]
+            member.append([place == ("J" if "J" in constant else "R") for place in constant])
+        rows = vector.new_tensor(member).reshape(len(member), len(self.terms))[:, self.owner] * vector
+        return rows / rows.square().sum(1, keepdim=True).clamp_min(1e-4)
 
     def _index(self, values: Iterable[int]) -> Tensor:
         return torch.tensor(list(values), dtype=torch.long, device=self._like.device)
