@@ -26,11 +26,7 @@ def public() -> Iterator[tuple[str, Any]]:
     for name in ph.__all__:
         value = getattr(ph, name)
         if inspect.ismodule(value):
-            yield from (
-                (f"{name}.{inner}", getattr(value, inner))
-                for inner in value.__all__
-                if inner not in ph.__all__
-            )
+            yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
         else:
             yield name, value
 

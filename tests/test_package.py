@@ -25,7 +25,7 @@ LAYERS = [
 
 
 def imported_layers(file):
-    """Yield the layers that a file imports anywhere, also inside functions and through the package's names."""
+    """Yield the layers that a file imports anywhere, also in functions and through the public names."""
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{file} has a relative import"

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from torchph.model import load as load
     from torchph.model import save as save
     from torchph.simulation import simulate as simulate
-    from torchph.solvers import KernelRegression as KernelRegression
-    from torchph.solvers import fit as fit
+    from torchph.solvers.fitting import fit as fit
+    from torchph.solvers.regression import KernelRegression as KernelRegression
 
 __version__ = "0.1.0"
 
@@ -54,7 +54,8 @@ _EXPORTS = {
     "identification": ("identify", "initial_state", "posterior_band", "posterior_draws"),
     "model": ("PortHamiltonian", "load", "save"),
     "simulation": ("simulate",),
-    "solvers": ("KernelRegression", "fit"),
+    "solvers.fitting": ("fit",),
+    "solvers.regression": ("KernelRegression",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = [*_MODULES, *_HOME]

@@ -34,7 +34,9 @@ from torchph.report.canvas import (
 )
 from torchph.report.runs import free_run
 from torchph.simulation import simulate
-from torchph.solvers import ConvexConcave, KernelRegression, fit, misfit
+from torchph.solvers import ConvexConcave, misfit
+from torchph.solvers.fitting import fit
+from torchph.solvers.regression import KernelRegression
 
 _FIGURES = ("samples.png", "outputs.png", "energy.png")
 _LOGS = ("log.csv", "test.csv")

@@ -47,6 +47,7 @@ def fit_logs(
     if not fits:
         raise FitError("No model could be simulated on this log. Check the columns, times and known parts.")
     climbs: list[_Climb] = []
+    shared = len(journal.history)
     for done, fit in enumerate(fits):
         journal.begin("Choosing terms", 0.15 + 0.45 * (done + 1) / len(fits))
         runs.effort.allow(max(0.7 * budget - runs.effort.spent, 0) / (len(fits) - done))
@@ -58,6 +59,7 @@ def fit_logs(
     best = judge.simplest(list(ends))
     climb = ends.pop(best)
     del climb.steps[climb.steps.index(best) + 1 :]
+    journal.history[shared:] = [step.fit.error for step in climb.steps]
 
     for rung, length in enumerate(lengths[1:], 1):
         journal.begin("Fitting longer runs", 0.6 + 0.25 * rung / (len(lengths) - 1))

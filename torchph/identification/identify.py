@@ -104,6 +104,8 @@ def identify(
             x = torch.cat([x, data.x[torch.cat([data.x.argmin(0), data.x.argmax(0)])].to(x)])
             anchors = seen.x, seen.x[:, :0] if seen.u is None else seen.u
         else:
+            if not hidden:
+                _check_known(brief.known, first.x[first.x.isfinite().all(1)].double(), first.n_inputs)
             seen, fit = logs, fit_logs(logs, brief, journal, hold=hold, input_map=input_map)
             grid, x = fit.residual.windows.grid, fit.residual.states
             _check_known(brief.known, x, first.n_inputs)

@@ -49,7 +49,9 @@ def offers(vocabulary: Vocabulary, terms: Sequence[Term], scope: Scope) -> list[
 
 def _step(term: Term, more: int) -> tuple | None:
     """Name the power of one variable that is `more` degrees above the term's, in the same entry."""
-    factors = term.shape.detail[0] if term.shape.kind == "power" and len(term.shape.detail) == 1 else ()
+    factors: Sequence[int] = (
+        term.shape.detail[0] if term.shape.kind == "power" and len(term.shape.detail) == 1 else ()
+    )
     return (*term[:3], factors[0], len(factors) + more) if len(set(factors)) == 1 else None
 
 

@@ -16,7 +16,8 @@ from torchph.errors import FitError, SimulationError
 from torchph.features.limits import checked_count
 from torchph.model import PortHamiltonian, save
 from torchph.model.known import require_structure
-from torchph.solvers import fit, penalty
+from torchph.solvers import penalty
+from torchph.solvers.fitting import fit
 from torchph.solvers.objective import Penalties, residuals
 from torchph.solvers.problem import Solver, Start
 from torchph.solvers.unknowns import trainable
