@@ -17,12 +17,15 @@ from torchph.identification.records import Record, pace, thinly_spread, thinned,
 from torchph.identification.runs import Runs, tempered
 from torchph.identification.search import Search
 from torchph.identification.terms import Brief
+from torchph.identification.trial_inputs import needs_trial, overshoot
 
 _FINAL_ROWS = 20_000
 # The effort after which no more terms are tried, for two measured states.
 _BUDGET = 6e7
 # A residual with this share of independent rows is noise, and no other start can do much better.
 _WHITE = 0.8
+# Trial runs may end up this far beyond the data, in RMS over the size of the signals.
+_STRAY = 0.02
 
 
 def fit_logs(
@@ -55,6 +58,8 @@ def fit_logs(
         if climbs[-1].begin(fit, start).noise.temper > _WHITE:
             break
     judge = HeldOut(runs, unseen, lengths[:2])
+    if len(climbs) > 1:
+        judge.cross_examine([step for climb in climbs for step in climb.steps])
     ends = {judge.latest(climb.steps) if len(climbs) > 1 else climb.steps[-1]: climb for climb in climbs}
     best = judge.simplest(list(ends))
     climb = ends.pop(best)
@@ -69,7 +74,9 @@ def fit_logs(
             lengths = lengths[:rung]
             break
     journal.begin("Comparing free runs", 0.92)
-    judge = judge if lengths == judge.lengths else HeldOut(runs, unseen, lengths)
+    if len(climbs) == 1 or len(lengths) > 1:
+        judge = HeldOut(runs, unseen, lengths)
+        judge.cross_examine([*ends, *climb.steps])
     best = judge.latest(climb.steps)
     if input_map is None:
         best = judge.plain_unless_worse(best, [*ends, *climb.steps])
@@ -101,7 +108,9 @@ class _Climb:
     _least_temper: float = 0.0
 
     def __post_init__(self) -> None:
-        self._search = Search(self.runs.effort, trials=3, iterations=8, thorough=False)
+        self._search = Search(
+            self.runs.effort, trials=3, iterations=8, thorough=False, admits=self._stays_near
+        )
 
     def begin(self, fit: Fit, start: LogStart) -> Fit:
         self._length = start.length
@@ -123,6 +132,12 @@ class _Climb:
         fit = self._note(self._search.prune(with_own_noise(tempered(fit, self._least_temper))))
         self._search.climb(fit, self.scope, 8, self._note)
         return True
+
+    def _stays_near(self, fit: Fit, better: Fit) -> bool:
+        if not needs_trial(better):
+            return True
+        beyond = overshoot(better)
+        return beyond < _STRAY or beyond < 1.2 * overshoot(fit)
 
     def _note(self, fit: Fit) -> Fit:
         self.journal.step(fit)

@@ -25,6 +25,8 @@ class Search:
     iterations: int = 40
     # Whether every trial is pruned before trials are compared, or only the winner after.
     thorough: bool = True
+    # Given the present fit and a better one, says whether the search may go there.
+    admits: Callable[[Fit, Fit], bool] = lambda fit, better: True
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
 
     _needed: Counter[Term] = field(default_factory=Counter)
@@ -75,7 +77,7 @@ class Search:
             trial = self._try(fit, _starts(fit, outlook, move), best.score + 3)
             if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
                 trial = self.prune(trial)
-            if trial is not None and trial.score < best.score - _WORTHWHILE:
+            if trial is not None and trial.score < best.score - _WORTHWHILE and self.admits(fit, trial):
                 best = trial
             else:
                 self._tried.add(key)
@@ -83,7 +85,8 @@ class Search:
             return None
         # A term that was needed beside the old terms may not be beside the new ones.
         self._needed = Counter(dict.fromkeys(self._needed, 1)) if self.thorough else self._needed
-        return best if self.thorough else self.prune(best)
+        pruned = best if self.thorough else self.prune(best)
+        return pruned if pruned is best or self.admits(best, pruned) else best
 
     def _try(self, fit: Fit, starts: Iterable[Fit], beat: float) -> Fit | None:
         """Settle the first start that is about as good as the fit, or else the best of them."""

@@ -54,13 +54,18 @@ class Windows:
     def march(self, model: PortHamiltonian, x: Tensor) -> Tensor:
         """Return the runs from the first states of x by Runge–Kutta steps in turn. This needs no guess."""
         grid, x = self.grid, x.clone()
+
+        def move(z: Tensor, k: int) -> Tensor:
+            # Where the model is too stiff for the step, a limit turns a blow-up into a passing jitter.
+            change = model(z, grid.u[points, k]) * grid.step[points, None]
+            return change.clamp(-self.scale, self.scale)
+
         stops, points = torch.cat([grid.opens, grid.opens[:1]]), grid.firsts + 1
         while len(points := points[~stops[points]]):
-            z, h, (start, middle, end) = x[points - 1], grid.step[points, None], grid.u[points].unbind(1)
-            a = model(z, start)
-            b = model(z + h / 2 * a, middle)
-            c = model(z + h / 2 * b, middle)
-            x[points] = z + h / 6 * (a + 2 * (b + c) + model(z + h * c, end))
+            a = move(z := x[points - 1], 0)
+            b = move(z + a / 2, 1)
+            c = move(z + b / 2, 1)
+            x[points] = z + (a + 2 * (b + c) + move(z + c, 2)) / 6
             self.effort.evaluate(model, len(z), calls=4)
             points = points + 1
         return x
