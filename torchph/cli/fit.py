@@ -201,6 +201,8 @@ def _quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
+        # Lightning itself calls what jsonargparse has deprecated.
+        warnings.simplefilter("ignore", DeprecationWarning)
         for start in (
             "LightningCLI's args",
             "Checkpoint directory",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchph.errors import FitError
 from torchph.features.limits import checked_count
 from torchph.model.learned import Dissipation
+from torchph.solvers.gauss_newton import GaussNewton
 from torchph.solvers.objective import misfit, penalty
 from torchph.solvers.problem import Outcome, Problem, Report, Solver, checked_tolerance, set_factor
 from torchph.solvers.sdp import Iterate, Sdp, learned_roles
@@ -77,7 +78,14 @@ class ConvexConcave(Solver):
             history.append(objective)
             bounds.append(step.bound)
             report(objective, len(history) / self.max_iterations)
-        return Outcome(converged or objective <= floor, history, tuple(bounds))
+        converged = objective <= floor or (converged and self._near_minimum(problem, objective))
+        return Outcome(converged, history, tuple(bounds))
+
+    def _near_minimum(self, problem: Problem, objective: float) -> bool:
+        """In poor units the steps stall far from a minimum, so a few of another kind check on a copy."""
+        probe = Problem(problem.model, problem.samples, problem.penalties, "current")
+        lowest = GaussNewton(max_iterations=5).solve(probe, lambda objective, share: None).history
+        return min(lowest, default=objective) > (1 - max(50 * self.tolerance, 0.05)) * objective
 
 
 def require_descent(before: float, bound: float) -> None:
