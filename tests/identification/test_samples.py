@@ -174,6 +174,19 @@ def test_an_input_that_never_changed_is_named(rng):
     assert any("u1, which never changed" in line for line in model.summary.undetermined)
 
 
+def test_the_thread_count_is_restored_even_after_an_interruption(rng):
+    def interrupt(stage, share):
+        raise KeyboardInterrupt
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    with pytest.raises(KeyboardInterrupt):
+        ph.identify(linear(rng, -np.eye(2)), progress=interrupt)
+    after = torch.get_num_threads()
+    torch.set_num_threads(before)
+    assert after == 3
+
+
 def test_progress_runs_from_nothing_to_all(rng):
     shares = []
     ph.identify(linear(rng, [[0, 1], [-1, -0.5]]), progress=lambda stage, share: shares.append(share))

@@ -1,7 +1,8 @@
 """One call from data to a model."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count, islice
 from numbers import Integral
@@ -89,12 +90,8 @@ def identify(
         like=like,
     )
     journal = Journal(progress)
-    # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
-    # every temporary to the system, and page faults take half of the search's time.
-    torch.empty(30_000_000, dtype=torch.uint8)
 
-    # Parameters made in inference mode could never be trained afterwards.
-    with torch.inference_mode(False), torch.no_grad():
+    with _workspace():
         seen: Samples | list[Trajectory]
         if isinstance(data, Samples):
             order = canonical_order(data)
@@ -121,6 +118,23 @@ def identify(
     for doubt in journal.warnings:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return model
+
+
+@contextmanager
+def _workspace() -> Iterator[None]:
+    """Set torch up for a very long run of small operations."""
+    # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
+    # every temporary to the system, and page faults take half of the search's time.
+    torch.empty(30_000_000, dtype=torch.uint8)
+    # Threads only wait for each other at these sizes, and their number would change the rounding.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        # Parameters made in inference mode could never be trained afterwards.
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _checked_logs(data: object, hidden: int) -> list[Trajectory]:
