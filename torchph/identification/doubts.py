@@ -79,6 +79,9 @@ def _does_better_if_active(fit: Fit, model: PortHamiltonian, data: Samples | Seq
         inverse = 1 / (values.clamp_min(0) + ridge)
         left_out = vectors @ (inverse[:, None] * along) / (vectors.square() @ inverse)[:, None]
         free = torch.minimum(free, left_out.square().mean(0))
+    if not flexible:
+        # A fit to runs may give up a little of one derivative for another, so only the total counts.
+        ours, free = ours.mean(), free.mean()
     return bool(((ours > _SMALL**2) & (ours > 4 * free)).any())
 
 

@@ -42,7 +42,7 @@ def fit_logs(
     scope = Scope(2, bool(unseen) if input_map is None else input_map, brief.with_y)
     start = LogStart(runs, records, training, brief, hold, pace(records))
     lengths = _ladder(start.length, max(map(len, training)))
-    budget = _BUDGET * min(max((n + 2 * brief.hidden) / 2, 1), 2.5)
+    budget = _BUDGET * min(1 + brief.hidden + max(n - 2, 0) / 8, 2)
 
     journal.begin("Finding a first model", 0.15)
     runs.effort.allow(0.35 * budget)
