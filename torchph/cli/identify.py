@@ -18,6 +18,7 @@ from torchph.identification import identify
 from torchph.model import PortHamiltonian, save
 from torchph.report.page import REPORT_FILES, score_rows, write_report
 from torchph.report.scores import Comparison, compare
+from torchph.simulation.threads import one_thread
 
 MODEL_FILE = "model.safetensors"
 _SPARE_FILE = "model-without-report.safetensors"
@@ -27,6 +28,7 @@ _FILES = (MODEL_FILE, _SPARE_FILE, *REPORT_FILES)
 _File = tuple[str, str, Samples | Trajectory]
 
 
+@one_thread()
 def run(options: Namespace) -> None:
     roles = [(path, "train") for path in options.logs] + [(options.test, "test")] * (options.test is not None)
     require_writable([options.out / name for name in _FILES], [split_sheet(path)[0] for path, _ in roles])

@@ -17,10 +17,12 @@ from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian, load
 from torchph.report.runs import excursion, filled, first_state, free_run, holes
 from torchph.report.scores import WARMUP_ROWS
+from torchph.simulation.threads import one_thread
 
 _NOT_CSV = (".xlsx", ".xls", ".mat", ".npz", ".npy", ".safetensors")
 
 
+@one_thread()
 def run(options: Namespace) -> None:
     file = options.model / "model.safetensors" if options.model.is_dir() else options.model
     require_writable([options.out], [file, split_sheet(options.log)[0]])

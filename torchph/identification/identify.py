@@ -28,6 +28,7 @@ from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.model.known import UserPart
 from torchph.simulation.inputs import require_hold
+from torchph.simulation.threads import one_thread
 
 _REGION_ROWS = 20_000
 
@@ -126,15 +127,9 @@ def _workspace() -> Iterator[None]:
     # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
     # every temporary to the system, and page faults take half of the search's time.
     torch.empty(30_000_000, dtype=torch.uint8)
-    # Threads only wait for each other at these sizes, and their number would change the rounding.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        # Parameters made in inference mode could never be trained afterwards.
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    # Parameters made in inference mode could never be trained afterwards.
+    with one_thread(), torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 def _checked_logs(data: object, hidden: int) -> list[Trajectory]:
