@@ -1,7 +1,6 @@
 """The `data` and `model` sections of a config. Signatures and docstrings are the schema and the help."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,6 +13,7 @@ from torchph.cli.circuit import circuit_samples
 from torchph.cli.fit_examples import simulated
 from torchph.data import Names, Samples, Trajectory
 from torchph.data.reading import read_log, read_samples
+from torchph.data.samples import joined
 from torchph.features import Exact, Nystrom, RandomFourier
 from torchph.features.base import Features
 from torchph.kernels import Gaussian, Kernel
@@ -83,7 +83,7 @@ def data_section(
         paths = paths if isinstance(paths, list) else [paths]
         if not derivatives:
             return [read_log(path, time=time, dt=dt, **roles) for path in paths]
-        return _joined([read_samples(path, derivatives=derivatives, **roles) for path in paths])
+        return joined([read_samples(path, derivatives=derivatives, **roles) for path in paths])
 
     data: Samples | Trajectory | list[Trajectory]
     if arrays is not None:
@@ -152,14 +152,6 @@ def _features(data: PortHamiltonianDataModule, kind: str, count: int, seed: int)
     if kind == "fourier":
         return RandomFourier(count, seed=seed)
     return Exact(data.samples().x) if kind == "exact" else Nystrom(data.samples(_LANDMARK_ROWS).x, count)
-
-
-def _joined(tables: Sequence[Samples]) -> Samples:
-    first = vars(tables[0])
-    signals = [name for name in ("x", "dx", "u", "y") if first[name] is not None]
-    return Samples(
-        **{name: torch.cat([vars(t)[name] for t in tables]) for name in signals}, names=first["names"]
-    )
 
 
 def _mapped(folder: Path, names: Names) -> Samples | Trajectory:

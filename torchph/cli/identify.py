@@ -5,13 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-
 from torchph.cli.console import Progress, plain_warnings, progress_bar, say, say_table, warn
 from torchph.cli.results import require_writable, staging
 from torchph.data.headers import MissingColumn
 from torchph.data.reading import log_columns, log_names, read_samples, read_table, split_sheet, table_log
-from torchph.data.samples import Samples
+from torchph.data.samples import Samples, joined
 from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.identification import identify
@@ -109,9 +107,7 @@ def _check(files: list[_File], warmup: int | None) -> None:
 def _joined(files: list[Samples | Trajectory]) -> Samples | list[Trajectory]:
     if logs := [data for data in files if isinstance(data, Trajectory)]:
         return logs
-    tables = {key: [getattr(data, key) for data in files] for key in ("x", "dx", "u", "y")}
-    joined = {key: None if parts[0] is None else torch.cat(parts) for key, parts in tables.items()}
-    return Samples(**joined, names=files[0].names)
+    return joined([data for data in files if isinstance(data, Samples)])
 
 
 def _write(

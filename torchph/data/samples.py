@@ -1,7 +1,7 @@
 """Samples of the state and its derivative."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import torch
@@ -77,3 +77,12 @@ class Samples:
             if (table := getattr(self, name)) is not None:
                 setattr(other, name, change(table))
         return other
+
+
+def joined(tables: Sequence[Samples]) -> Samples:
+    """Return the rows of several tables that have the same columns."""
+    first = vars(tables[0])
+    signals = [name for name in ("x", "dx", "u", "y") if first[name] is not None]
+    return Samples(
+        **{name: torch.cat([vars(t)[name] for t in tables]) for name in signals}, names=first["names"]
+    )

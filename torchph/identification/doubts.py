@@ -32,7 +32,6 @@ def doubts(
     if not (x.std(0) > 1e-12 * x.abs().amax(0)).any():
         yield "There is too little data: no state moves, so the model says nothing about the motion."
         return
-    errors = (fit.residual.squares / fit.noise.counts.clamp_min(1)).sqrt()
     if _does_better_if_active(fit, model, data):
         yield f"No passive model explains this data: a fit that may create energy does far better. {_ADVICE}"
     elif not isinstance(data, Samples) and _gives_out_energy(data):
@@ -44,9 +43,9 @@ def doubts(
             "The data fits only an energy that falls as the motion grows, so the system seems to be active, "
             f"not passive. {_ADVICE}"
         )
-    elif errors.max() > 0.5:
+    elif (worst := float(fit.errors.max())) > 0.5:
         yield (
-            f"The model leaves {float(errors.max()):.0%} of one signal unexplained. The data is very noisy, "
+            f"The model leaves {worst:.0%} of one signal unexplained. The data is very noisy, "
             f"or no passive model of this size explains it. {_ADVICE}"
         )
 

@@ -109,6 +109,11 @@ class Fit:
         """The RMS residual, relative to the size of the signals."""
         return float(self.residual.squares.sum() / self.noise.counts.sum()) ** 0.5
 
+    @property
+    def errors(self) -> Tensor:
+        """The same for each channel."""
+        return (self.residual.squares / self.noise.counts.clamp_min(1)).sqrt()
+
     def blocks(self) -> Iterator[tuple[Block, Tensor]]:
         self.assembly.set(self.vector)
         return self.residual.blocks(self.assembly, self.noise.weights)

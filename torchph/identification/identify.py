@@ -168,7 +168,7 @@ def _summary(
 ) -> Summary:
     sampled = isinstance(first, Samples)
     signals = [f"d{name}/dt" if sampled else name for name in first.names.states] + list(first.names.outputs)
-    noise = (fit.residual.squares / fit.noise.counts.clamp_min(1)).sqrt() * fit.residual.size
+    noise = fit.errors * fit.residual.size
     hold_given = None if sampled else hold is not None
     return Summary(
         depends_on=description.depends_on(fit, model.names.states),

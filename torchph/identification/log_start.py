@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -107,7 +108,7 @@ class LogStart:
                 fit = trial if trial.score < fit.score - 2 else fit
         return fit
 
-    @property
+    @cached_property
     def _hold(self) -> str:
         """A command that stays the same for rows on end was held; one that never does may be smooth."""
         repeats = torch.cat(

@@ -15,7 +15,7 @@ _FEW_STATES = 4
 
 @dataclass(frozen=True)
 class Scope:
-    """What a search may add: constants (rung 0), powers too (1), or any shape (2)."""
+    """What a search may add: constants and powers (rung 1), or any shape (rung 2)."""
 
     rung: int
     input_map: bool = False
@@ -32,7 +32,7 @@ def offers(vocabulary: Vocabulary, terms: Sequence[Term], scope: Scope) -> list[
     for port in range(vocabulary.m):
         if scope.offsets:
             found.append(Term("offset", port))
-        if scope.input_map and scope.rung:
+        if scope.input_map:
             commands = vocabulary.commands
             shapes = [ONE, *(s for d in range(2, 6) for s in commands.powers(d, 1) if s.states == (port,))]
             shapes += commands.kernels((port,)) + commands.bends(port)
@@ -60,15 +60,14 @@ def _energy_terms(vocabulary: Vocabulary, terms: Sequence[Term], rung: int) -> l
     plain = [i for i in range(n) if i not in angles]
     found = [Term("bowl", row, c) for c in plain for row in (0, *(i + 1 for i in plain if i > c))]
     offered = [shape for shape in shapes.powers(1, 1) if shape.states[0] in angles]
-    if rung:
-        coupled = [(t.column, t.row - 1) for t in terms if t.place == "bowl" and t.row > t.column + 1]
-        pairs = _pairs(n, coupled + [t.shape.states for t in terms if t.place == "H"])
-        offered += [s for degree in range(1, 7) for s in shapes.powers(degree, 1)] + shapes.powers(2, 2)
-        offered += [s for d in (3, 4) for s in shapes.powers(d, 2) if n <= 8 or s.states in pairs]
-        offered += [shapes.forms(degree, pair) for pair in pairs for degree in (3, 4)]
-        offered += [
-            s for s in _near(shapes, terms, "H", 0, 0) if n <= 8 or len(s.states) < 2 or s.states in pairs
-        ]
+    coupled = [(t.column, t.row - 1) for t in terms if t.place == "bowl" and t.row > t.column + 1]
+    pairs = _pairs(n, coupled + [t.shape.states for t in terms if t.place == "H"])
+    offered += [s for degree in range(1, 7) for s in shapes.powers(degree, 1)] + shapes.powers(2, 2)
+    offered += [s for d in (3, 4) for s in shapes.powers(d, 2) if n <= 8 or s.states in pairs]
+    offered += [shapes.forms(degree, pair) for pair in pairs for degree in (3, 4)]
+    offered += [
+        s for s in _near(shapes, terms, "H", 0, 0) if n <= 8 or len(s.states) < 2 or s.states in pairs
+    ]
     if rung > 1:
         offered += _rich(shapes, range(n), pairs)
     return found + [Term("H", 0, 0, shape) for shape in offered if shape.detail]
@@ -77,11 +76,10 @@ def _energy_terms(vocabulary: Vocabulary, terms: Sequence[Term], rung: int) -> l
 def _matrix_terms(vocabulary: Vocabulary, terms: Sequence[Term], scope: Scope) -> Iterator[Term]:
     n, shapes = vocabulary.n, vocabulary.matrices
     simple = [ONE]
-    if scope.rung:
-        simple += shapes.powers(1, 1) + shapes.powers(2, 1) + (shapes.powers(2, 2) if n <= 6 else [])
+    simple += shapes.powers(1, 1) + shapes.powers(2, 1) + (shapes.powers(2, 2) if n <= 6 else [])
     filled = {(term.place, term.row, term.column) for term in terms}
     for place, row, column in _entries(vocabulary, terms):
-        offered = simple + (_near(shapes, terms, place, row, column) if scope.rung else [])
+        offered = simple + _near(shapes, terms, place, row, column)
         if scope.rung > 1 and (n <= _FEW_STATES or (place, row, column) in filled or column == NEW):
             here = [t.shape.states for t in terms if (t.place, t.row, t.column) == (place, row, column)]
             seen = sorted({i for states in here for i in states})
