@@ -14,6 +14,8 @@ from torchph.model.blueprint import _storable
 
 # Files that a release wrote, each with what its model then answered. They are never regenerated.
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.safetensors"))
+# Remove this once a version 2 file holds them.
+NOT_YET_SAVED = {"LinearSensor", "NetworkSensor", "Readout", "Sensor"}
 
 
 @pytest.fixture
@@ -43,7 +45,7 @@ def test_a_released_file_opens_and_answers_as_it_did(file):
 def test_the_released_files_hold_every_class_that_a_file_can():
     held = {type(module).__name__ for file in SAVED for module in ph.load(file).modules()}
     concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
-    assert concrete - held <= {"UserPart"}
+    assert concrete - held <= {"UserPart", "UserSensor"} | NOT_YET_SAVED
 
 
 def test_a_program_that_only_loads_finds_every_class():
@@ -74,7 +76,7 @@ def test_a_users_module_is_asked_for_and_gets_its_tensors_back(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-40]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-8] + b"\x01" * 8), "checksum"),
         (lambda path: path.write_text("t,x\n0,1\n"), "not a safetensors"),
-        (lambda path: rewrite(path, format_version="2"), "newer"),
+        (lambda path: rewrite(path, format_version="3"), "newer"),
         (lambda path: rewrite(path, format="other"), "not a torchph model"),
     ],
 )

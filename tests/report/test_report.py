@@ -8,12 +8,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy.signal import lsim
 
 import torchph as ph
+from torchph.data.missing import with_inputs_filled
 from torchph.model.findings import Summary
 from torchph.model.region import Region
 from torchph.report.fit_figure import fit_figure
 from torchph.report.model_figures import energy_figure, power_figure
 from torchph.report.page import write_report
-from torchph.report.runs import filled, free_run
+from torchph.report.runs import free_run
 from torchph.report.scores import compare
 
 J, R, G = np.array([[0, 1.0], [-1, 0]]), np.diag([0, 0.5]), np.array([[0], [1.0]])
@@ -86,7 +87,7 @@ def test_angles_are_compared_around_the_circle():
 @pytest.mark.parametrize(("hold", "expected"), [("zero", [1, 1, 1, 4, 4]), ("cubic", [1, 1, 2, 4, 4])])
 def test_missing_inputs_are_filled_as_the_model_holds_them(hold, expected):
     log = ph.Trajectory(t=[0, 1, 2, 4, 5], x=np.zeros(5), u=[np.nan, 1, np.nan, 4, np.nan])
-    assert filled(log, hold).u[:, 0].tolist() == expected
+    assert with_inputs_filled(log, hold).u[:, 0].tolist() == expected
     assert log.u.isnan().sum() == 3
 
 

@@ -10,12 +10,13 @@ from torchph.cli.console import progress_bar, say, warn
 from torchph.cli.results import require_writable, write_csv
 from torchph.data.files import replacing
 from torchph.data.headers import MissingColumn
+from torchph.data.missing import with_inputs_filled
 from torchph.data.names import Names, complete_names
 from torchph.data.reading import read_table, split_sheet, table_signals, table_times
 from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian, load
-from torchph.report.runs import excursion, filled, first_state, free_run, holes
+from torchph.report.runs import excursion, first_state, free_run, holes
 from torchph.report.scores import WARMUP_ROWS
 from torchph.simulation.threads import one_thread
 
@@ -37,7 +38,7 @@ def run(options: Namespace) -> None:
         log = _log(model, names, table, options.dt, rows)
         for note in holes(log):
             warn(f"{table.source}: {note}")
-        log = filled(log, model.hold)
+        log = with_inputs_filled(log, model.hold)
         progress("setting the first state", 0.1)
         x0 = first_state(model, log[:rows])
         progress("simulating", 0.3)

@@ -69,5 +69,5 @@ def require_ports(u: Tensor | None, y: Tensor | None) -> None:
     if u is not None and y is not None and u.shape[-1] != y.shape[-1]:
         raise ValueError(
             f"y has {y.shape[-1]} columns but u has {u.shape[-1]}. Each output pairs with one input, "
-            "so that their product is a power. Give other measurements as states."
+            "so that their product is a power. Give other measurements as sensors, z, or as states, x."
         )

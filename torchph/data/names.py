@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 
 from torchph.data.arrays import Array
 
-_LETTERS = {"states": "x", "inputs": "u", "outputs": "y"}
+_LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Names:
-    """Column names. A group left empty is numbered: x1, x2, ..., u1, ..., y1, ..."""
+    """Column names. A group left empty is numbered: x1, x2, ..., u1, ..., y1, ..., z1, ..."""
 
     time: str = "t"
     states: Sequence[str] = ()
     inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()
+    sensors: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for group in _LETTERS:
@@ -26,12 +27,16 @@ class Names:
             object.__setattr__(self, group, names)
 
 
-def complete_names(names: Names | None, n_states: int, n_inputs: int) -> Names:
-    """Number the groups that have no names, and check the length of the others."""
+def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors: int = 0) -> Names:
+    """Number the groups that have no names, and check the length of the others.
+
+    Where there are no sensors their names are dropped, so that a log's names also suit its samples.
+    """
     names = names or Names()
+    names = names if n_sensors else replace(names, sensors=())
     groups = {}
     for group, letter in _LETTERS.items():
-        count = n_states if group == "states" else n_inputs
+        count = {"states": n_states, "sensors": n_sensors}.get(group, n_inputs)
         given = getattr(names, group) or tuple(f"{letter}{i + 1}" for i in range(count))
         if len(given) != count:
             raise ValueError(f"names lists {len(given)} {group}, but there are {count}.")
@@ -39,7 +44,7 @@ def complete_names(names: Names | None, n_states: int, n_inputs: int) -> Names:
     return replace(names, **groups)  # type: ignore[arg-type]
 
 
-def pandas_names(*, x: Array, u: Array, y: Array, t: Array = None) -> Names:
+def pandas_names(*, x: Array, u: Array, y: Array, z: Array = None, t: Array = None) -> Names:
     """Take the names that pandas tables and columns carry."""
 
     def labels(value: Array) -> tuple[str, ...]:
@@ -48,4 +53,6 @@ def pandas_names(*, x: Array, u: Array, y: Array, t: Array = None) -> Names:
         found = tuple(getattr(value, "columns", [getattr(value, "name", None)]))
         return found if all(isinstance(label, str) for label in found) else ()
 
-    return Names(time=(*labels(t), "t")[0], states=labels(x), inputs=labels(u), outputs=labels(y))
+    return Names(
+        time=(*labels(t), "t")[0], states=labels(x), inputs=labels(u), outputs=labels(y), sensors=labels(z)
+    )

@@ -5,6 +5,7 @@ import math
 import os
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,7 @@ def read_log(
     states: Columns = (),
     inputs: Columns = (),
     outputs: Columns = (),
+    sensors: Columns = (),
     dt: float | None = None,
 ) -> Trajectory:
     """Read a log from a text table, an xlsx workbook, or a MATLAB or NumPy file.
@@ -46,12 +48,13 @@ def read_log(
     Args:
         path: The file. "book.xlsx#Run 2" picks a sheet.
         time: The column of times.
-        states: The columns of x. Leave them out if only u and y were logged.
+        states: The columns of x. Leave them out if no state was logged.
         inputs: The columns of u.
         outputs: The columns of y, one for each input.
+        sensors: The columns of z: readings of any kind, which need be neither states nor outputs.
         dt: The time between rows, in place of `time`.
     """
-    names = log_names(time=time, states=states, inputs=inputs, outputs=outputs, dt=dt)
+    names = log_names(time=time, states=states, inputs=inputs, outputs=outputs, sensors=sensors, dt=dt)
     return table_log(read_table(path, log_columns(names, dt)), names, dt)
 
 
@@ -80,24 +83,36 @@ def read_samples(
 
 
 def log_names(
-    *, time: str | None, states: Columns, inputs: Columns, outputs: Columns, dt: float | None
+    *,
+    time: str | None,
+    states: Columns,
+    inputs: Columns,
+    outputs: Columns,
+    sensors: Columns = (),
+    dt: float | None,
 ) -> Names:
     """Check the roles of a log's columns, before any file is opened."""
     if (time is None) == (dt is None):
         raise ValueError("Give either time, the column of times, or dt, the time between rows.")
     if dt is not None and not 0 < dt < math.inf:
         raise ValueError(f"dt must be a positive number, not {dt}.")
-    names = _checked(Names(states=states, inputs=inputs, outputs=outputs))
-    signals = [*names.states, *names.inputs, *names.outputs]
+    names = _checked(Names(states=states, inputs=inputs, outputs=outputs, sensors=sensors))
+    signals = [*names.states, *names.inputs, *names.outputs, *names.sensors]
     if time in signals:
         raise ValueError(f"The column {time!r} is given both as the time and as a signal.")
     if time is None:
         time = next(name for name in ("t", "time", "_".join([*signals, "t"])) if name not in signals)
-    return Names(time=time, states=names.states, inputs=names.inputs, outputs=names.outputs)
+    return replace(names, time=time)
 
 
 def log_columns(names: Names, dt: float | None) -> list[str]:
-    return [*([names.time] if dt is None else []), *names.states, *names.inputs, *names.outputs]
+    return [
+        *([names.time] if dt is None else []),
+        *names.states,
+        *names.inputs,
+        *names.outputs,
+        *names.sensors,
+    ]
 
 
 def split_sheet(path: FilePath) -> tuple[Path, str | None]:
@@ -132,8 +147,9 @@ def read_table(path: FilePath, names: Sequence[str], optional: Sequence[str] = (
 def table_log(table: Table, names: Names, dt: float | None) -> Trajectory:
     """Read the log that a table holds."""
     t = table_times(table, names.time, dt)
-    x, u, y = (table_signals(table, group) for group in (names.states, names.inputs, names.outputs))
-    return Trajectory(t=t, x=x, u=u, y=y, names=names)
+    groups = (names.states, names.inputs, names.outputs, names.sensors)
+    x, u, y, z = (table_signals(table, group) for group in groups)
+    return Trajectory(t=t, x=x, u=u, y=y, z=z, names=names)
 
 
 def table_times(table: Table, time: str, dt: float | None) -> np.ndarray:
@@ -157,16 +173,20 @@ def table_signals(table: Table, names: Sequence[str]) -> np.ndarray | None:
 
 
 def _checked(names: Names) -> Names:
-    if not names.states and not names.outputs:
-        raise ValueError("A log needs something measured. Give the columns of states, of outputs or of both.")
+    if not names.states and not names.outputs and not names.sensors:
+        raise ValueError("A log needs something measured. Give the columns of sensors, states or outputs.")
     if names.inputs and names.outputs and len(names.inputs) != len(names.outputs):
         raise ValueError(
             f"There are {len(names.inputs)} inputs but {len(names.outputs)} outputs. Each output pairs with "
-            "one input, so that their product is a power. Give other measurements as states."
+            "one input, so that their product is a power. Give other measurements as sensors or states."
         )
     for name in names.inputs:
-        if name in (*names.states, *names.outputs):
+        if name in (*names.states, *names.outputs, *names.sensors):
             raise ValueError(f"The column {name!r} is given both as an input and as a measurement.")
+    for name in names.sensors:
+        if name in (*names.states, *names.outputs):
+            other = "a state" if name in names.states else "an output"
+            raise ValueError(f"The column {name!r} is given both as a sensor and as {other}. Choose one.")
     return names
 
 

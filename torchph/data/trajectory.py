@@ -34,27 +34,45 @@ def as_times(t: Array) -> Tensor:
 class Trajectory:
     """Signals at the increasing times t (T,). x is (..., T, n); u and y are (..., T, m) or None.
 
-    A 1-D array is one column, and NaN marks a missing reading. A log that measures no state leaves
-    x out, and then has n = 0. In a simulated run, `outside` (..., T) is true where the state has left
+    z is (..., T, c) or None. It holds the readings of any sensors, which need be neither states nor
+    outputs. A 1-D array is one column, and NaN marks a missing reading. A log that measures no state
+    leaves x out, and then has n = 0. In a simulated run, `outside` (..., T) is true where the state has left
     the region of the data that the model was identified from; it is None if the model has no region.
     """
 
+    # A log that torchph 0.1.0 pickled has no z of its own.
+    z: Tensor | None = None
+
     def __init__(
-        self, *, t: Array, x: Array = None, u: Array = None, y: Array = None, names: Names | None = None
+        self,
+        *,
+        t: Array,
+        x: Array = None,
+        u: Array = None,
+        y: Array = None,
+        z: Array = None,
+        names: Names | None = None,
     ) -> None:
         self.t: Tensor = as_times(t)
         self.u: Tensor | None = None if u is None else self._signal(u, "u")
         self.y: Tensor | None = None if y is None else self._signal(y, "y")
+        self.z = None if z is None else self._signal(z, "z")
+        if self.n_sensors == 0:
+            self.z = None
         if x is not None:
             self.x: Tensor = self._signal(x, "x")
         elif self.y is not None:
             self.x = self.y[..., :0]
+        elif self.z is not None:
+            self.x = self.z[..., :0]
         else:
-            raise ValueError("A log needs something measured. Give x, y or both.")
-        for name, signal in (("u", self.u), ("y", self.y)):
+            raise ValueError("A log needs something measured. Give sensors z, states x or outputs y.")
+        signals = {"x": None if x is None else self.x, "y": self.y, "z": self.z, "u": self.u}
+        (first, shape), *_ = ((name, tuple(s.shape)) for name, s in signals.items() if s is not None)
+        for name, signal in signals.items():
             if signal is not None and signal.shape[:-2] != self.x.shape[:-2]:
                 raise ValueError(
-                    f"{name} has shape {tuple(signal.shape)} but x has {tuple(self.x.shape)}. "
+                    f"{name} has shape {tuple(signal.shape)} but {first} has {shape}. "
                     "They must hold the same runs."
                 )
         require_ports(self.u, self.y)
@@ -62,7 +80,9 @@ class Trajectory:
             self.u = torch.zeros_like(self.y)
         if self.n_inputs == 0:
             self.u = self.y = None
-        self.names = complete_names(names or pandas_names(t=t, x=x, u=u, y=y), self.n_states, self.n_inputs)
+        self.names = complete_names(
+            names or pandas_names(t=t, x=x, u=u, y=y, z=z), self.n_states, self.n_inputs, self.n_sensors
+        )
         self.outside: Tensor | None = None
 
     @property
@@ -72,6 +92,10 @@ class Trajectory:
     @property
     def n_inputs(self) -> int:
         return 0 if self.u is None else self.u.shape[-1]
+
+    @property
+    def n_sensors(self) -> int:
+        return 0 if self.z is None else self.z.shape[-1]
 
     def __len__(self) -> int:
         return len(self.t)
@@ -83,13 +107,16 @@ class Trajectory:
         other = copy.copy(self)
         other.t = self.t[rows]
         other.outside = None if self.outside is None else self.outside[..., rows]
-        for name in ("x", "u", "y"):
+        for name in ("x", "u", "y", "z"):
             if (signal := getattr(self, name)) is not None:
                 setattr(other, name, signal[..., rows, :])
         return other
 
     def __repr__(self) -> str:
-        return f"Trajectory({len(self)} rows, states={self.names.states}, inputs={self.names.inputs})"
+        sensors = f", sensors={self.names.sensors}" if self.n_sensors else ""
+        return (
+            f"Trajectory({len(self)} rows, states={self.names.states}, inputs={self.names.inputs}{sensors})"
+        )
 
     def _signal(self, value: Array, name: str) -> Tensor:
         signal = as_columns(value, name)
@@ -114,13 +141,17 @@ def as_logs(data: object) -> list[Trajectory]:
             )
         if _layout(log) != _layout(given[0]):
             raise ValueError(f"Log {i} has {_layout(log)}, but log 0 has {_layout(given[0])}.")
-        if log.names.states != given[0].names.states and set(log.names.states) == set(given[0].names.states):
-            raise ValueError(f"Log {i} has its states in another order than log 0: {log.names.states}.")
+        for group in ("states", "sensors"):
+            own, first = getattr(log.names, group), getattr(given[0].names, group)
+            if own != first and set(own) == set(first):
+                raise ValueError(f"Log {i} has its {group} in another order than log 0: {own}.")
         for run in np.ndindex(*log.x.shape[:-2]):
-            u, y = (None if signal is None else signal[run] for signal in (log.u, log.y))
-            logs.append(Trajectory(t=log.t, x=log.x[run], u=u, y=y, names=log.names))
+            u, y, z = (None if signal is None else signal[run] for signal in (log.u, log.y, log.z))
+            logs.append(Trajectory(t=log.t, x=log.x[run], u=u, y=y, z=z, names=log.names))
     return logs
 
 
 def _layout(log: Trajectory) -> str:
-    return f"{log.n_states} states, {log.n_inputs} inputs and {'no' if log.y is None else 'measured'} outputs"
+    sensors = f"{log.n_sensors} sensors, " if log.n_sensors else ""
+    outputs = "no" if log.y is None else "measured"
+    return f"{log.n_states} states, {sensors}{log.n_inputs} inputs and {outputs} outputs"

@@ -17,6 +17,7 @@ from torchph.model.findings import Posterior
 from torchph.model.known import UserPart
 from torchph.model.part import Part
 from torchph.model.region import Region
+from torchph.model.sensor import UserSensor
 
 _HOMES = ("torchph.kernels", "torchph.features", "torchph.model")
 
@@ -67,7 +68,7 @@ class Describer:
             return {"same": self._numbers[value]}
         node: dict[str, Any] = {"class": type(value).__name__, "number": len(self._numbers)}
         self._numbers[value] = node["number"]
-        if isinstance(value, UserPart):
+        if isinstance(value, UserPart | UserSensor):
             # A network can hold several functions in one role: "H", then "H2", and so on.
             self._functions.append(value.role)
             count = self._functions.count(value.role)
@@ -75,7 +76,8 @@ class Describer:
                 "function": value.role + (str(count) if count > 1 else ""),
                 "was": type(value.function).__name__,
             }
-            return node | {"arguments": {"function": function, "role": value.role}}
+            role = {"role": value.role} if isinstance(value, UserPart) else {}
+            return node | {"arguments": {"function": function, **role}}
         names = inspect.signature(type(value)).parameters
         return node | {"arguments": {name: self(getattr(value, name)) for name in names}}
 
@@ -83,9 +85,7 @@ class Describer:
 class Builder:
     """Turns what a `Describer` wrote back into modules."""
 
-    def __init__(
-        self, tensors: Mapping[str, Tensor], functions: Mapping[str, Callable[[Tensor], Tensor]]
-    ) -> None:
+    def __init__(self, tensors: Mapping[str, Tensor], functions: Mapping[str, Callable[..., Tensor]]) -> None:
         self._tensors, self._functions = tensors, functions
         self._classes = _storable()
         self._built: dict[int, nn.Module] = {}

@@ -1,12 +1,14 @@
 """What `identify` found out besides the parameters. The model carries it, and so does its file."""
 
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from torch import Tensor, nn
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Summary:
     """What `identify` chose, in words. Print it.
 
@@ -18,6 +20,10 @@ class Summary:
         undetermined: What the data does not pin down.
         warnings: Reasons to distrust the model.
         history: The relative RMS residual after each accepted step of the search.
+        validation: For "model" and for "linear", the best linear model, each signal's RMS error in free
+            runs over held-out rows, in its own units.
+        orders: For each number of states that was tried, (order, relative RMS error, score). A lower
+            score is better.
     """
 
     depends_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -27,6 +33,26 @@ class Summary:
     undetermined: Sequence[str] = ()
     warnings: Sequence[str] = ()
     history: Sequence[float] = ()
+    validation: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    orders: Sequence[tuple[int, float, float]] = ()
+
+    def __post_init__(self) -> None:
+        # Plain numbers in fixed containers, so that they go into a file and come back the same.
+        validation = {
+            who: {name: float(e) for name, e in own.items()} for who, own in self.validation.items()
+        }
+        orders = tuple((int(order), float(error), float(score)) for order, error, score in self.orders)
+        vars(self).update(validation=validation, orders=orders)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # torchph 0.1.0 pickled fewer fields.
+        vars(self).update(vars(Summary()) | state)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Summary):
+            return NotImplemented
+        # A file does not tell a list from a tuple.
+        return json.dumps(asdict(self), sort_keys=True) == json.dumps(asdict(other), sort_keys=True)
 
     def sections(self) -> dict[str, Sequence[str]]:
         """Return the sentences under their headings, leaving out empty sections."""
@@ -34,12 +60,20 @@ class Summary:
             "Warnings": self.warnings,
             "Structure": self.structure,
             "Choices": self.choices,
+            "RMS error on held-out rows": self._held_out(),
             "Not pinned down by the data": self.undetermined,
         }
         return {heading: lines for heading, lines in sections.items() if lines}
 
     def __str__(self) -> str:
         return "\n".join("\n  ".join([heading, *lines]) for heading, lines in self.sections().items())
+
+    def _held_out(self) -> list[str]:
+        linear = self.validation.get("linear", {})
+        return [
+            f"{name}: {error:.3g}" + (f" (best linear model: {linear[name]:.3g})" if name in linear else "")
+            for name, error in self.validation.get("model", {}).items()
+        ]
 
 
 class Posterior(nn.Module):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchph.data.arrays import Array, as_tensor
+from torchph.model.learned import Expansion
 from torchph.model.part import Part
 
 
@@ -147,6 +148,12 @@ def known_part(given: Array, role: str, n_states: int, columns: int) -> Part:
     elif role != "G":
         matrix = _nearest_semidefinite((matrix + matrix.mT) / 2)
     return QuadraticEnergy(matrix) if role == "H" else ConstantMatrix(matrix)
+
+
+def as_known(part: Part, role: str) -> Part:
+    """Return a part that answers as this one does, but shows a solver no weights to move."""
+    learned = any(isinstance(module, Expansion) for module in part.modules())
+    return UserPart(part, role) if learned and not isinstance(part, UserPart) else part
 
 
 def _nearest_semidefinite(matrix: Tensor) -> Tensor:

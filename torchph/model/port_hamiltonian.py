@@ -1,5 +1,6 @@
 """The model."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchph.model.findings import Posterior, Summary
 from torchph.model.known import known_part
 from torchph.model.learned import Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part, matvec
+from torchph.model.sensor import count_readings, known_sensor
 
 ROLES: tuple[Role, ...] = ("H", "J", "R", "G")
 
@@ -24,21 +26,35 @@ class PortHamiltonian(nn.Module):
     ½ xᵀQx) or an `nn.Module` (your own function of a batch of states). States are (..., n) and inputs
     (..., m). The model is float64 until you cast it.
 
+    Around that core lies the rig's wiring, which carries no energy: the port receives
+    v(t) = port_input(u(t − delay)), and the sensors read z = sensor(x, v).
+
     Args:
         n_states: n.
         n_inputs: m, which may be 0. G is then left out.
+        sensor: A matrix C for z = C x, or [C D] for z = C x + D v, or your own function or module from
+            states (N, n) and port inputs (N, m) to readings (N, c).
+        delay: The dead time of the inputs, in the units of t: one number, or one for each input.
         features: How kernels become finite bases. Needed if any part is a kernel.
-        names: The names of the states, inputs and outputs.
+        names: The names of the states, inputs, outputs and sensors.
         seed: Seeds the small random weights that learned parts start with.
 
     Attributes:
+        delay: Shaped (m,). `simulate` applies it; `model(x, u)` and `reading` take u as it arrives.
+            Assign to it as in the constructor.
+        sensor: The module from (x, v) to z, or None. Assign to it as in the constructor.
+        n_sensors: c, which is 0 without a sensor.
         hold: How `simulate` fills in the input between samples: "zero", "linear" or "cubic".
-        n_hidden: How many of the states, the last ones, were not measured.
+        n_hidden: How many of the states, the last ones, were not measured. That is all of them if
+            the sensors are the only readings.
         output_offset: What the sensors of y read at y = 0, shaped (m,). `output` does not add it.
         summary: What `identify` chose, or None for a model built by hand.
     """
 
     output_offset: Tensor
+    delay: Tensor
+    sensor: nn.Module | None
+    n_sensors: int
 
     def __init__(
         self,
@@ -49,6 +65,8 @@ class PortHamiltonian(nn.Module):
         J: Array,
         R: Array,
         G: Array = None,
+        sensor: Array = None,
+        delay: Array = 0.0,
         features: Features | None = None,
         names: Names | None = None,
         seed: int = 0,
@@ -59,6 +77,7 @@ class PortHamiltonian(nn.Module):
                 f"n_states must be at least 1 and n_inputs at least 0, not {n_states} and {n_inputs}."
             )
         self.n_states, self.n_inputs = int(n_states), int(n_inputs)
+        self.n_sensors = 0
         self.names = complete_names(names, n_states, n_inputs)
         if n_inputs == 0 and (G is None or isinstance(G, Kernel)):
             G = torch.zeros(n_states, 0)
@@ -77,6 +96,9 @@ class PortHamiltonian(nn.Module):
         self.input_map: nn.Module | None = None
         self.region: nn.Module | None = None
         self.posterior: Posterior | None = None
+        self.register_buffer("delay", self._checked_delay(delay))
+        self.sensor = sensor
+        self.names = complete_names(names, n_states, n_inputs, self.n_sensors)
 
     def forward(self, x: Array, u: Array = None) -> Tensor:
         """Return dx/dt, shaped (..., n). Leaving u out leaves the ports without input."""
@@ -96,6 +118,24 @@ class PortHamiltonian(nn.Module):
     def output(self, x: Array) -> Tensor:
         """Return y = G(x)ᵀ ∇H(x), shaped (..., m)."""
         return matvec(self.G(x).mT, self.effort(x))
+
+    def reading(self, x: Array, u: Array = None) -> Tensor:
+        """Return z, shaped (..., c). The leading axes of x and u broadcast, and no u means no input."""
+        if self.sensor is None:
+            raise ValueError(
+                "The model has no sensors. Build it with sensor=, or identify it from a log with z. "
+                "output(x) gives y."
+            )
+        x = self._states(x)
+        v = x.new_zeros(self.n_inputs) if u is None else self.port_input(u)
+        try:
+            batch = torch.broadcast_shapes(x.shape[:-1], v.shape[:-1])
+        except RuntimeError:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)} but u has {tuple(v.shape)}. Give one input for each state, "
+                "or one for all."
+            ) from None
+        return self.sensor(x.expand(*batch, -1), v.expand(*batch, -1))
 
     def dissipation(self, x: Array) -> Tensor:
         """Return the power lost, ∇H(x)ᵀ R(x) ∇H(x) ≥ 0, shaped (...)."""
@@ -121,7 +161,51 @@ class PortHamiltonian(nn.Module):
         return self.parts["G"](self._states(x))
 
     def extra_repr(self) -> str:
-        return f"states={self.names.states}, inputs={self.names.inputs}"
+        sensors = f", sensors={self.names.sensors}" if self.n_sensors else ""
+        return f"states={self.names.states}, inputs={self.names.inputs}{sensors}"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "delay":
+            value = self._checked_delay(value)
+        elif name == "sensor":
+            value = self._adopted_sensor(value)
+        elif name == "names" and self.n_sensors and not value.sensors:
+            value = replace(value, sensors=self.names.sensors)
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # torchph 0.1.0 pickled neither. A default on the class would hide a submodule or a buffer.
+        if "delay" not in self._buffers:
+            self.register_buffer("delay", torch.zeros_like(self.output_offset))
+            self.sensor = None
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Weights from torchph 0.1.0 say nothing of a delay, so the model keeps its own.
+        state_dict.setdefault(prefix + "delay", self.delay)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _checked_delay(self, given: Array) -> Tensor:
+        delay = as_tensor(0.0 if given is None else given, "delay").detach()
+        if delay.shape not in ((), (1,), (self.n_inputs,)):
+            raise ValueError(
+                f"delay has shape {tuple(delay.shape)}, but the model has {self.n_inputs} inputs. "
+                "Give one number, or one for each input."
+            )
+        if not (delay.isfinite() & (delay >= 0)).all():
+            raise ValueError(f"delay must be a finite time that is not negative, not {delay.tolist()}.")
+        if delay.any() and not self.n_inputs:
+            raise ValueError("The model has no inputs, so it cannot have a delay.")
+        return delay.to(self.output_offset).expand(self.n_inputs).clone()
+
+    def _adopted_sensor(self, given: Array) -> Part | None:
+        """Return the part for a new sensor, and keep the count and the names in step with it."""
+        sizes = (self.n_states, self.n_inputs, self.output_offset)
+        part = None if given is None else known_sensor(given, *sizes)
+        self.n_sensors = 0 if part is None else count_readings(part, *sizes)
+        if len(self.names.sensors) != self.n_sensors:
+            self.names = replace(self.names, sensors=complete_names(None, 0, 0, self.n_sensors).sensors)
+        return part
 
     def _states(self, x: Array) -> Tensor:
         return self._signal(x, "x", self.n_states, "states")

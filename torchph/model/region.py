@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchph.data.angles import principal
+
 
 class Region(nn.Module):
     """The states inside a box that also lie within `radius` of a landmark, measured in box widths.
@@ -35,5 +37,4 @@ class Region(nn.Module):
     def relative(self, x: Tensor) -> Tensor:
         """Map the box to [−1, 1]ⁿ."""
         offset = x - self.centre
-        wrapped = (offset + torch.pi) % (2 * torch.pi) - torch.pi
-        return torch.where(self.periodic, wrapped, offset) / self.half_width
+        return torch.where(self.periodic, principal(offset), offset) / self.half_width

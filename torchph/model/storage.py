@@ -18,7 +18,7 @@ from torchph.model.blueprint import Builder, Describer, MissingFunction
 from torchph.model.findings import Summary
 from torchph.model.port_hamiltonian import ROLES, PortHamiltonian
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _EXTRAS = ("input_map", "region", "posterior")
 
 
@@ -40,7 +40,7 @@ def save(model: PortHamiltonian, path: str | os.PathLike[str]) -> None:
             "names": asdict(model.names),
             "summary": model.summary and asdict(model.summary),
             "modules": {role: describe(model.parts[role]) for role in ROLES}
-            | {name: describe(getattr(model, name)) for name in _EXTRAS},
+            | {name: describe(getattr(model, name)) for name in (*_EXTRAS, "sensor")},
             "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
         }
     )
@@ -62,14 +62,14 @@ def save(model: PortHamiltonian, path: str | os.PathLike[str]) -> None:
 
 
 def load(
-    path: str | os.PathLike[str], *, modules: Mapping[str, Callable[[Tensor], Tensor]] | None = None
+    path: str | os.PathLike[str], *, modules: Mapping[str, Callable[..., Tensor]] | None = None
 ) -> PortHamiltonian:
     """Read a model that `save` wrote, onto the CPU. No code from the file is run.
 
     Args:
         path: The file.
-        modules: Your own modules by part, such as {"H": MyEnergy()}, if the model had any. They get
-            their saved tensors back.
+        modules: Your own modules by part, such as {"H": MyEnergy()} or {"sensor": my_function}, if the
+            model had any. They get their saved tensors back.
     """
     text, tensors = _read(Path(path))
     try:
@@ -105,21 +105,26 @@ def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
 
 
 def _build(
-    description: dict, tensors: dict[str, Tensor], functions: Mapping[str, Callable[[Tensor], Tensor]]
+    description: dict, tensors: dict[str, Tensor], functions: Mapping[str, Callable[..., Tensor]]
 ) -> PortHamiltonian:
     build = Builder(tensors, functions)
     modules = {name: build(node) for name, node in description["modules"].items()}
+    names, dtype = Names(**description["names"]), tensors["output_offset"].dtype
     model = PortHamiltonian(
         description["n_states"],
         description["n_inputs"],
-        names=Names(**description["names"]),
+        names=names,
         **{role: modules[role] for role in ROLES},
     )
     for name in _EXTRAS:
         setattr(model, name, modules[name])
     model.hold, model.n_hidden = description["hold"], description["n_hidden"]
     model.summary = description["summary"] and Summary(**description["summary"])
-    model.to(tensors["output_offset"].dtype)
+    model.to(dtype)
+    # Version 1 has neither a sensor nor a delay, and `load_state_dict` does without the latter.
+    if (sensor := modules.get("sensor")) is not None:
+        model.sensor = sensor.to(dtype)
+        model.names = names
     model.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith("#")})
     for name in description["frozen"]:
         model.get_parameter(name).requires_grad_(False)

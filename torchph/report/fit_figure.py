@@ -8,13 +8,14 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchph.data.angles import principal
 from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
 from torchph.report import canvas
 from torchph.report.canvas import BLUE, GREY, ORANGE, PALE, array, label
 from torchph.report.runs import first_state, free_run
-from torchph.report.scores import Comparison, Error, readings, wrapped
+from torchph.report.scores import Comparison, Error, readings
 
 MAX_SIGNALS = 12
 
@@ -72,7 +73,7 @@ def _over_time(
     t, outside, errors = array(log.t), array(comparison.outside), comparison.errors()
     predicted = comparison.predicted
     # An angle is drawn on the turn nearest to the run, as it is scored.
-    nearest = predicted + wrapped(comparison.measured - predicted)
+    nearest = predicted + principal(comparison.measured - predicted)
     measured = torch.where(comparison.periodic & ~predicted.isnan(), nearest, comparison.measured)
     for column, view in enumerate(views):
         for i, name in enumerate(names):

@@ -2,24 +2,15 @@
 
 import warnings
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchph.data.derivatives import gap_length
+from torchph.data.missing import resampled
 from torchph.data.trajectory import Trajectory
 from torchph.identification import initial_state
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
-
-
-def filled(log: Trajectory, hold: str) -> Trajectory:
-    """Return the log with each missing input held from the last reading, or else joined by a line."""
-    if log.u is None or not log.u.isnan().any():
-        return log
-    whole = log[:]
-    whole.u = _resampled(log.t, log.u, log.t, hold)
-    return whole
 
 
 def holes(log: Trajectory) -> list[str]:
@@ -50,7 +41,7 @@ def free_run(model: PortHamiltonian, x0: Tensor, log: Trajectory) -> Trajectory:
     if u is not None and model.hold == "cubic" and (gaps := _gaps(t)):
         # A spline swings far across a gap, unless knots tie it to the straight line.
         t = torch.cat([t, *(_knots(t[i], t[i + 1], t.diff().median()) for i in gaps)]).unique()
-        u = _resampled(log.t, u, t, "linear")
+        u = resampled(log.t, u, t, "linear")
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run leaves the region")
         run = simulate(model, x0, t, u)
@@ -80,16 +71,3 @@ def _knots(start: Tensor, end: Tensor, step: Tensor) -> Tensor:
     offsets = step * (2.0 ** torch.arange(1, 50).to(step) - 1)
     offsets = offsets[offsets < 0.4 * (end - start)]
     return torch.cat([start + offsets, end - offsets])
-
-
-def _resampled(t: Tensor, u: Tensor, times: Tensor, hold: str) -> Tensor:
-    columns = []
-    for column in u.T:
-        known = ~column.isnan()
-        if hold == "zero":
-            last = (torch.searchsorted(t[known], times, right=True) - 1).clamp_min(0)
-            columns.append(column[known][last])
-        else:
-            line = np.interp(times.cpu(), t[known].cpu(), column[known].cpu())
-            columns.append(torch.as_tensor(line).to(u))
-    return torch.stack(columns, 1)

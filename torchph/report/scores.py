@@ -1,17 +1,18 @@
 """How far a model is from a file's data: by a free run over a log, or by dx/dt at samples."""
 
-import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from torchph.data.angles import principal
+from torchph.data.missing import with_inputs_filled
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory
 from torchph.errors import FitError, SimulationError
 from torchph.model import PortHamiltonian
-from torchph.report.runs import excursion, filled, first_state, free_run, holes
+from torchph.report.runs import excursion, first_state, free_run, holes
 
 WARMUP_ROWS = 50
 # After a pause of this many usual steps the rig may be anywhere, so the run starts afresh.
@@ -68,7 +69,7 @@ class Comparison:
 
     def errors(self) -> dict[str, Error]:
         misses = self.predicted - self.measured
-        misses = torch.where(self.periodic, wrapped(misses), misses)
+        misses = torch.where(self.periodic, principal(misses), misses)
         errors = {}
         for name, miss, measured in zip(self.signals, misses.T, self.measured.T, strict=True):
             rows = self.scored & ~measured.isnan()
@@ -76,10 +77,6 @@ class Comparison:
             relative = rms / measured[rows].std(correction=0) if rows.any() else rms
             errors[name] = Error(*(float(value) if value.isfinite() else None for value in (rms, relative)))
         return errors
-
-
-def wrapped(angle: Tensor) -> Tensor:
-    return (angle + math.pi) % (2 * math.pi) - math.pi
 
 
 def compare(
@@ -133,7 +130,7 @@ def _at_samples(model: PortHamiltonian, samples: Samples) -> Tensor:
 
 
 def _run_over(model: PortHamiltonian, log: Trajectory, warmup: int | None, comparison: Comparison) -> None:
-    whole, edges = filled(log, model.hold), _restarts(log.t)
+    whole, edges = with_inputs_filled(log, model.hold), _restarts(log.t)
     comparison.notes += holes(log)
     if len(edges) > 2:
         comparison.notes.append(f"The run starts afresh after each long pause in the log ({len(edges) - 2}).")

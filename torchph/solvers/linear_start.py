@@ -10,7 +10,7 @@ from torch import Tensor
 from torchph.data import Samples
 from torchph.features.terms import Affine, One
 from torchph.model import PortHamiltonian
-from torchph.model.known import ConstantMatrix, QuadraticEnergy, UserPart
+from torchph.model.known import ConstantMatrix, QuadraticEnergy, as_known
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part
 from torchph.solvers.blocks import unknown_blocks
@@ -35,12 +35,7 @@ def start_linear(model: PortHamiltonian, samples: Samples) -> None:
     for block, own in unknown_blocks(model, samples):
         start_linear(block, own)
     learned = {r: p for r, p in model.parts.items() if isinstance(p, Expansion) and p.weight.requires_grad}
-    # Wrapped, a known part shows no weights for the linear fit to move.
-    known = {
-        role: part if isinstance(part, ConstantMatrix | QuadraticEnergy) else UserPart(part, role)
-        for role, part in model.parts.items()
-        if role not in learned
-    }
+    known = {role: as_known(part, role) for role, part in model.parts.items() if role not in learned}
     if not learned:
         return
     if samples.u is not None:

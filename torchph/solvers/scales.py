@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchph.data import Samples
+from torchph.data.angles import wrapped
 from torchph.model.part import Part
 
 
@@ -61,13 +62,6 @@ def typical_size(x: Tensor, *, fallback: Tensor) -> Tensor:
     """Return the RMS of each column. Where that is mere rounding, return `fallback`, or else 1."""
     size = x.square().mean(0).sqrt()
     return torch.where(size > 1e-12 * fallback, size, torch.where(fallback > 0, fallback, 1.0))
-
-
-def wrapped(x: Tensor, centre: Tensor, angles: Sequence[int]) -> Tensor:
-    """Return x with each angle moved by whole turns to within half a turn of its centre."""
-    x, turn = x.clone(), 2 * torch.pi
-    x[..., angles] -= turn * ((x - centre)[..., angles] / turn).round()
-    return x
 
 
 def measure(samples: Samples, known: Mapping[str, Part], angles: Sequence[int] = ()) -> Scales:
