@@ -1,13 +1,15 @@
-"""The input between its samples."""
+"""The input between its samples, and after its delay."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchph.data.arrays import Array, as_columns, as_tensor, require_finite
 from torchph.data.trajectory import as_times
-from torchph.simulation.scan import affine_scan
+from torchph.simulation.timetable import timetable
 
 HOLDS = ("zero", "linear", "cubic")
 
@@ -29,6 +31,21 @@ class Interpolant:
         width = self.t[(piece + 1).clamp_max(len(self.t) - 1)] - self.t[piece]
         theta = ((times - self.t[piece]) / width.masked_fill(width == 0, torch.inf)).clamp_min(0)
         return polynomial(self.coefficients[..., piece, :, :], theta[..., None].to(self.coefficients))
+
+
+class Arrival(NamedTuple):
+    """u(t − delay) = Σⱼ pieces[..., k, j, :] θʲ, where θ runs from 0 at elapsed[k] to 1 at elapsed[k + 1].
+
+    Attributes:
+        elapsed: The rows' times and the times at which they arrive, counted from the first row. Float64,
+            shaped (K,).
+        pieces: Shaped (..., K, degree + 1, m). The last one is the value at the last time.
+        rows: Where the rows' times stand in `elapsed`, shaped (T,).
+    """
+
+    elapsed: Tensor
+    pieces: Tensor
+    rows: Tensor
 
 
 def polynomial(coefficients: Tensor, theta: Tensor) -> Tensor:
@@ -75,35 +92,66 @@ def interpolate(t: Array, u: Array, hold: str) -> Interpolant:
     return Interpolant(t, torch.cat([u.unsqueeze(-2), higher], -2))
 
 
+def arrival(t: Array, u: Array, hold: str, delay: Tensor | None = None) -> Arrival:
+    """Return the input as it arrives, differentiable in u. t is (T,), u is (..., T, m) and delay is (m,).
+
+    Until its first row arrives, an input has that row's value. Give t in the dtype that it was logged in,
+    which tells a delay of whole rows from one that is nearly so.
+    """
+    law = interpolate(t, u, hold)
+    device = law.t.device
+    if delay is None or not delay.any():
+        return Arrival(law.t - law.t[0], law.coefficients, torch.arange(len(law.t), device=device))
+    table = timetable(as_times(t).detach().to(device), delay)
+    inputs = torch.arange(len(delay), device=device)
+    terms = [term[..., table.sent, inputs] for term in law.coefficients.unbind(-2)]
+    theta, growth = table.theta.to(terms[0]), table.growth.to(terms[0])
+    # Horner's scheme moves each polynomial's origin to theta.
+    for done in range(len(terms) - 1):
+        for j in reversed(range(done, len(terms) - 1)):
+            terms[j] = terms[j] + theta * terms[j + 1]
+    pieces = torch.stack([term * growth**j for j, term in enumerate(terms)], -2)
+    return Arrival(table.elapsed, pieces, table.rows)
+
+
 def _spline_slopes(step: Tensor, secant: Tensor) -> Tensor:
     """Return du/dt at the knots. Shapes: (T − 1,), (..., T − 1, m) -> (..., T, m)."""
-    h = step.tolist()
+    h = step.to(secant)[:, None]
 
-    def end(near: int, far: int) -> tuple[float, float, Tensor]:
+    def end(near: int, far: int) -> tuple[Tensor, Tensor, Tensor]:
         """One end's equation: the factors of its own slope and its neighbour's, and the right side."""
         if len(h) == 2:
             # Through three points the spline is a parabola.
-            return 1.0, 1.0, 2 * secant[..., [near], :]
-        both = h[near] + h[far]
+            return h.new_ones(1, 1), h.new_ones(1, 1), 2 * secant[..., [near], :]
+        both = h[[near]] + h[far]
         side = (h[near] + 2 * both) * h[far] * secant[..., [near], :] + h[near] ** 2 * secant[..., [far], :]
-        return h[far], both, side / both
+        return h[[far]], both, side / both
 
     (first, after_first, top), (last, before_last, bottom) = end(0, 1), end(-1, -2)
-    width = step.to(secant)[:, None]
-    inner = 3 * (width[1:] * secant[..., :-1, :] + width[:-1] * secant[..., 1:, :])
+    inner = 3 * (h[1:] * secant[..., :-1, :] + h[:-1] * secant[..., 1:, :])
     return _solve_tridiagonal(
-        [0.0, *h[1:], before_last],
-        [first, *(2 * (step[:-1] + step[1:])).tolist(), last],
-        [after_first, *h[:-1], 0.0],
+        torch.cat([0 * first, h[1:], before_last]),
+        torch.cat([first, 2 * (h[:-1] + h[1:]), last]),
+        torch.cat([after_first, h[:-1], 0 * last]),
         torch.cat([top, inner, bottom], -2),
     )
 
 
-def _solve_tridiagonal(below: list[float], diagonal: list[float], above: list[float], side: Tensor) -> Tensor:
-    """Gaussian elimination, with both substitutions as scans so that they stay on autograd's graph."""
-    pivots = [diagonal[0]]
-    for low, middle, high in zip(below[1:], diagonal[1:], above, strict=False):
-        pivots.append(middle - low * high / pivots[-1])
-    pivot, lower, upper = (side.new_tensor(band)[:, None, None] for band in (pivots, below, above))
-    down = affine_scan(-lower / pivot, side.unsqueeze(-2) / pivot)
-    return affine_scan((-upper / pivot).flip(0), down.flip(-3)).flip(-3).squeeze(-2)
+def _solve_tridiagonal(below: Tensor, diagonal: Tensor, above: Tensor, side: Tensor) -> Tensor:
+    """Cyclic reduction: eliminate the even rows all at once. The bands are (T, 1) and side is (..., T, m)."""
+    size = len(diagonal)
+    if size == 1:
+        return side / diagonal
+    if size % 2 == 0:
+        below, above, side = (pad(rows, (0, 0, 0, 1)) for rows in (below, above, side))
+        diagonal = pad(diagonal, (0, 0, 0, 1), value=1.0)
+    left, right = -below[1::2] / diagonal[:-1:2], -above[1::2] / diagonal[2::2]
+    odd = _solve_tridiagonal(
+        left * below[:-1:2],
+        diagonal[1::2] + left * above[:-1:2] + right * below[2::2],
+        right * above[2::2],
+        side[..., 1::2, :] + left * side[..., :-1:2, :] + right * side[..., 2::2, :],
+    )
+    before, after = pad(odd, (0, 0, 1, 0)), pad(odd, (0, 0, 0, 1))
+    even = (side[..., ::2, :] - below[::2] * before - above[::2] * after) / diagonal[::2]
+    return torch.stack([even, after], -2).flatten(-3, -2)[..., :size, :]

@@ -13,6 +13,7 @@ from torchph.data.names import Names
 from torchph.data.trajectory import Trajectory, as_times
 from torchph.errors import DataWarning, SimulationError
 from torchph.model import PortHamiltonian
+from torchph.model.delay import warn_of_delay
 from torchph.simulation import implicit
 from torchph.simulation.explicit import ADAPTIVE, FIXED, Explicit, StalledError
 from torchph.simulation.inputs import require_hold
@@ -50,9 +51,10 @@ def simulate(
     atol: Array = None,
     adjoint: bool = False,
 ) -> Trajectory:
-    """Integrate dx/dt = model(x, u(t) + controller(x)) from x0, and return the run at the times t.
+    """Integrate dx/dt = model(x, u(t − delay) + controller(x)) from x0, and return the run at the times t.
 
-    Gradients flow to the model's parameters, to x0, to u and to the controller, but not to t.
+    The delay is `model.delay`, and before t[0] the input has its first value. Gradients flow to the
+    model's parameters, to x0, to u and to the controller, but not to t or the delay.
 
     Args:
         model: A `PortHamiltonian`, or any module or function from states (N, n) and inputs (N, m) to dx/dt.
@@ -60,7 +62,8 @@ def simulate(
         t: Increasing times, shaped (T,). Steps may be uneven, and the clock may start anywhere.
         u: One row for each time, shaped (..., T, m); or a function of one time that returns a number,
             (m,) or (..., m); or None for no input.
-        controller: State feedback from states (N, n) to inputs (N, m), which is added to u.
+        controller: State feedback from states (N, n) to inputs (N, m), which is added to u. A run with
+            a controller leaves the model's delay out, and warns of that.
         method: "radau" (implicit, parallel over time), or torchdiffeq's "dopri5", "dopri8" or "bosh3",
             which all control their error. None picks "radau" for long or stiff runs and "dopri5" for the
             rest. "rk4", "midpoint", "euler" and "discrete_gradient" step from sample to sample, so t
@@ -72,8 +75,9 @@ def simulate(
         adjoint: Get gradients from torchdiffeq's adjoint equation, which stores no steps.
 
     Returns:
-        A `Trajectory` with x (..., T, n), the whole input u, and y as the sensors would read it, that is
-        with `model.output_offset`. After "discrete_gradient" it also has `supplied` and `dissipated`.
+        A `Trajectory` with x (..., T, n), the whole input u as it was sent, the readings z if the model has
+        sensors, and y as it would be measured, that is with `model.output_offset`. After
+        "discrete_gradient" it also has `supplied` and `dissipated`.
 
     Raises:
         SimulationError: The run diverged, or the method could not go on.
@@ -86,7 +90,9 @@ def simulate(
     times = as_times(t).detach()
     x0 = _first_state(model, x0)
     clock = times.to(x0.device, torch.float64)
-    drive, batch = _drive(model, u, clock, hold, x0, fed_back=controller is not None)
+    if controller is not None and isinstance(model, PortHamiltonian):
+        warn_of_delay(model, range(model.n_inputs), "the model", stacklevel=2)
+    drive, batch = _drive(model, u, times.to(x0.device), hold, x0, fed_back=controller is not None)
     system = System(model, clock, drive, controller)
     x0 = x0.expand(*batch, -1).reshape(-1, x0.shape[-1])
     x, balance = x0[None], x0.new_zeros(1, len(x0), 2)
@@ -99,11 +105,13 @@ def simulate(
             x, balance = implicit.discrete_gradient(system, x0, tolerance, differentiable=differentiable)
         else:
             x = _integrate(system, x0, tolerance, method, differentiable, adjoint and differentiable)
-    run = _result(system, times, x, batch, balance if method == "discrete_gradient" else None)
+    run = _result(
+        system, times, x[drive.rows], batch, balance[drive.rows] if method == "discrete_gradient" else None
+    )
     if run.outside is not None and run.outside.any():
         first = int(run.outside.reshape(-1, len(run)).any(0).nonzero()[0])
         warnings.warn(
-            f"The run leaves the region of the data at {system.clock(float(system.elapsed[first]))}, and "
+            f"The run leaves the region of the data at {system.clock(float(clock[first] - clock[0]))}, and "
             f"{int(run.outside.sum())} of its {run.outside.numel()} rows lie outside. The model is passive "
             "there too, but it may be far from the real system.",
             DataWarning,
@@ -185,7 +193,9 @@ def _drive(
         return SampledInput(t, nothing, "zero", x0.shape[:-1]), x0.shape[:-1]
     if callable(u) and needs_two_arguments(u):
         raise ValueError("A function for u takes the time alone. Give state feedback as controller=.")
-    given = FunctionInput.value(u, t[0], x0).unsqueeze(-2) if callable(u) else as_columns(u, "u").to(x0)
+    given = (
+        FunctionInput.value(u, t[0].double(), x0).unsqueeze(-2) if callable(u) else as_columns(u, "u").to(x0)
+    )
     if m is not None and given.shape[-1] != m:
         what = f"u(t) has {given.shape[-1]} values" if callable(u) else f"u has shape {tuple(given.shape)}"
         raise ValueError(f"{what}, but the model has {m} inputs. Give one column for each input.")
@@ -196,9 +206,10 @@ def _drive(
             f"x0 holds runs shaped {tuple(x0.shape[:-1])} but u holds {tuple(given.shape[:-2])}. "
             "Give one of each, or the same number."
         ) from None
+    delay = model.delay if isinstance(model, PortHamiltonian) and not fed_back else None
     if callable(u):
-        return FunctionInput(t, u, x0.new_empty(*batch, given.shape[-1])), batch
-    return SampledInput(t, given, hold, batch), batch
+        return FunctionInput(t, u, x0.new_empty(*batch, given.shape[-1]), delay), batch
+    return SampledInput(t, given, hold, batch, delay), batch
 
 
 def _needs_gradients(system: System, x0: Tensor) -> bool:
@@ -213,15 +224,18 @@ def _result(system: System, t: Tensor, x: Tensor, batch: torch.Size, balance: Te
     def by_run(signal: Tensor) -> Tensor:
         return signal.transpose(0, 1).reshape(*batch, *signal.shape[::2])
 
-    model = system.model
-    u = by_run(by_rows(system.command, x, system.drive.samples))
-    names, y = getattr(model, "names", None), None
+    model, drive = system.model, system.drive
+    sent = by_rows(system.command, x, drive.given)
+    u, names, y, z = by_run(sent), getattr(model, "names", None), None, None
+    if isinstance(model, PortHamiltonian) and model.n_sensors:
+        arrived = drive.samples[drive.rows] if system.controller is None else sent
+        z = by_run(by_rows(model.reading, x, arrived) if u.shape[-1] else by_rows(model.reading, x))
     if isinstance(model, PortHamiltonian) and model.n_inputs:
         y = by_run(by_rows(model.output, x)) + model.output_offset
     if not isinstance(names, Names) or (y is None and len(names.inputs) != u.shape[-1]):
         names = None
     kind = Trajectory if balance is None else BalancedRun
-    run = kind(t=t, x=by_run(x), u=u if u.shape[-1] else None, y=y, names=names)
+    run = kind(t=t, x=by_run(x), u=u if u.shape[-1] else None, y=y, z=z, names=names)
     if isinstance(run, BalancedRun) and balance is not None:
         run.supplied, run.dissipated = by_run(balance).unbind(-1)
     if isinstance(model, PortHamiltonian) and model.region is not None:

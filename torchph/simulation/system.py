@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchph.data.arrays import Array, as_tensor
-from torchph.simulation.inputs import interpolate, polynomial
+from torchph.simulation.inputs import arrival, polynomial
+from torchph.simulation.timetable import timetable
 
 # Rows that go through the model in one call. Many more spill its features out of the processor's cache.
 _ROWS = 2048
@@ -27,13 +28,22 @@ def by_rows(function: Callable[..., Tensor], *signals: Tensor) -> Tensor:
 
 
 class SampledInput:
-    """An input given at the sample times, for runs shaped `batch`. No input at all has no columns."""
+    """An input given at the times t, for runs shaped `batch`. No input at all has no columns.
 
-    def __init__(self, t: Tensor, u: Tensor, hold: str, batch: torch.Size) -> None:
-        coefficients = interpolate(t, u, hold).coefficients
-        self.pieces = coefficients.expand(*batch, -1, -1, -1).unsqueeze(0).flatten(0, -4).transpose(0, 1)
+    Attributes:
+        elapsed: The sample times (K,), counted from the first: t, and when its rows arrive after a delay.
+        rows: Where t stands among them, shaped (T,).
+        samples: The input that arrives at each sample time, shaped (K, B, m).
+        given: The input that is sent at the times t, shaped (T, B, m).
+    """
+
+    def __init__(
+        self, t: Tensor, u: Tensor, hold: str, batch: torch.Size, delay: Tensor | None = None
+    ) -> None:
+        self.elapsed, pieces, self.rows = arrival(t, u, hold, delay)
+        self.pieces = pieces.expand(*batch, -1, -1, -1).unsqueeze(0).flatten(0, -4).transpose(0, 1)
         self.samples = self.pieces[:, :, 0]
-        self.elapsed = t - t[0]
+        self.given = u.expand(*batch, -1, -1).unsqueeze(0).flatten(0, -3).transpose(0, 1)
 
     def breaks(self) -> Tensor:
         """Return true at each sample where the input changes its law, so that no step may pass it."""
@@ -52,21 +62,41 @@ class SampledInput:
 
 
 class FunctionInput:
-    """An input given as a function of one time. `like` (..., m) has the shape of one value for each run."""
+    """An input given as a function of one time, with the attributes of a `SampledInput`.
 
-    def __init__(self, t: Tensor, function: Callable[[Tensor], Array], like: Tensor) -> None:
-        self.t, self.function, self.like = t, function, like
-        self.samples = self.at(t)
+    `like` (..., m) has the shape of one value for each run.
+    """
+
+    def __init__(
+        self, t: Tensor, function: Callable[[Tensor], Array], like: Tensor, delay: Tensor | None = None
+    ) -> None:
+        self.function, self.like, clock = function, like, t.double()
+        self.given = self.samples = self.at(clock)
+        self.elapsed, self.rows = clock - clock[0], torch.arange(len(t), device=t.device)
+        # When the input that arrives at each sample time was sent. One column serves equal delays.
+        self._lags, self._sent = clock.new_zeros(1), clock[:, None]
+        if delay is not None and delay.any():
+            self._lags = (delay[:1] if (delay == delay[0]).all() else delay).to(clock)
+            self.elapsed, self.rows, row, theta, _ = timetable(t, self._lags)
+            self._sent = torch.lerp(clock[row], clock[(row + 1).clamp_max(len(t) - 1)], theta)
+            self.samples = self._each_at(self._sent)
 
     def breaks(self) -> Tensor:
         """Return true at every sample. A step that passed several could miss a pulse."""
-        return torch.ones_like(self.t, dtype=torch.bool)
+        return torch.ones_like(self.elapsed, dtype=torch.bool)
 
     def within(self, piece: Tensor, elapsed: Tensor) -> Tensor:
         """As `SampledInput.within`. Times stay just inside the interval, in case u jumps at a sample."""
-        start, end = self.t[piece, None], self.t[piece + 1, None]
-        times = (self.t[0] + elapsed).clamp(start.nextafter(end), end.nextafter(start))
-        return self.at(times.flatten()).unflatten(0, times.shape).transpose(1, 2)
+        start, end = self._sent[piece, None], self._sent[piece + 1, None]
+        times = self._sent[0] + (elapsed[..., None] - self._lags)
+        times = times.clamp(start.nextafter(end), end.nextafter(start))
+        return self._each_at(times.flatten(0, 1)).unflatten(0, elapsed.shape).transpose(1, 2)
+
+    def _each_at(self, times: Tensor) -> Tensor:
+        """Read each input at its own time. Shapes: (K, m) or (K, 1) -> (K, B, m)."""
+        if times.shape[1] == 1:
+            return self.at(times[:, 0])
+        return torch.stack([self.at(own)[..., i] for i, own in enumerate(times.T)], -1)
 
     def at(self, times: Tensor) -> Tensor:
         """Shapes: (K,) -> (K, B, m)."""
@@ -106,7 +136,7 @@ class System:
         controller: Callable[[Tensor], Tensor] | None,
     ) -> None:
         self.model, self.drive, self.controller = model, drive, controller
-        self.origin, self.elapsed = float(t[0]), t - t[0]
+        self.origin, self.elapsed = float(t[0]), drive.elapsed
         self._no_input = (None,) if needs_two_arguments(model) else ()
 
     def field(self, x: Tensor, u: Tensor) -> Tensor:

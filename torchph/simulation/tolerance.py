@@ -25,7 +25,7 @@ class Tolerance:
     def __init__(self, system: System, x0: Tensor, rtol: float, atol: Tensor | None) -> None:
         self.rtol, self.atol = rtol, 0.0 if atol is None else atol
         self.eps = torch.finfo(x0.dtype).eps
-        self.sample_step = float(system.elapsed.diff().median())
+        self.sample_step = float(system.elapsed[system.drive.rows].diff().median())
         run = int(x0.abs().amax(-1).argmin())
         self.grain, jacobian = _probe(system, x0[run], system.drive.samples[0, run].detach())
         self.modes = torch.linalg.eigvals(jacobian.double())
