@@ -22,7 +22,20 @@ def gap_length(t: Tensor) -> float:
 
 def as_samples(data: Samples | Trajectory | Sequence[Trajectory], *, hold: str = "zero") -> Samples:
     """Pass samples through, and turn logs into samples by differences."""
-    return data if isinstance(data, Samples) else differences(as_logs(data), hold=hold)
+    if isinstance(data, Samples):
+        return data
+    logs = as_logs(data)
+    require_no_sensors(logs[0])
+    return differences(logs, hold=hold)
+
+
+def require_no_sensors(log: Trajectory) -> None:
+    """Raise if the log has readings that a fit to its states and outputs would pass over."""
+    if log.n_sensors:
+        raise ValueError(
+            f"The log has sensors ({', '.join(log.names.sensors)}), which only identify can fit. Use "
+            "identify, or leave z out of the log to fit its states and outputs alone."
+        )
 
 
 def differences(logs: Sequence[Trajectory], *, hold: str = "zero", span: int = 1) -> Samples:

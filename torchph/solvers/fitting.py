@@ -11,9 +11,10 @@ from torchph.data import Samples, Trajectory
 from torchph.data.derivatives import as_samples
 from torchph.errors import FitError
 from torchph.model import PortHamiltonian
+from torchph.model.delay import require_no_delay
 from torchph.model.known import require_structure
 from torchph.solvers.gauss_newton import GaussNewton
-from torchph.solvers.objective import Penalties, misfit, penalty, require_matching
+from torchph.solvers.objective import Penalties, misfit, penalty, require_frozen_sensor, require_matching
 from torchph.solvers.problem import Problem, Solver, Start
 from torchph.solvers.unknowns import trainable
 
@@ -56,7 +57,7 @@ def fit(
 
     Args:
         model: The model to fit.
-        data: Samples, or logs, which are differenced.
+        data: Samples, or logs, which are differenced. Logs must have no z, and then the model no delay.
         solver: `GaussNewton()` by default, or `ConvexConcave()`.
         alpha, beta, gamma: The weights of the penalties on J and R, on H, and on G.
         start: "linear" for a fitted linear model, "paper" for M = I and c = v = 0, or "current".
@@ -107,7 +108,10 @@ def checked_samples(model: PortHamiltonian, data: Samples | Trajectory | Sequenc
     if not isinstance(model, PortHamiltonian):
         raise TypeError(f"model must be a PortHamiltonian, not {type(model).__name__}.")
     samples = as_samples(data, hold=model.hold)
+    if not isinstance(data, Samples):
+        require_no_delay(model)
     require_matching(model, samples)
+    require_frozen_sensor(model)
     if not trainable(model):
         raise ValueError("Every part of the model is known or frozen. Give a kernel for a part to learn.")
     return samples

@@ -93,6 +93,15 @@ def misfit(model: PortHamiltonian, samples: Samples) -> Tensor:
     return sum(terms, model.output_offset.new_zeros(()))
 
 
+def require_frozen_sensor(model: PortHamiltonian) -> None:
+    """Raise if the sensor has weights to learn, on which the objective does not depend."""
+    if model.sensor is not None and any(weight.requires_grad for weight in model.sensor.parameters()):
+        raise ValueError(
+            "The model's sensor has weights to learn, which only identify can fit. To keep it as it is, call "
+            "model.sensor.requires_grad_(False)."
+        )
+
+
 def require_matching(model: PortHamiltonian, samples: Samples) -> None:
     """Raise unless the samples have the model's states and inputs."""
     if samples.n_states != model.n_states:

@@ -11,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchph.data import Names, Samples, Trajectory
-from torchph.data.derivatives import differences
+from torchph.data.derivatives import differences, require_no_sensors
 from torchph.data.trajectory import as_logs
 from torchph.features.limits import checked_count
 from torchph.simulation.inputs import require_hold
@@ -103,6 +103,11 @@ class PortHamiltonianDataModule(LightningDataModule):
             self._batches.append(batches)
         return self._samples(_PROBE_ROWS, hold)
 
+    def _holds_logs(self) -> bool:
+        return any(
+            subset and isinstance(subset.first, Trajectory) for subset in (self._training, self._validation)
+        )
+
     def _samples(self, most: int | None, hold: str) -> Samples:
         table, rows = self._training.table(hold, self.span, "training")
         if most is not None and checked_count(most, "rows") < len(rows):
@@ -126,6 +131,8 @@ class _Subset:
     @classmethod
     def of(cls, data: Any) -> "_Subset":
         subset = cls(data if isinstance(data, Samples) else as_logs(data))
+        if isinstance(subset.first, Trajectory):
+            require_no_sensors(subset.first)
         if subset.first.n_states == 0:
             raise ValueError(
                 "Training needs every state measured, but the log has none. Use identify(hidden=)."

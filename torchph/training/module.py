@@ -15,10 +15,11 @@ from torchph.data import Names, Samples
 from torchph.errors import FitError, SimulationError
 from torchph.features.limits import checked_count
 from torchph.model import PortHamiltonian, save
+from torchph.model.delay import require_no_delay
 from torchph.model.known import require_structure
 from torchph.solvers import penalty
 from torchph.solvers.fitting import fit
-from torchph.solvers.objective import Penalties, residuals
+from torchph.solvers.objective import Penalties, require_frozen_sensor, residuals
 from torchph.solvers.problem import Solver, Start
 from torchph.solvers.unknowns import trainable
 from torchph.training import preparation
@@ -105,6 +106,8 @@ class PortHamiltonianModule(LightningModule):
         if trainer.precision == "64-true":
             # Lightning casts only after this hook, by when the start would have been rounded.
             self.double()
+        if data._holds_logs():
+            require_no_delay(model)
         serving: Serving = "windows" if self.loss == "rollout" else "everything" if self.solver else "samples"
         self._data, hold = data, data.hold or model.hold
         self._means = {"train_loss": Mean(), "val_loss": Mean()}
@@ -202,6 +205,7 @@ class PortHamiltonianModule(LightningModule):
 
     def _begin(self, data: PortHamiltonianDataModule, hold: str) -> None:
         model, batches = self.model, data.train_dataloader()
+        require_frozen_sensor(model)
         moving = dict(model.named_parameters()) if self.train_kernels else trainable(model)
         if not any(parameter.requires_grad for parameter in moving.values()):
             raise ValueError("Every part of the model is known or frozen. Give a kernel for a part to learn.")
