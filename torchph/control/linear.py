@@ -16,22 +16,25 @@ from torchph.control.equilibrium import (
     typical_states,
 )
 from torchph.data.arrays import Array
+from torchph.data.names import Names
 from torchph.errors import DataWarning
 from torchph.features.terms import Affine
 from torchph.model import PortHamiltonian
 from torchph.model.known import ConstantMatrix, QuadraticEnergy
 from torchph.model.learned import InputMap
-from torchph.model.network import Blockwise
+from torchph.model.network import Blockwise, NetworkSensor
+from torchph.model.sensor import LinearSensor
 
 
 class _Slopes(NamedTuple):
-    """d(δx)/dt = A δx + G gain δu and δy = C δx, at the state x (1, n)."""
+    """d(δx)/dt = A δx + G δv, δy = C δx and δz = sensor (δx, δv), for δv = gain δu. x is (1, n)."""
 
     x: Tensor
     A: Tensor
     G: Tensor
     gain: Tensor
     C: Tensor
+    sensor: Tensor
 
 
 @torch.no_grad()
@@ -41,6 +44,7 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
     Its energy is ½ δxᵀ ∇²H δx, which is indefinite at an unstable point. It is the exact linearisation
     where ∇H = 0 and u = 0, or where J, R and G are constant. Elsewhere the small motions may not be
     passive with that energy: the result is then a passive model near them, and a `DataWarning` says how near.
+    The result keeps the delay, and its sensors read the deviations of z.
 
     Args:
         model: The model.
@@ -78,7 +82,9 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
         G=ConstantMatrix(at.G.clone()),
         names=model.names,
     ).to(Q)
-    linear.hold, linear.n_hidden = model.hold, model.n_hidden
+    linear.hold, linear.n_hidden, linear.delay = model.hold, model.n_hidden, model.delay
+    if model.n_sensors:
+        linear.sensor, linear.names = LinearSensor(at.sensor.clone()), model.names
     if model.input_map is not None:
         zero, identity = torch.zeros_like(model.output_offset), torch.eye(model.n_inputs).to(Q)
         slope = InputMap(Affine(zero, zero + 1), torch.cat([zero[None], (at.gain - identity).mT])[..., None])
@@ -92,29 +98,36 @@ def to_control(model: PortHamiltonian, x: Array = None, u: Array = None) -> Any:
     """Return the model as a python-control system with the same names. Needs the `control` extra.
 
     Given an equilibrium x or its input u, the result is the `StateSpace` of deviations from it, with exact
-    derivatives. A linear model is a `StateSpace` too, and any other a `NonlinearIOSystem`.
+    derivatives. A linear model is a `StateSpace` too, and any other a `NonlinearIOSystem`. The outputs are
+    y followed by the sensors' z. Neither kind of system holds a delay, so it is left out, with a warning.
     """
     try:
         import control
     except ImportError:
         raise ImportError("to_control needs python-control. Install it with: pip install control") from None
     constant_input(model, u)
-    # python-control reads a dot as the end of a system's name.
-    labels = {
-        group: [name.replace(".", "_") for name in getattr(model.names, group)]
-        for group in ("states", "inputs", "outputs")
-    }
+    if model.delay.any():
+        warnings.warn(
+            f"The model's delay, {model.delay.tolist()}, is left out, because a python-control system cannot "
+            "hold one. control.pade approximates it.",
+            DataWarning,
+            stacklevel=3,
+        )
+    labels = _labels(model.names)
     if x is None and u is None and not _is_linear(model):
 
         def update(t: float, state: Any, command: Any, params: Any) -> Any:
             return model(state, command if model.n_inputs else None).detach().cpu().numpy()
 
         def output(t: float, state: Any, command: Any, params: Any) -> Any:
-            return model.output(state).detach().cpu().numpy()
+            z = [model.reading(state, command if model.n_inputs else None)] if model.n_sensors else []
+            return torch.cat([model.output(state), *z]).detach().cpu().numpy()
 
         return control.nlsys(update, output, **labels)
     at = _slopes(model, [0.0] * model.n_states if x is None and u is None else x, u)
-    matrices = (at.A, at.G @ at.gain, at.C, torch.zeros_like(at.gain))
+    by_state, by_input = at.sensor.split([model.n_states, model.n_inputs], 1)
+    C, D = torch.cat([at.C, by_state]), torch.cat([torch.zeros_like(at.gain), by_input @ at.gain])
+    matrices = (at.A, at.G @ at.gain, C, D)
     return control.ss(*(matrix.double().cpu().numpy() for matrix in matrices), **labels)
 
 
@@ -128,6 +141,13 @@ def energy_units(Q: Tensor) -> Tensor:
     """Return √|Qᵢᵢ|, or 1 for a state that stores no energy. Shapes: (n, n) -> (n,)."""
     unit = Q.diagonal().abs().sqrt()
     return unit.where(unit > 0, 1.0)
+
+
+def _labels(names: Names) -> dict[str, list[str]]:
+    outputs = [f"{name} (output)" if name in names.sensors else name for name in names.outputs]
+    groups = {"states": names.states, "inputs": names.inputs, "outputs": [*outputs, *names.sensors]}
+    # python-control reads a dot as the end of a system's name.
+    return {group: [name.replace(".", "_") for name in own] for group, own in groups.items()}
 
 
 def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
@@ -152,12 +172,21 @@ def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
     if model.n_inputs:
         gain = jacobian(model.port_input, torch.zeros_like(G[:1]) if u is None else u[None])[0]
         C = jacobian(model.output, x)[0]
-    A = jacobian(flow, x)[0]
-    if not (A.isfinite().all() and C.isfinite().all()):
+    A, sensor = jacobian(flow, x)[0], _sensor_slopes(model, x, u)
+    if not all(matrix.isfinite().all() for matrix in (A, C, sensor)):
         raise ValueError(
             f"The model has no finite derivative at x = {x[0].tolist()}, so it has no linearisation."
         )
-    return _Slopes(x, A, G, gain, C)
+    return _Slopes(x, A, G, gain, C, sensor)
+
+
+def _sensor_slopes(model: PortHamiltonian, x: Tensor, u: Tensor | None) -> Tensor:
+    """Return ∂z/∂(x, v), shaped (c, n + m)."""
+    sensor, sizes = model.sensor, [model.n_states, model.n_inputs]
+    if sensor is None:
+        return x.new_zeros(0, sum(sizes))
+    v = x.new_zeros(1, model.n_inputs) if u is None else model.port_input(u[None])
+    return jacobian(lambda both: sensor(*both.split(sizes, -1)), torch.cat([x, v], 1))[0]
 
 
 def _is_linear(model: PortHamiltonian) -> bool:
@@ -165,9 +194,14 @@ def _is_linear(model: PortHamiltonian) -> bool:
         inner = part.parts if isinstance(part, Blockwise) else None
         return all(map(constant, inner)) if inner else isinstance(part, ConstantMatrix | QuadraticEnergy)
 
+    def proportional(sensor: torch.nn.Module | None) -> bool:
+        if isinstance(sensor, NetworkSensor):
+            return all(map(proportional, sensor.sensors))
+        return sensor is None or isinstance(sensor, LinearSensor)
+
     straight = model.input_map is None or (
         isinstance(model.input_map, InputMap)
         and isinstance(model.input_map.basis, Affine)
         and not model.port_input(torch.zeros_like(model.output_offset)).any()
     )
-    return straight and all(map(constant, model.parts.values()))
+    return straight and proportional(model.sensor) and all(map(constant, model.parts.values()))

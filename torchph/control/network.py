@@ -13,8 +13,16 @@ from torchph.data.arrays import Array, as_tensor
 from torchph.data.names import Names
 from torchph.errors import DataWarning
 from torchph.model import PortHamiltonian
+from torchph.model.delay import warn_of_delay
 from torchph.model.known import known_part
-from torchph.model.network import NetworkEnergy, NetworkInputMap, NetworkMatrix, NetworkPorts, NetworkRegion
+from torchph.model.network import (
+    NetworkEnergy,
+    NetworkInputMap,
+    NetworkMatrix,
+    NetworkPorts,
+    NetworkRegion,
+    NetworkSensor,
+)
 
 Ports = Sequence[str | int] | str | int
 
@@ -28,7 +36,8 @@ def interconnect(
     """Join blocks by u = K y + v, where u and y list every block's ports in order and v is the new input.
 
     Energies add, and the result is passive from v to y because K + Kᵀ ⪯ 0. Its states are the blocks' in
-    order, with any hidden ones last. It shares the blocks' weights, so training it trains them.
+    order, with any hidden ones last. It shares the blocks' weights, so training it trains them. It keeps
+    their sensors, and the delays of ports that are not coupled. Other delays are left out, with a warning.
 
     Args:
         blocks: A list, or a dict whose keys prefix the names, as in "motor.current". The blocks of a
@@ -45,20 +54,22 @@ def interconnect(
     opened = list(everything) if external is None else port_numbers(external, names, "external")
     states, counts = _places(members), [block.n_inputs for block in members]
     spans = [range(end - size, end) for size, end in zip(counts, accumulate(counts), strict=True)]
+    coupled = (K != 0).any(0) | (K != 0).any(1)
     for (label, block), span in zip(labelled.items(), spans, strict=True):
-        joined = [k for k, p in enumerate(span) if K[p].any() or K[:, p].any() or p not in opened]
+        joined = [k for k, p in enumerate(span) if coupled[p] or p not in opened]
         require_unmapped(block, joined, label, "it cannot be coupled or closed")
+        warn_of_delay(block, [k for k, p in enumerate(span) if coupled[p]], label, stacklevel=2)
 
     def parts(role: str) -> list[torch.nn.Module]:
         return [block.parts[role] for block in members]
 
     like = members[0].output_offset
-    G = NetworkPorts(parts("G"), states, counts, opened)
+    H, G = NetworkEnergy(parts("H"), states), NetworkPorts(parts("G"), states, counts, opened)
     by_place = dict(zip((place for own in states for place in own), names.states, strict=True))
     network = PortHamiltonian(
         len(by_place),
         len(opened),
-        H=NetworkEnergy(parts("H"), states),
+        H=H,
         J=NetworkMatrix(parts("J"), states, G, ((K - K.mT) / 2).to(like)),
         R=NetworkMatrix(parts("R"), states, G, loss.to(like)),
         G=G,
@@ -70,6 +81,10 @@ def interconnect(
         ),
     )
     network.output_offset = torch.cat([block.output_offset for block in members])[opened]
+    network.delay = torch.cat([block.delay for block in members]).masked_fill(coupled, 0.0)[opened]
+    if sensors := {i: block.sensor for i, block in enumerate(members) if block.sensor is not None}:
+        network.sensor = NetworkSensor(list(sensors.values()), list(sensors), H, G, K.to(like).clone())
+        network.names = replace(network.names, sensors=names.sensors)
     network.n_hidden = sum(block.n_hidden for block in members)
     feeds = [[opened.index(port) if port in opened else -1 for port in span] for span in spans]
     driven = [(block, own) for block, own in zip(members, feeds, strict=True) if max(own, default=-1) >= 0]
@@ -113,9 +128,8 @@ def feedback(
     K[:m, m:], K[m:, :m] = -pick.mT, pick
     loop = interconnect({"plant": plant, "controller": controller}, K, external=range(m))
     # The loop's signals are the plant's, so a log of the plant still fits it.
-    states = [name.removeprefix("plant.") for name in loop.names.states]
-    states = states if len(set(states)) == len(states) else list(loop.names.states)
-    loop.names = replace(plant.names, states=states)
+    states, sensors = _unprefixed(loop.names.states), _unprefixed(loop.names.sensors)
+    loop.names = replace(plant.names, states=states, sensors=sensors)
     return loop
 
 
@@ -194,13 +208,19 @@ def _joint_names(labelled: Mapping[str, PortHamiltonian], *, prefixed: bool) -> 
         pairs = ((label, name) for label, block in labelled.items() for name in getattr(block.names, group))
         return [f"{label}.{name}" if prefix else name for label, name in pairs]
 
-    plain = [listed(group, False) for group in ("states", "inputs", "outputs")]
+    plain = [listed(group, False) for group in ("states", "inputs", "outputs", "sensors")]
     prefixed = prefixed or any(len(set(group)) < len(group) for group in plain)
     return Names(
         states=listed("states", prefixed),
         inputs=listed("inputs", prefixed),
         outputs=listed("outputs", prefixed),
+        sensors=listed("sensors", prefixed),
     )
+
+
+def _unprefixed(names: Sequence[str]) -> Sequence[str]:
+    plain = [name.removeprefix("plant.") for name in names]
+    return plain if len(set(plain)) == len(plain) else names
 
 
 def _coupling(K: Array, names: Names, blocks: Sequence[PortHamiltonian]) -> Tensor:

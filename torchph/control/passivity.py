@@ -22,6 +22,7 @@ from torchph.control.network import as_gain, require_unmapped
 from torchph.data.arrays import Array, as_tensor
 from torchph.errors import DataWarning
 from torchph.model import PortHamiltonian
+from torchph.model.delay import warn_of_delay
 from torchph.model.known import require_structure
 from torchph.model.part import matvec
 
@@ -151,6 +152,7 @@ def _require_ports(model: PortHamiltonian) -> None:
     if not model.n_inputs:
         raise ValueError("The model has no inputs, so it cannot be controlled.")
     require_unmapped(model, range(model.n_inputs), "the model", "a law for it cannot be sent as a command")
+    warn_of_delay(model, range(model.n_inputs), "the model", stacklevel=4)
 
 
 def _gain(model: PortHamiltonian, given: Array, name: str) -> Tensor:

@@ -131,3 +131,36 @@ class NetworkInputMap(Part):
             for port, column in zip(own, function(padded[..., own]).unbind(-1), strict=True):
                 columns[port] = column
         return torch.stack(columns, -1)[..., :-1]
+
+
+class NetworkSensor(Part):
+    """The blocks' sensors side by side. Each sees its block's states, and its block's share of K y + v.
+
+    `sensors[i]` belongs to the block with the number `blocks[i]`, and `coupling` is K.
+    """
+
+    coupling: Tensor
+    energy: NetworkEnergy
+    ports: NetworkPorts
+
+    def __init__(
+        self,
+        sensors: Sequence[nn.Module],
+        blocks: Sequence[int],
+        energy: NetworkEnergy,
+        ports: NetworkPorts,
+        coupling: Tensor,
+    ) -> None:
+        super().__init__()
+        self.sensors: Any = nn.ModuleList(sensors)
+        self.blocks = list(blocks)
+        # The network's H and G own these, as for a `NetworkMatrix`.
+        vars(self).update(energy=energy, ports=ports)
+        self.register_buffer("coupling", coupling)
+
+    def forward(self, x: Tensor, v: Tensor) -> Tensor:
+        y = matvec(self.ports.diagonal(x).mT, self.energy.gradient(x))
+        opened = torch.eye(len(self.coupling), dtype=v.dtype, device=v.device)[self.ports.external]
+        states, inputs = self.ports.split(x), (y @ self.coupling.mT + v @ opened).split(self.ports.counts, -1)
+        readings = (sensor(states[i], inputs[i]) for sensor, i in zip(self.sensors, self.blocks, strict=True))
+        return torch.cat(list(readings), -1)
