@@ -4,6 +4,7 @@ import shlex
 import subprocess
 import sys
 import types
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -114,6 +115,12 @@ def test_fit_gets_the_rest_of_the_line(torchph, monkeypatch):
         ("identify log.csv --time t --output q --out out", 2, "--hidden"),
         (f"{IDENTIFY} --angle u", 2, "not among the states"),
         (f"{IDENTIFY} --hidden -1", 2, "whole number"),
+        (f"{IDENTIFY} --delay -1", 2, "not negative"),
+        (f"{IDENTIFY} --delay nan", 2, "not negative"),
+        (f"{IDENTIFY} --sensor q", 1, "both as a sensor and as a state"),
+        ("identify log.csv --time t --sensor q --hidden 0 --out out", 2, "no state"),
+        ("identify log.csv --time t --sensor q --delay 1 --out out", 2, "needs --input"),
+        ("identify log.csv --state q --derivative p --sensor u --out out", 2, "--sensor needs a log"),
         (f"{IDENTIFY} --state ,", 2, "name is empty"),
         (f"{IDENTIFY} --state r", 1, "no column 'r'. Its columns are 't', 'u', 'q', 'p'"),
         (f"{IDENTIFY} --time clock", 1, "give --dt"),
@@ -143,7 +150,8 @@ def test_options_reach_identify_and_the_test_file_does_not(torchph, fits, no_fig
     printed = torchph(f"{line} --test test.csv --angle q --hold cubic --input-map off")
     ((logs, options),) = fits
     assert [log.x.tolist() for log in logs] == [X.tolist()] * 2
-    assert [options[key] for key in ("angles", "hold", "input_map", "hidden")] == [["q"], "cubic", False, 0]
+    assert [options[key] for key in ("angles", "hold", "input_map")] == [["q"], "cubic", False]
+    assert not {"hidden", "delay"} & set(options)
     scores = json.loads((tmp_path / "out/scores.json").read_text())["files"]
     assert [entry["role"] for entry in scores] == ["train", "train", "test"]
     assert scores[2]["errors"]["q"]["rms"] == pytest.approx(0.5 * (119 / 120) ** 0.5, rel=1e-5)
@@ -276,3 +284,68 @@ def test_a_log_becomes_a_model_that_simulates_it(torchph, tmp_path):
         [errors["q"]["rms"], errors["p"]["rms"]], np.sqrt((misses**2).mean(0)), rtol=1e-6
     )
     assert np.abs(misses).max() < 0.01
+
+
+@pytest.fixture
+def wired(monkeypatch):
+    """Return a model seen only by sensors, named as its own signals are, and their readings.
+
+    It answers for the fit and for the first state, and keeps what each was given.
+    """
+    model = ph.PortHamiltonian(2, 1, H=np.eye(2), J=J, R=R, G=G, sensor=[[1, 0, 2], [1, 1, 0]], delay=0.3)
+    model.names, model.n_hidden = replace(model.names, inputs="u", sensors=["y1", "x2"]), 2
+    late = np.r_[[U[0]] * 3, U[:-3]]
+    x = lsim((J - R, G, G.T, 0), late, T, X0=[1, 0.5], interp=False)[2]
+    rig = types.SimpleNamespace(model=model, x=x, z=np.c_[x[:, 0] + 2 * late, x.sum(1)])
+
+    def identify(logs, **options):
+        rig.logs, rig.options = logs, options
+        return model
+
+    def initial_state(model, log):
+        rig.warmup = log
+        return torch.tensor(x[0])
+
+    monkeypatch.setattr(command, "identify", identify)
+    monkeypatch.setattr("torchph.report.runs.initial_state", initial_state)
+    ph.save(model, "model.safetensors")
+    return rig
+
+
+@pytest.mark.parametrize(
+    ("flags", "given"),
+    [
+        ("--delay auto", {}),
+        ("--hidden auto --delay 0", {"hidden": "auto", "delay": 0}),
+        ("--hidden 2 --delay 0.3", {"hidden": 2, "delay": 0.3}),
+    ],
+)
+def test_identify_reads_and_scores_sensors(torchph, wired, no_figures, tmp_path, flags, given):
+    write("log.csv", t=T, u=U, y1=wired.z[:, 0] + 0.25, x2=wired.z[:, 1])
+    printed = torchph(f"identify log.csv --time t --input u --sensor y1,x2 {flags} --test log.csv --out out")
+    assert {key: wired.options[key] for key in {"hidden", "delay"} & set(wired.options)} == given
+    assert wired.logs[0].names.sensors == ("y1", "x2") and "also a training file" in printed.err
+    scores = json.loads((tmp_path / "out/scores.json").read_text())
+    errors = {name: error["rms"] for name, error in scores["files"][0]["errors"].items()}
+    assert errors == pytest.approx({"y1": 0.25, "x2": 0}, abs=1e-5) and scores["delay"] == [0.3]
+
+
+def test_simulate_writes_and_scores_sensors_under_their_own_names(torchph, wired):
+    write("log.csv", t=T, u=U, y1=wired.z[:, 0] + 0.25 * (T > 2.95), x2=first_only(wired.z[:, 1], 30))
+    printed = torchph("simulate . log.csv --warmup 30 --out run.csv")
+    assert printed.out.splitlines()[1:] == ["RMS error of y1: 0.25, over 90 rows"] and printed.err == ""
+    run = read("run.csv")
+    assert list(run) == ["t", "u", "x1", "x2 (state)", "y1 (output)", "y1", "x2"]
+    np.testing.assert_allclose(numbers(run, "u", "y1", "x2"), np.c_[U, wired.z], atol=1e-5)
+    assert wired.warmup.y is None and wired.warmup.z.tolist() == wired.z[:30].tolist()
+
+
+def test_simulate_needs_sensors_only_where_no_state_is_measured(torchph, wired):
+    assert "no column 'y1'" in torchph("simulate . log.csv --out run.csv", 1).err
+    write("log.csv", t=T, u=U, y1=[""] * 120, x2=[""] * 120)
+    assert "no value to start" in torchph("simulate . log.csv --out run.csv", 1).err
+    wired.model.n_hidden, wired.model.names = 0, oscillator().names
+    ph.save(wired.model, "model.safetensors")
+    write("log.csv", t=T, u=U, q=X[:, 0], p=X[:, 1])
+    torchph("simulate . log.csv --out run.csv")
+    np.testing.assert_allclose(numbers(read("run.csv"), "y1", "x2"), wired.z, atol=1e-5)

@@ -12,7 +12,7 @@ from torchph.data.missing import with_inputs_filled
 from torchph.model.findings import Summary
 from torchph.model.region import Region
 from torchph.report.fit_figure import fit_figure
-from torchph.report.model_figures import energy_figure, power_figure
+from torchph.report.model_figures import energy_figure, order_figure, power_figure
 from torchph.report.page import write_report
 from torchph.report.runs import free_run
 from torchph.report.scores import compare
@@ -161,3 +161,35 @@ def test_a_run_that_diverges_is_reported_without_a_score(tmp_path):
     assert scores["errors"] == {"x1": {"rms": None, "relative": None}}
     assert "failed" in scores["failure"] and scores["rows_scored"] == 0
     assert "The free run failed" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_power_balance_closes_under_a_delay():
+    model, log = oscillator(), exact_log()
+    model.delay = 0.55
+    figure = power_figure(model, free_run(model, log.x[0], log), {})
+    supplied, lost, stored = (line.get_ydata() for line in figure.axes[1].lines)
+    np.testing.assert_allclose(supplied - lost, stored, atol=0.01)
+
+
+def test_a_model_seen_only_by_sensors_is_reported_with_its_evidence(tmp_path, monkeypatch):
+    model, full = oscillator(), exact_log()
+    model.sensor, model.delay, model.n_hidden = [1, 2], 1.0, 2
+    model.summary = Summary(
+        validation={"model": {"z1": 0.125}, "linear": {"z1": math.inf}},
+        orders=[(2, 0.01, -900.0), (1, 0.5, 40.0), (3, math.nan, math.inf)],
+    )
+    monkeypatch.setattr("torchph.report.runs.initial_state", lambda model, log: full.x[0])
+    log = ph.Trajectory(t=full.t, u=full.u, z=full.t)
+    write_report(tmp_path, model, [score(model, log)], units={"t": "s"})
+    page, scores = (
+        (tmp_path / "report.html").read_text("utf-8"),
+        json.loads((tmp_path / "scores.json").read_text()),
+    )
+    for words in ("Sensors: z1", "Delay: 1 s on u1", "z = h(x, v)", "z1: 0.125 (best linear", "orders.png"):
+        assert words in page
+    assert scores["validation"] == {"model": {"z1": 0.125}, "linear": {"z1": None}}
+    assert scores["orders"][2] == {"order": 3, "error": None, "score": None}
+    error, excess = (axes.lines[0].get_ydata() for axes in order_figure(model.summary.orders, 2).axes)
+    np.testing.assert_equal([error, excess], [[0.5, 0.01, np.nan], [940, 0, np.nan]])
+    with pytest.raises(ValueError, match="has 1 sensors, but the model has 0"):
+        score(oscillator(), log)

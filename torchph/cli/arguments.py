@@ -44,6 +44,7 @@ def _identify_options(parser: ArgumentParser) -> None:
     )
     _clock_options(parser, "the column of times: numbers, Unix time or date stamps")
     for flag, purpose in {
+        "--sensor": "readings of any kind, which need be neither states nor outputs",
         "--state": "the measured states",
         "--input": "the inputs",
         "--output": "the ports' outputs, one for each input: their product is a power",
@@ -51,7 +52,18 @@ def _identify_options(parser: ArgumentParser) -> None:
         "--angle": "the states that are angles in radians; the model is periodic in them",
     }.items():
         parser.add_argument(flag, type=_names, action="extend", default=[], metavar="A,B", help=purpose)
-    parser.add_argument("--hidden", type=_count, default=0, metavar="K", help="add K unmeasured states")
+    parser.add_argument(
+        "--hidden",
+        type=_order,
+        metavar="K|auto",
+        help="add K unmeasured states, or find their number (default: auto with --sensor, else 0)",
+    )
+    parser.add_argument(
+        "--delay",
+        type=_delay,
+        metavar="T|auto",
+        help="the dead time of the inputs, in the units of time (default: found from the data)",
+    )
     parser.add_argument(
         "--hold",
         choices=("auto", "zero", "linear", "cubic"),
@@ -98,10 +110,15 @@ def _clock_options(parser: ArgumentParser, purpose: str) -> None:
 def _conflict(options: Namespace) -> str | None:
     if not options.derivative and options.time is None and options.dt is None:
         return "give --time, the column of times, or --dt, the time between rows"
-    if not options.state and not (options.output and options.hidden):
-        return "give --state, or else --output with --hidden K for a log that measures no state"
-    if options.derivative and options.hidden:
-        return "--hidden needs a log over time, so leave --derivative out"
+    if options.sensor and not options.state and options.hidden == 0:
+        return "--hidden 0 leaves the model no state, so leave it out or give --state"
+    if not options.state and not options.sensor and not (options.output and options.hidden):
+        return "give --sensor or --state, or else --output with --hidden K for a log that measures no state"
+    for flag in ("hidden", "sensor", "delay"):
+        if options.derivative and getattr(options, flag):
+            return f"--{flag} needs a log over time, so leave --derivative out"
+    if options.delay and not options.input:
+        return "--delay needs --input"
     if strangers := [name for name in options.angle if name not in options.state]:
         return f"--angle {strangers[0]} is not among the states: {', '.join(options.state)}"
     if options.input_map == "on" and not options.input:
@@ -133,11 +150,28 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _order(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise ArgumentTypeError(f"expected auto or a whole number that is not negative, not {text!r}")
+    return text if text == "auto" else int(text)
+
+
+def _delay(text: str) -> float | None:
+    if text == "auto":
+        return None
+    if not 0 <= (delay := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"expected auto or a time that is not negative, not {text!r}")
+    return delay
+
+
 def _step(text: str) -> float:
-    try:
-        step = float(text)
-    except ValueError:
-        step = math.nan
-    if not 0 < step < math.inf:
+    if not 0 < (step := _number(text)) < math.inf:
         raise ArgumentTypeError(f"expected a positive number such as 0.01, not {text!r}")
     return step
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

@@ -35,13 +35,14 @@ def run(options: Namespace) -> None:
         progress("reading", 0)
         files = [(path, role, _read(path, role, options, units)) for path, role in roles]
         _check(files, options.warmup)
+        given = {key: value for key in ("hidden", "delay") if (value := getattr(options, key)) is not None}
         model = identify(
             _joined([data for _, role, data in files if role == "train"]),
-            hidden=options.hidden,
             angles=options.angle,
             hold=None if options.hold == "auto" else options.hold,
             input_map={"auto": None, "on": True, "off": False}[options.input_map],
             progress=progress,
+            **given,
         )
         comparisons = _write(model, files, options, units, doubts, progress)
         for comparison in comparisons:
@@ -78,7 +79,12 @@ def _read(path: str, role: str, options: Namespace, units: dict[str, str]) -> Sa
 def _read_log(path: str, options: Namespace, units: dict[str, str]) -> Trajectory:
     """Read one log, and add what its header says of units to those of the files before it."""
     names = log_names(
-        time=options.time, states=options.state, inputs=options.input, outputs=options.output, dt=options.dt
+        time=options.time,
+        states=options.state,
+        inputs=options.input,
+        outputs=options.output,
+        sensors=options.sensor,
+        dt=options.dt,
     )
     try:
         table = read_table(path, log_columns(names, options.dt))
@@ -100,8 +106,13 @@ def _check(files: list[_File], warmup: int | None) -> None:
         if isinstance(data, Trajectory) and len(data) <= max(warmup or 0, 1):
             need = f"--warmup {warmup} leaves none to score" if warmup else "a log needs at least two"
             raise ValueError(f"{path} has too few rows ({len(data)}): {need}.")
-        if role == "test" and any(other.x.equal(data.x) and data.x.numel() for _, _, other in files[:-1]):
+        if role == "test" and any(_same_readings(data, other) for _, _, other in files[:-1]):
             warn(f"{path} is also a training file, so its score says nothing of new data.")
+
+
+def _same_readings(one: Samples | Trajectory, other: Samples | Trajectory) -> bool:
+    pairs = ((getattr(one, name, None), getattr(other, name, None)) for name in ("x", "z"))
+    return any(a is not None and b is not None and a.numel() and a.equal(b) for a, b in pairs)
 
 
 def _joined(files: list[Samples | Trajectory]) -> Samples | list[Trajectory]:

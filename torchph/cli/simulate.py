@@ -1,7 +1,7 @@
 """`torchph simulate`: a model and the inputs of a log become a run."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,14 +50,41 @@ def run(options: Namespace) -> None:
         times = (
             table.written_times(names.time) if options.dt is None else [f"{t:.15g}" for t in log.t.tolist()]
         )
-        columns: dict[str, Sequence[object]] = {names.time: times}
-        for group, signal in ((names.inputs, log.u), (names.states, result.x), (names.outputs, result.y)):
-            for i, name in enumerate(group):
-                if signal is not None:
-                    columns.setdefault(name, signal[:, i].tolist())
         with replacing(options.out) as scratch:
-            write_csv(scratch, columns)
-    say(f"Wrote {len(log)} rows to {options.out}")
+            write_csv(scratch, {names.time: times} | _columns(names, result))
+        scores = list(_scores(table, result, rows))
+    say("\n".join([f"Wrote {len(log)} rows to {options.out}", *scores]))
+
+
+def _columns(names: Names, run: Trajectory) -> dict[str, Sequence[object]]:
+    """Return the run's signals by name. A sensor keeps its name, even if another signal shares it."""
+    groups = {
+        "input": (names.inputs, run.u),
+        "state": (names.states, run.x),
+        "output": (names.outputs, run.y),
+        "sensor": (names.sensors, run.z),
+    }
+    columns: dict[str, Sequence[object]] = {}
+    for kind, (group, signal) in groups.items():
+        for i, name in enumerate(group):
+            label = f"{name} ({kind})" if kind != "sensor" and name in names.sensors else name
+            if signal is not None and label != names.time:
+                columns.setdefault(label, signal[:, i].tolist())
+    return columns
+
+
+def _scores(table: Table, run: Trajectory, warmup: int) -> Iterator[str]:
+    """Say how far the run is from each sensor that the log has readings of after the warm-up."""
+    for i, name in enumerate(run.names.sensors):
+        if run.z is None or name not in table.columns:
+            continue
+        try:
+            misses = (run.z[:, i].numpy() - table.numbers(name))[warmup:]
+        except ValueError:
+            # The run does not need these cells, so they may hold anything.
+            continue
+        if len(misses := misses[np.isfinite(misses)]):
+            yield f"RMS error of {name}: {np.sqrt(np.mean(misses**2)):.4g}, over {len(misses)} rows"
 
 
 def _measured_outputs(model: PortHamiltonian) -> Sequence[str]:
@@ -65,8 +92,9 @@ def _measured_outputs(model: PortHamiltonian) -> Sequence[str]:
     outputs = model.names.outputs
     numbered = outputs == complete_names(None, 0, model.n_inputs).outputs
     fitted = model.summary is None or set(outputs) <= set(model.summary.noise)
-    certain = not numbered or model.n_hidden == model.n_states
-    return outputs if certain or (fitted and not set(outputs) & set(model.names.states)) else ()
+    certain = not numbered or (model.n_hidden == model.n_states and not model.n_sensors)
+    taken = {*model.names.states, *model.names.sensors}
+    return outputs if certain or (fitted and not taken.intersection(outputs)) else ()
 
 
 def _read(model: PortHamiltonian, names: Names, options: Namespace) -> Table:
@@ -77,7 +105,11 @@ def _read(model: PortHamiltonian, names: Names, options: Namespace) -> Table:
     )
     needed = [*([names.time] if options.dt is None else []), *(() if unforced else names.inputs)]
     try:
-        return read_table(options.log, [*needed, *(states or outputs)], [*names.inputs, *outputs])
+        return read_table(
+            options.log,
+            [*needed, *(states or names.sensors or outputs)],
+            [*names.inputs, *outputs, *names.sensors],
+        )
     except MissingColumn as error:
         if error.name == names.time:
             raise ValueError(f"{error} Name the column of times with --time, or give --dt.") from None
@@ -95,15 +127,16 @@ def _log(model: PortHamiltonian, names: Names, table: Table, dt: float | None, r
     outputs = [name for name in _measured_outputs(model) if name in table.columns]
     if len(outputs) < model.n_inputs or (rows == 1 and not model.n_hidden):
         outputs = []
-    measured = np.full((len(table), len(states) + len(outputs)), np.nan)
-    for i, name in enumerate([*states, *outputs]):
-        measured[:rows, i] = table.numbers(name, rows)
-        needed = i < len(states) or not states
+    sensors = names.sensors if model.n_hidden or rows > 1 else ()
+    measured = np.full((len(table), len(states) + len(outputs) + len(sensors)), np.nan)
+    for i, name in enumerate([*states, *outputs, *sensors]):
+        if name in table.columns:
+            measured[:rows, i] = table.numbers(name, rows)
+        needed = i < len(states) or not (states or sensors)
         if needed and np.isnan(measured[:, i]).all():
-            raise ValueError(
-                f"{table.where(0, name)} has no value to start the run from. Fill it in, or give a --warmup "
-                "that reaches one."
-            )
+            raise _no_start(table, name)
+    if np.isnan(measured).all():
+        raise _no_start(table, sensors[0])
     if model.n_hidden and rows == 1:
         warn(
             f"One row does not fix the model's hidden states. Give --warmup {WARMUP_ROWS} for a better start."
@@ -114,7 +147,13 @@ def _log(model: PortHamiltonian, names: Names, table: Table, dt: float | None, r
             u[:, [i]] = table_signals(table, [name])
         else:
             warn(f"{table.source} has no column {name!r}, so that input is zero.")
-    x, y = measured[:, : len(states)], measured[:, len(states) :] if outputs else None
-    return Trajectory(
-        t=table_times(table, names.time, dt), x=x, u=u, y=y, names=replace(names, states=states)
+    x, y, z = np.split(measured, [len(states), len(states) + len(outputs)], axis=1)
+    t = table_times(table, names.time, dt)
+    return Trajectory(t=t, x=x, u=u, y=y if outputs else None, z=z, names=replace(names, states=states))
+
+
+def _no_start(table: Table, name: str) -> ValueError:
+    return ValueError(
+        f"{table.where(0, name)} has no value to start the run from. Fill it in, or give a --warmup "
+        "that reaches one."
     )

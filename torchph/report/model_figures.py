@@ -1,4 +1,4 @@
-"""Figures of the model itself: its energy, its power balance, and how its fit converged."""
+"""Figures of the model itself: its energy, its power balance, its order, and how its fit converged."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from torchph.data.missing import resampled
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian
@@ -24,6 +25,7 @@ from torchph.report.canvas import (
     panels,
     thinned,
 )
+from torchph.simulation.inputs import arrival
 
 _GRID = 61
 _MAX_PAIRS = 6
@@ -96,23 +98,16 @@ def power_figure(model: PortHamiltonian, run: Trajectory, units: Mapping[str, st
     figure, grid = panels(2, 1, size=(10, 6), title="Power balance along a free run")
     (power, energy), t = grid[:, 0], array(run.t)
     y, lost = model.output(run.x), model.dissipation(run.x)
-    u = torch.zeros_like(y) if run.u is None else model.port_input(run.u)
-    supplied = (y * u).sum(-1)
-    # A held input keeps its value up to the end of each step.
-    at_step_end = (y[1:] * u[:-1]).sum(-1) if model.hold == "zero" else supplied[1:]
-
-    def integral(start: Tensor, end: Tensor) -> np.ndarray:
-        return np.r_[0, array((run.t.diff() * (start + end) / 2).cumsum(0))]
-
-    stored = model.energy(run.x)
+    supplied, stored = torch.zeros_like(lost), model.energy(run.x)
     if run.u is not None:
+        supplied, total = _supply(model, run.t, run.u, y)
         power.plot(t, array(supplied), color=BLUE, linewidth=1, label="supplied through the ports")
-        energy.plot(t, integral(supplied[:-1], at_step_end), color=BLUE)
+        energy.plot(t, array(total), color=BLUE)
     power.plot(t, array(lost), color=ORANGE, linewidth=1, label="dissipated")
     power.plot(
         t, array(supplied - lost), "--", color=GREEN, linewidth=1, label="stored: supplied less dissipated"
     )
-    energy.plot(t, integral(lost[:-1], lost[1:]), color=ORANGE)
+    energy.plot(t, array(_integral(run.t, lost[:-1], lost[1:])), color=ORANGE)
     energy.plot(t, array(stored - stored[0]), "--", color=GREEN)
     time = label(run.names.time, units.get(run.names.time, ""))
     power.set(xlabel=time, ylabel="power")
@@ -120,6 +115,21 @@ def power_figure(model: PortHamiltonian, run: Trajectory, units: Mapping[str, st
     figure.align_ylabels()
     legend_below(figure)
     return figure
+
+
+def _supply(model: PortHamiltonian, t: Tensor, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the power yᵀv at the times t, where v is the input as it arrives, and its integral."""
+    elapsed, pieces, rows = arrival(t, u, model.hold, model.delay)
+    y, v = resampled(elapsed[rows], y, elapsed, "linear"), model.port_input(pieces[:, 0])
+    power = (y * v).sum(-1)
+    # A held input keeps its value up to the end of each step.
+    at_step_end = (y[1:] * v[:-1]).sum(-1) if model.hold == "zero" else power[1:]
+    return power[rows], _integral(elapsed, power[:-1], at_step_end)[rows]
+
+
+def _integral(t: Tensor, start: Tensor, end: Tensor) -> Tensor:
+    """Sum trapezoids, given a rate at the start and the end of each step."""
+    return torch.nn.functional.pad((t.diff() * (start + end) / 2).cumsum(0), (1, 0))
 
 
 @torch.no_grad()
@@ -141,6 +151,29 @@ def sample_power_figure(model: PortHamiltonian, samples: Samples) -> Figure:
     )
     axes.plot(across, limit - array(model.dissipation(samples.x)), ".", color=ORANGE, label="model")
     axes.set(xlabel=name, ylabel="power stored, dH/dt")
+    legend_below(figure)
+    return figure
+
+
+def order_figure(orders: Sequence[tuple[int, float, float]], chosen: int) -> Figure:
+    """Draw the error and the score of each number of states that was tried, and mark the model's."""
+    figure, grid = panels(1, 2, size=(9, 3.6), title="Evidence for the number of states")
+    table = np.array(sorted(orders), dtype=float)
+    order, error, score = np.where(np.isfinite(table), table, np.nan).T
+    excess = score - np.fmin.reduce(score)
+    for axes, values, name in zip(
+        grid[0], (error, excess), ("relative RMS error", "score above the best"), strict=True
+    ):
+        axes.plot(order, values, ".-", color=BLUE, linewidth=1)
+        axes.axvline(chosen, color=ORANGE, linestyle="--", linewidth=1, label="this model")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set(xlabel="states", ylabel=name)
+    if np.fmax.reduce(error) > 10 * np.fmin.reduce(error) > 0:
+        grid[0, 0].set_yscale("log")
+    # Too few states score so badly that a linear axis would hide the contest among the rest.
+    if np.fmax.reduce(excess) > 100:
+        grid[0, 1].set_yscale("symlog", linthresh=10)
+        grid[0, 1].set_ylim(-1, 2 * np.fmax.reduce(excess))
     legend_below(figure)
     return figure
 

@@ -1,6 +1,7 @@
 """The report: one page, its figures, and the same scores for programs to read."""
 
 import json
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from html import escape
@@ -12,9 +13,16 @@ from matplotlib.figure import Figure
 from torchph.data.samples import Samples
 from torchph.identification import posterior_draws
 from torchph.model import PortHamiltonian
+from torchph.model.findings import Summary
 from torchph.report.canvas import save_figure
 from torchph.report.fit_figure import fit_figure, opening
-from torchph.report.model_figures import convergence_figure, energy_figure, power_figure, sample_power_figure
+from torchph.report.model_figures import (
+    convergence_figure,
+    energy_figure,
+    order_figure,
+    power_figure,
+    sample_power_figure,
+)
 from torchph.report.scores import Comparison
 
 _TRAINING_FIGURES = [f"train-{i}.png" for i in range(1, 7)]
@@ -23,6 +31,7 @@ _CAPTIONS = {
     **dict.fromkeys(_TRAINING_FIGURES, "The model on a file that it was fitted to."),
     "energy.png": "The learned energy H. Its zero is arbitrary, and without outputs so is its scale.",
     "power.png": "Dissipation is never negative, so the model stores no more than its ports supply.",
+    "orders.png": "The score weighs a model's error against its size, and lower is better.",
     "convergence.png": "The residual can jump where the search turns to another candidate or another loss.",
 }
 REPORT_FILES = ("report.html", "scores.json", *_CAPTIONS)
@@ -73,16 +82,35 @@ def write_report(
     scores = {
         "states": model.names.states,
         "inputs": model.names.inputs,
+        "sensors": model.names.sensors,
         "hidden": model.n_hidden,
         "hold": model.hold,
+        "delay": model.delay.tolist(),
+        **_evidence(model.summary or Summary()),
         "files": [_scores(comparison) for comparison in comparisons],
         "warnings": doubts,
     }
     (folder / "scores.json").write_text(
         json.dumps(scores, indent=2, allow_nan=False) + "\n", encoding="utf-8"
     )
-    lines = _page(model, comparisons, doubts, sections, figures)
+    lines = _page(model, comparisons, doubts, sections, figures, units.get(model.names.time))
     (folder / "report.html").write_text("\n".join(lines) + "\n", encoding="utf-8", errors="replace")
+
+
+def _evidence(summary: Summary) -> dict[str, object]:
+    def number(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    return {
+        "validation": {
+            who: {name: number(rms) for name, rms in errors.items()}
+            for who, errors in summary.validation.items()
+        },
+        "orders": [
+            {"order": order, "error": number(error), "score": number(score)}
+            for order, error, score in summary.orders
+        ],
+    }
 
 
 def _scores(comparison: Comparison) -> dict[str, object]:
@@ -118,6 +146,8 @@ def _figures(
         yield "power.png", power_figure(model, opening(max(with_run.runs, key=len)), units)
     elif isinstance(training[0].data, Samples):
         yield "power.png", sample_power_figure(model, training[0].data)
+    if model.summary and model.summary.orders:
+        yield "orders.png", order_figure(model.summary.orders, model.n_states)
     if model.summary and model.summary.history:
         yield "convergence.png", convergence_figure(model.summary.history)
 
@@ -128,18 +158,25 @@ def _page(
     doubts: Sequence[str],
     sections: Mapping[str, Sequence[str]],
     figures: Sequence[str],
+    time_unit: str | None,
 ) -> Iterator[str]:
     yield '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>torchph report</title>\n<style>{_STYLE}</style>"
     yield "<h1>Identified port-Hamiltonian model</h1>"
-    yield "<p>dx/dt = (J(x) − R(x)) ∇H(x) + G(x) u, &emsp; y = G(x)ᵀ ∇H(x)</p>"
+    yield f"<p>{', &emsp; '.join(_equations(model))}</p>"
     measured = model.n_states - model.n_hidden
     groups = {
         "Measured states": model.names.states[:measured],
         "Hidden states": model.names.states[measured:],
         "Inputs": model.names.inputs,
         "Measured outputs": () if comparisons[0].data.y is None else model.names.outputs,
+        "Sensors": model.names.sensors,
+        "Delay": [
+            f"{delay:.4g}{f' {time_unit}' if time_unit else ''} on {name}"
+            for name, delay in zip(model.names.inputs, model.delay.tolist(), strict=True)
+            if delay
+        ],
     }
     yield _listed(f"{group}: {', '.join(names)}" for group, names in groups.items() if names)
     if doubts:
@@ -155,6 +192,18 @@ def _page(
         caption = escape(_CAPTIONS[name])
         yield f'<figure><img src="{name}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
     yield "</html>"
+
+
+def _equations(model: PortHamiltonian) -> Iterator[str]:
+    sent = "u(t − delay)" if model.delay.any() else "u"
+    arriving = sent if model.input_map is None else f"map({sent})"
+    v = "u" if arriving == "u" else "v"
+    yield f"dx/dt = (J(x) − R(x)) ∇H(x) + G(x) {v}"
+    yield "y = G(x)ᵀ ∇H(x)"
+    if model.n_sensors:
+        yield f"z = h(x, {v})" if model.n_inputs else "z = h(x)"
+    if v == "v":
+        yield f"v = {arriving}"
 
 
 def _method(comparisons: Sequence[Comparison]) -> str:

@@ -46,8 +46,8 @@ def free_run(model: PortHamiltonian, x0: Tensor, log: Trajectory) -> Trajectory:
         warnings.filterwarnings("ignore", "The run leaves the region")
         run = simulate(model, x0, t, u)
     rows = torch.searchsorted(t, log.t)
-    y = None if run.y is None else run.y[rows]
-    kept = Trajectory(t=log.t, x=run.x[rows], u=log.u, y=y, names=model.names)
+    y, z = (None if signal is None else signal[rows] for signal in (run.y, run.z))
+    kept = Trajectory(t=log.t, x=run.x[rows], u=log.u, y=y, z=z, names=model.names)
     kept.outside = None if run.outside is None else run.outside[rows]
     return kept
 

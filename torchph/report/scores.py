@@ -88,13 +88,19 @@ def compare(
     model has hidden states, and otherwise starts from the first complete row.
     """
     states = [f"d{name}/dt" for name in data.names.states] if isinstance(data, Samples) else data.names.states
-    outputs = () if data.y is None else data.names.outputs
-    measured = _beside(data.dx if isinstance(data, Samples) else data.x, data.y)
+    outputs, sensors = () if data.y is None else data.names.outputs, data.names.sensors
+    if sensors and len(sensors) != model.n_sensors:
+        raise ValueError(f"{source} has {len(sensors)} sensors, but the model has {model.n_sensors}.")
+    measured = _beside(data.dx, data.y) if isinstance(data, Samples) else _beside(data.x, data.y, data.z)
     comparison = Comparison(
         source=source,
         role=role,
         data=data,
-        signals=[*states, *(f"{name} (output)" if name in states else name for name in outputs)],
+        signals=[
+            *states,
+            *(f"{name} (output)" if name in (*states, *sensors) else name for name in outputs),
+            *sensors,
+        ],
         measured=measured,
         predicted=torch.full_like(measured, torch.nan),
         scored=measured.new_ones(len(data), dtype=torch.bool),
@@ -117,11 +123,13 @@ def compare(
 
 def readings(run: Trajectory, log: Trajectory) -> Tensor:
     """Return the signals of a run that the log measures, shaped (rows, signals)."""
-    return _beside(run.x[:, : log.n_states], None if log.y is None else run.y)
+    return _beside(
+        run.x[:, : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z
+    )
 
 
-def _beside(x: Tensor, y: Tensor | None) -> Tensor:
-    return x if y is None else torch.cat([x, y], 1)
+def _beside(*signals: Tensor | None) -> Tensor:
+    return torch.cat([signal for signal in signals if signal is not None], 1)
 
 
 def _at_samples(model: PortHamiltonian, samples: Samples) -> Tensor:
