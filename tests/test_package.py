@@ -14,6 +14,7 @@ LAYERS = [
     "kernels",
     "features",
     "model",
+    "compiled",
     "simulation",
     "solvers",
     "identification",
@@ -51,7 +52,7 @@ def test_imports_run_one_way(layer):
 def test_the_core_loads_no_heavy_library():
     script = (
         "import sys, torchph as ph; ph.identify, ph.fit, ph.simulate, ph.load, ph.interconnect;"
-        "print(*sorted({'cvxpy', 'lightning', 'matplotlib', 'pandas'} & set(sys.modules)))"
+        "print(*sorted({'cvxpy', 'numba', 'lightning', 'matplotlib', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchph.features.base import Basis
 
 
-def _saturate(z: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+def saturate(z: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """Return z between low and high, levelling off smoothly one unit beyond; and the level reached."""
     inside = torch.minimum(torch.maximum(z, low), high)
     beyond = (z - inside).tanh()
@@ -112,7 +112,7 @@ class Monomials(Basis):
 
     def forward(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.scale
-        values = [_saturate(z, self.low, self.high)[0], *self._circle(z, 0.0), torch.ones_like(z[..., :1])]
+        values = [saturate(z, self.low, self.high)[0], *self._circle(z, 0.0), torch.ones_like(z[..., :1])]
         return _product(torch.cat(values, -1), self._products)
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ class Monomials(Basis):
 
     def _entries(self, x: Tensor) -> Tensor:
         z = (x - self.centre) / self.scale
-        level, beyond = _saturate(z, self.low, self.high)
+        level, beyond = saturate(z, self.low, self.high)
         values = [level, *self._circle(z, 0.0), torch.ones_like(z[..., :1])]
         slopes = [1 - beyond.square(), *self._circle(z, math.pi / 2)]
         return _product(torch.cat(values + slopes, -1), self._lowered)
@@ -160,20 +160,27 @@ class Bends(Basis):
         self.size = len(state)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._values(x)[0]
+        return bend(self._signal(x)[0], *self.table[4:])
 
     def gradient(self, x: Tensor) -> Tensor:
-        value, v, root, beyond = self._values(x)
-        _, scale, _, _, side, _, power = self.table
-        # d log(side v + root) / dv is side / root for a ramp, and v / root² for a power of |v|.
-        slope = value * power * (side + (1 - side.abs()) * v / root) / root * (1 - beyond.square()) / scale
+        v, beyond = self._signal(x)
+        _, scale, _, _, side, width, power = self.table
+        slope = bend_slope(v, side, width, power) * (1 - beyond.square()) / scale
         return slope.unsqueeze(-2) * (self.state == torch.arange(x.shape[-1], device=x.device)[:, None])
 
-    def _values(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        knot, scale, low, high, side, width, power = self.table
-        v, beyond = _saturate((x[..., self.state] - knot) / scale, low, high)
-        root = torch.hypot(v, width)
-        return ((side * v + root) / (1 + side.abs())) ** power, v, root, beyond
+    def _signal(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        knot, scale, low, high = self.table[:4]
+        return saturate((x[..., self.state] - knot) / scale, low, high)
+
+
+def bend(v: Tensor, side: Tensor, width: Tensor, power: Tensor) -> Tensor:
+    return ((side * v + torch.hypot(v, width)) / (1 + side.abs())) ** power
+
+
+def bend_slope(v: Tensor, side: Tensor, width: Tensor, power: Tensor) -> Tensor:
+    # d log(side v + root) / dv is side / root for a ramp, and v / root² for a power of |v|.
+    root = torch.hypot(v, width)
+    return bend(v, side, width, power) * power * (side + (1 - side.abs()) * v / root) / root
 
 
 class Mixed(Basis):

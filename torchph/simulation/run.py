@@ -15,9 +15,17 @@ from torchph.errors import DataWarning, SimulationError
 from torchph.model import PortHamiltonian
 from torchph.model.delay import warn_of_delay
 from torchph.simulation import implicit
+from torchph.simulation.compiled import compiled_run
 from torchph.simulation.explicit import ADAPTIVE, FIXED, Explicit, StalledError
 from torchph.simulation.inputs import require_hold
-from torchph.simulation.system import FunctionInput, SampledInput, System, by_rows, needs_two_arguments
+from torchph.simulation.system import (
+    FunctionInput,
+    Outcome,
+    SampledInput,
+    System,
+    by_rows,
+    needs_two_arguments,
+)
 from torchph.simulation.tolerance import Tolerance
 
 _IMPLICIT = ("radau", "discrete_gradient")
@@ -65,9 +73,11 @@ def simulate(
         controller: State feedback from states (N, n) to inputs (N, m), which is added to u. A run with
             a controller leaves the model's delay out, and warns of that.
         method: "radau" (implicit, parallel over time), or torchdiffeq's "dopri5", "dopri8" or "bosh3",
-            which all control their error. None picks "radau" for long or stiff runs and "dopri5" for the
-            rest. "rk4", "midpoint", "euler" and "discrete_gradient" step from sample to sample, so t
-            sets their accuracy. The last is implicit and keeps the energy balance exactly.
+            which all control their error. None takes compiled loops if it can: on the CPU, for built-in
+            parts and a sampled u, with no controller, and where no gradient is needed, as under
+            `torch.no_grad()`. Otherwise it picks "radau" for long or stiff runs and "dopri5" for the rest.
+            "rk4", "midpoint", "euler" and "discrete_gradient" step from sample to sample, so t sets
+            their accuracy. The last is implicit and keeps the energy balance exactly.
         hold: How u is filled in between its rows: "zero", "linear" or "cubic". None takes `model.hold`.
         rtol: The error allowed in a step, relative to the most that each state has reached so far.
             The default is 1e-7, or 1e-5 in float32.
@@ -95,19 +105,9 @@ def simulate(
     drive, batch = _drive(model, u, times.to(x0.device), hold, x0, fed_back=controller is not None)
     system = System(model, clock, drive, controller)
     x0 = x0.expand(*batch, -1).reshape(-1, x0.shape[-1])
-    x, balance = x0[None], x0.new_zeros(1, len(x0), 2)
-    if len(times) > 1:
-        differentiable = _needs_gradients(system, x0)
-        with torch.no_grad():
-            rtol = rtol or (1e-7 if x0.dtype == torch.float64 else 1e-5)
-            tolerance = Tolerance(system, x0.detach(), rtol, _absolute_tolerance(atol, x0))
-        if method == "discrete_gradient":
-            x, balance = implicit.discrete_gradient(system, x0, tolerance, differentiable=differentiable)
-        else:
-            x = _integrate(system, x0, tolerance, method, differentiable, adjoint and differentiable)
-    run = _result(
-        system, times, x[drive.rows], batch, balance[drive.rows] if method == "discrete_gradient" else None
-    )
+    rtol, atol = rtol or (1e-7 if x0.dtype == torch.float64 else 1e-5), _absolute_tolerance(atol, x0)
+    outcome = compiled_run(system, x0, rtol, atol) if method is None and not adjoint else None
+    run = _result(system, times, batch, outcome or _torch_run(system, x0, rtol, atol, method, adjoint))
     if run.outside is not None and run.outside.any():
         first = int(run.outside.reshape(-1, len(run)).any(0).nonzero()[0])
         warnings.warn(
@@ -118,6 +118,31 @@ def simulate(
             stacklevel=2,
         )
     return run
+
+
+def _torch_run(
+    system: System, x0: Tensor, rtol: float, atol: Tensor | None, method: str | None, adjoint: bool
+) -> Outcome:
+    model, drive = system.model, system.drive
+    x, balance = x0[None], x0.new_zeros(1, len(x0), 2)
+    if len(drive.rows) > 1:
+        differentiable = _needs_gradients(system, x0)
+        with torch.no_grad():
+            tolerance = Tolerance(system, x0.detach(), rtol, atol)
+        if method == "discrete_gradient":
+            x, balance = implicit.discrete_gradient(system, x0, tolerance, differentiable=differentiable)
+        else:
+            x = _integrate(system, x0, tolerance, method, differentiable, adjoint and differentiable)
+    x = x[drive.rows].transpose(0, 1)
+    if not isinstance(model, PortHamiltonian):
+        return Outcome(x)
+    z, arrived = None, drive.samples[drive.rows].transpose(0, 1)
+    if model.n_sensors:
+        arrived = by_rows(system.command, x, arrived)
+        z = by_rows(model.reading, x, arrived) if arrived.shape[-1] else by_rows(model.reading, x)
+    y = by_rows(model.output, x) if model.n_inputs else None
+    accounts = balance[drive.rows].transpose(0, 1) if method == "discrete_gradient" else None
+    return Outcome(x, y, z, None if model.region is None else model.region(x), accounts)
 
 
 def _integrate(
@@ -220,24 +245,18 @@ def _needs_gradients(system: System, x0: Tensor) -> bool:
     return implicit.under_torch_func() or (tracked and torch.is_grad_enabled())
 
 
-def _result(system: System, t: Tensor, x: Tensor, batch: torch.Size, balance: Tensor | None) -> Trajectory:
-    def by_run(signal: Tensor) -> Tensor:
-        return signal.transpose(0, 1).reshape(*batch, *signal.shape[::2])
+def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> Trajectory:
+    def by_run(signal: Tensor | None) -> Any:
+        return None if signal is None or not signal.numel() else signal.reshape(*batch, *signal.shape[1:])
 
-    model, drive = system.model, system.drive
-    sent = by_rows(system.command, x, drive.given)
-    u, names, y, z = by_run(sent), getattr(model, "names", None), None, None
-    if isinstance(model, PortHamiltonian) and model.n_sensors:
-        arrived = drive.samples[drive.rows] if system.controller is None else sent
-        z = by_run(by_rows(model.reading, x, arrived) if u.shape[-1] else by_rows(model.reading, x))
-    if isinstance(model, PortHamiltonian) and model.n_inputs:
-        y = by_run(by_rows(model.output, x)) + model.output_offset
+    model, u = system.model, system.drive.given.transpose(0, 1)
+    u = u.clone() if system.controller is None else by_rows(system.command, outcome.x, u)
+    x, y, z, outside, accounts = map(by_run, outcome)
+    names, y = getattr(model, "names", None), None if y is None else y + model.output_offset
     if not isinstance(names, Names) or (y is None and len(names.inputs) != u.shape[-1]):
         names = None
-    kind = Trajectory if balance is None else BalancedRun
-    run = kind(t=t, x=by_run(x), u=u if u.shape[-1] else None, y=y, z=z, names=names)
-    if isinstance(run, BalancedRun) and balance is not None:
-        run.supplied, run.dissipated = by_run(balance).unbind(-1)
-    if isinstance(model, PortHamiltonian) and model.region is not None:
-        run.outside = model.region(run.x)
+    run = (Trajectory if accounts is None else BalancedRun)(t=t, x=x, u=by_run(u), y=y, z=z, names=names)
+    if isinstance(run, BalancedRun):
+        run.supplied, run.dissipated = accounts.unbind(-1)
+    run.outside = outside
     return run

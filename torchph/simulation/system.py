@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,17 @@ def by_rows(function: Callable[..., Tensor], *signals: Tensor) -> Tensor:
     else:
         value = torch.cat([function(*rows) for rows in zip(*(t.split(_ROWS) for t in tables), strict=True)])
     return value.unflatten(0, shape)
+
+
+class Outcome(NamedTuple):
+    """B runs at the T rows. Each signal is (B, T, ·), and `outside` is (B, T). y is without its offset."""
+
+    x: Tensor
+    y: Tensor | None = None
+    z: Tensor | None = None
+    outside: Tensor | None = None
+    # The energy supplied and the energy dissipated.
+    accounts: Tensor | None = None
 
 
 class SampledInput:

@@ -1,0 +1,104 @@
+"""Each basis, in symbols."""
+
+import math
+from functools import reduce
+from operator import add, mul
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.compiled.graph import Operand, Symbols
+from torchph.compiled.kernels import array, built_in, sections
+from torchph.features.fourier import Waves
+from torchph.features.ridges import Ridges
+from torchph.features.sections import DerivativeSections, Sections
+from torchph.features.terms import Affine, Bends, Mixed, Monomials, One, Stack
+
+if TYPE_CHECKING:
+    from torchph.compiled.parts import Lowering
+
+
+def expand(lowering: "Lowering", basis: Any, x: Symbols, W: Operand) -> Symbols:
+    """Return φ(x)ᵀW. Shapes: (n,), (size, k) -> (k,). Where W is numbers, a basis folds its own matrix in."""
+    if isinstance(basis, Stack):
+        built_in(basis, {Stack: None})
+        ends = np.cumsum([own.size for own in basis.bases])
+        shares = (W[end - own.size : end] for own, end in zip(basis.bases, ends, strict=True))
+        return reduce(add, (expand(lowering, own, x, w) for own, w in zip(basis.bases, shares, strict=True)))
+    if isinstance(basis, Mixed):
+        built_in(basis, {Mixed: None})
+        return expand(lowering, basis.basis, x, array(basis.matrix) @ W) - array(basis.offset) @ W
+    values = built_in(basis, _FORMS)(lowering, basis, x)
+    return values @ (array(basis.whitening) @ W if isinstance(basis, Sections) else W)
+
+
+def saturate(z: Symbols, low: ndarray, high: ndarray) -> Symbols:
+    if np.isinf(low).all() and np.isinf(high).all():
+        return z
+    inside = z.level(low, high)
+    beyond = (z - inside).tanh()
+    return (inside + beyond).sloped(1 - beyond * beyond, z)
+
+
+def rounded(v: Symbols, width: Operand) -> Symbols:
+    """Return √(v² + width²)."""
+    return (v * v + width * width).sqrt()
+
+
+def powers(values: Symbols, exponents: ndarray) -> Symbols:
+    result = values[:]
+    for exponent in set(exponents.tolist()) - {1.0}:
+        result[exponents == exponent] = values[exponents == exponent] ** exponent
+    return result
+
+
+def _bend(v: Symbols, side: ndarray, width: Operand, power: ndarray) -> Symbols:
+    return powers((v * side + rounded(v, width)) / (1 + abs(side)), power)
+
+
+def _scaled(basis: Affine | Monomials, x: Symbols) -> Symbols:
+    return (x - array(basis.centre)) / array(basis.scale)
+
+
+def _monomials(lowering: "Lowering", basis: Monomials, x: Symbols) -> Symbols:
+    z = _scaled(basis, x)
+    circle = [wave for i in basis.angles for wave in (z[[i]].cos(), z[[i]].sin())]
+    variables = x.graph.join([saturate(z, array(basis.low), array(basis.high)), *circle, [1.0]])
+    depth = max(1, *map(len, basis.factors))
+    picks = np.array([[*factors, *[-1] * (depth - len(factors))] for factors in basis.factors])
+    return reduce(mul, (variables[column] for column in picks.T))
+
+
+def _bends(lowering: "Lowering", basis: Bends, x: Symbols) -> Symbols:
+    knot, scale, low, high, side, width, power = array(basis.table)
+    return _bend(saturate((x[basis.state.tolist()] - knot) / scale, low, high), side, width, power)
+
+
+def _ridges(lowering: "Lowering", basis: Ridges, x: Symbols) -> Symbols:
+    rows, (low, high, side, power) = x.graph.symbols(lowering.coefficients(basis)), array(basis.table)
+    signal = saturate(rows[:, :-2] @ (x - array(basis.centre)), low, high)
+    return _bend(signal - rows[:, -2], side, rows[:, -1].exp(), power)
+
+
+def _derivative_sections(lowering: "Lowering", basis: DerivativeSections, x: Symbols) -> Symbols:
+    centres = x.graph.tagged(array(basis.centres))
+    # Each section depends on its own centre alone, so one derivative of their sum gives them all.
+    return sections(basis.kernel, x, centres).sum().jacobian(centres[:, list(basis.states)]).reshape(-1)
+
+
+def _waves(lowering: "Lowering", basis: Waves, x: Symbols) -> Symbols:
+    frequency, amplitude = map(array, basis.kernel.spectrum(basis.draws, len(x)))
+    return (frequency @ x + array(basis.phase)).cos() * (amplitude * math.sqrt(2 / basis.size))
+
+
+_FORMS: dict[type, Any] = {
+    One: lambda lowering, basis, x: x.graph.symbols([1.0]),
+    Affine: lambda lowering, basis, x: x.graph.join([[1.0], _scaled(basis, x)]),
+    Monomials: _monomials,
+    Bends: _bends,
+    Ridges: _ridges,
+    Sections: lambda lowering, basis, x: sections(basis.kernel, x, array(basis.centres)),
+    DerivativeSections: _derivative_sections,
+    Waves: _waves,
+}

@@ -1,0 +1,92 @@
+"""Runs of a lowered model."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.compiled.loops import runs
+from torchph.compiled.lowered import Lowered
+from torchph.compiled.tape import Bound
+
+# A loop hands back to Python after about this many operations, so that Ctrl-C is heard.
+_OPERATIONS = 30_000_000
+_NO_TAPE = Bound(np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32))
+
+
+class Schedule(NamedTuple):
+    """The times and the commands of several runs, laid end to end.
+
+    `pieces` (K, degree + 1, m) are polynomials in a θ that runs from 0 at one of the `knots` to 1 at the
+    next. A row of `windows` (W, 4) is one run: the range of its rows in `t`, and the range of its knots.
+    """
+
+    t: ndarray
+    knots: ndarray
+    pieces: ndarray
+    windows: ndarray
+
+
+class Steps(NamedTuple):
+    """x and u at each step's three nodes (S, 3, n + m), its length (S,), and the steps before each row."""
+
+    points: ndarray
+    widths: ndarray
+    counts: ndarray
+
+
+class Runs(NamedTuple):
+    """x and the delayed u at each row (T, n + m). `stopped` is the time at which a run failed, if one did."""
+
+    rows: ndarray
+    steps: Steps
+    stopped: float | None
+    # The number of operations that it took, which is the same on every machine.
+    work: float
+
+
+def integrate(
+    model: Lowered,
+    schedule: Schedule,
+    firsts: ndarray,
+    *,
+    rtol: float,
+    atol: ndarray,
+    weights: ndarray | tuple[()] = (),
+    delay: ndarray | None = None,
+    record: bool = False,
+    most_steps: float = 1e9,
+    pause: Callable[[], None] = lambda: None,
+) -> Runs:
+    """Run from the states `firsts` (W, n). With `record`, keep the steps, for their sensitivities.
+
+    A run fails if it diverges, or if it would take more than `most_steps`. `pause` is called now and then.
+    """
+    t, knots, pieces, windows = schedule
+    field, slopes = model.field.bind(weights), _NO_TAPE
+    n, width = firsts.shape[1], firsts.shape[1] + pieces.shape[2]
+    commands = knots, pieces, np.array(model.delay if delay is None else delay, np.float64)
+    firsts, atol = np.array(firsts, np.float64, order="C"), np.array(atol, np.float64)
+    place, clock, work = np.array([0, -1, 0, 0, 0]), np.zeros(2), np.zeros((runs.WORK_ROWS, n))
+    room = (3 * len(t) + 64) * record
+    rows = np.empty((len(t), width))
+    steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
+    cost = 6 * (len(field.code) + 12 * n)
+    while True:
+        tries = int(min(_OPERATIONS / cost, most_steps)) + 1
+        status = runs.advance(
+            *map(tuple, (field, slopes, commands)),
+            *(t, windows, firsts, float(rtol), atol, tries, place, clock, work, rows, tuple(steps)),
+        )
+        if status in (runs.DONE, runs.STALLED) or place[runs.TRIES] > most_steps:
+            break
+        pause()
+        if status == runs.NEEDS_SLOPES:
+            slopes = model.field_slopes.bind(weights)
+        elif status == runs.FULL:
+            points, widths = (np.concatenate([kept, np.empty_like(kept)]) for kept in steps[:2])
+            steps = Steps(points, widths, steps.counts)
+    taken = Steps(steps.points[: place[runs.STEPS]], steps.widths[: place[runs.STEPS]], steps.counts)
+    stopped = None if status == runs.DONE else float(clock[runs.TIME])
+    return Runs(rows, taken, stopped, float(place[runs.TRIES] * cost))

@@ -1,0 +1,172 @@
+"""Runs with error control. The explicit method hands over to the implicit one wherever a run is stiff."""
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.compiled.loops.commands import END, command, seek
+from torchph.compiled.loops.jit import inner, loop, whole
+from torchph.compiled.loops.operations import bound_rounding
+from torchph.compiled.loops.steps import (
+    ALLOWED,
+    ERROR,
+    NEXT,
+    NODES,
+    ROWS,
+    STAGES,
+    STATE,
+    Table,
+    between,
+    explicit,
+    flow,
+    implicit,
+)
+
+# Why `advance` returned. After PAUSED, NEEDS_SLOPES and FULL it can be called again, and goes on.
+DONE, PAUSED, NEEDS_SLOPES, FULL, STALLED = range(5)
+# The entries of `place`, and of `clock`.
+WINDOW, ROW, STEPS, TRIES, STIFFNESS = range(5)
+TIME, STEP = range(2)
+# `work` has two more rows here: the most that each state has reached, and the rounding error of its dx/dt.
+SIZE, NOISE, WORK_ROWS = ROWS, ROWS + 1, ROWS + 2
+# The explicit method is stable up to a step of about 3.3 over the fastest rate. Once this many steps were
+# near that, the run is stiff.
+_NEAR_UNSTABLE, _STIFF = 2.2, 3
+
+
+@inner
+def _judge(work: ndarray, rtol: float, lenient: bool) -> float:
+    """Return the step's error over what is allowed.
+
+    Far down a chain that starts from rest, a state grows as so high a power of t that no step is short
+    enough for it. When `lenient`, a state that has no size yet passes if any other does.
+    """
+    worst, least = 0.0, np.inf
+    for i in range(work.shape[1]):
+        if not abs(work[NEXT, i]) + abs(work[ERROR, i]) + abs(work[6, i]) < np.inf:
+            return np.inf
+        ratio = abs(work[ERROR, i]) / (max(work[ALLOWED, i], rtol * abs(work[NEXT, i])) + 1e-300)
+        if work[NEXT, i] != work[STATE, i]:
+            least = min(least, ratio)
+        if work[SIZE, i] > 0 or not lenient:
+            worst = max(worst, ratio)
+    return max(worst, least) if least < np.inf else worst
+
+
+@loop
+def advance(
+    field: Table,
+    slopes: Table,
+    commands: tuple[ndarray, ndarray, ndarray],
+    t: ndarray,
+    windows: ndarray,
+    firsts: ndarray,
+    rtol: float,
+    atol: ndarray,
+    tries: int,
+    place: ndarray,
+    clock: ndarray,
+    work: ndarray,
+    rows: ndarray,
+    record: tuple[ndarray, ndarray, ndarray],
+) -> int:
+    """Fill `rows` (T, n + m) with x and the delayed u at the times t, trying at most so many more steps.
+
+    A row of `windows` is one run: its first and its last row plus one, and likewise its knots. It starts
+    from that row of `firsts`. If the `record` has room, steps end at every row, and it gets x and u at each
+    step's three Radau nodes, each step's length, and the number of steps before each row.
+    """
+    (knots, pieces, delay), (points, widths, counts) = commands, record
+    n, m, r = firsts.shape[1], len(delay), field[1]
+    laws, cursor, rounding = np.empty((m, END + 1)), np.empty(m, np.int64), np.empty(len(r))
+    matrix, pivots = np.empty((3 * n + 1, 3 * n)), np.empty(3 * n, np.int64)
+    # How many explicit steps one implicit step costs.
+    price = 3 + n**3 / (2 * len(field[0]) + 40)
+    tries += place[TRIES]
+    while place[WINDOW] < len(windows):
+        first, stop, low, high = windows[place[WINDOW]]
+        own_knots, own_pieces, last = knots[low:high], pieces[low:high], t[stop - 1]
+        if place[ROW] < 0:
+            place[ROW], place[STIFFNESS], clock[TIME], clock[STEP] = first, 0, t[first], np.inf
+            for i in range(n):
+                work[STATE, i], work[SIZE, i], work[NOISE, i] = firsts[place[WINDOW], i], 0.0, 0.0
+        for j in range(m):
+            laws[j, END], cursor[j] = -np.inf, 0
+        time, h, row, change, rejected = clock[TIME], clock[STEP], place[ROW], -np.inf, 0
+        while True:
+            spacing = t[min(row + 1, stop - 1)] - t[row] if row == first else t[row] - t[row - 1]
+            # A knot and a row that differ only by rounding are one.
+            slack = 1e-9 * spacing + 4e-16 * abs(time)
+            if change <= time + slack:
+                change = seek(own_knots, own_pieces, delay, time + slack, last, cursor, laws)
+                for i in range(n):
+                    r[i] = work[STATE, i]
+                flow(field, laws, time, work, whole(0))
+            if t[row] <= time + slack:
+                for i in range(n + m):
+                    rows[row, i] = work[STATE, i] if i < n else command(laws, i - n, time)
+                if len(widths):
+                    counts[row] = place[STEPS]
+                row += 1
+                if row == stop:
+                    break
+                continue
+            stiff = place[STIFFNESS] >= _STIFF
+            clock[TIME], clock[STEP], place[ROW] = time, h, row
+            if place[TRIES] >= tries:
+                return PAUSED
+            if stiff and not len(slopes[2]):
+                return NEEDS_SLOPES
+            if len(widths) and place[STEPS] == len(widths):
+                return FULL
+            if h < 2e-15 * abs(time) + 1e-30 * spacing:
+                return STALLED
+            goal = min(change, t[row] if stiff or len(widths) else last)
+            h = h if h < np.inf else spacing
+            steps = np.ceil((goal - time) / h - 0.05) if goal - time > h else 1.0
+            taken = (goal - time) / steps
+            for i in range(n):
+                work[SIZE, i] = max(work[SIZE, i], abs(work[STATE, i]))
+                work[ALLOWED, i] = rtol * work[SIZE, i] + atol[i] + taken * work[NOISE, i]
+            if stiff:
+                rate = implicit(field, slopes, laws, time, taken, rtol, work, matrix, pivots)
+            else:
+                rate = explicit(field, laws, time, taken, work)
+            place[TRIES] += int(price) if stiff else 1
+            error = _judge(work, rtol, taken < 1e-3 * spacing)
+            growth = 0.9 * error ** (-0.25 if stiff else -0.2)
+            if error > 1:
+                h, rejected = taken * (max(growth, 0.1) if error < np.inf else 0.3), rejected + 1
+                if rejected % 4 == 0:
+                    for i in range(n):
+                        r[i] = work[STATE, i]
+                    bound_rounding(field[0], r, rounding, n + m)
+                    for i in range(n):
+                        work[NOISE, i] = rounding[field[2][i]] if rounding[field[2][i]] < np.inf else 0.0
+                continue
+            end = goal if steps == 1 else time + taken
+            if len(widths):
+                k = place[STEPS]
+                widths[k], place[STEPS] = taken, k + 1
+                for node in range(3):
+                    for i in range(n):
+                        rise = work[STATE, i] + work[STAGES + node, i]
+                        points[k, node, i] = rise if stiff else between(work, taken, NODES[node], i)
+                    for j in range(m):
+                        points[k, node, n + j] = command(laws, j, time + NODES[node] * taken)
+            while t[row] < end - slack and row < stop - 1:
+                for i in range(n + m):
+                    theta = (t[row] - time) / taken
+                    rows[row, i] = between(work, taken, theta, i) if i < n else command(laws, i - n, t[row])
+                row += 1
+            for i in range(n):
+                work[STATE, i], work[0, i] = work[NEXT, i], work[6, i]
+            # A step that was cut short to land on a row says little about a longer one.
+            time, h = end, max(taken * min(growth, 6.0), h if growth > 1 else 0.0)
+            if stiff:
+                place[STIFFNESS] = _STIFF if rate * min(h, spacing) / taken > _NEAR_UNSTABLE else 0
+            elif rate > _NEAR_UNSTABLE and spacing > price * h:
+                place[STIFFNESS] += 1
+            elif rate < 1:
+                place[STIFFNESS] = 0
+        place[WINDOW], place[ROW] = place[WINDOW] + 1, -1
+    return DONE

@@ -1,0 +1,79 @@
+"""A whole model in symbols, and the tapes that the loops run."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import nn
+
+from torchph.compiled.graph import Graph, Symbols
+from torchph.compiled.kernels import NotBuiltIn, array, built_in
+from torchph.compiled.parts import Lowering
+from torchph.compiled.tape import Tape
+from torchph.model import PortHamiltonian
+
+
+class Slopes(NamedTuple):
+    """A tape of the entries (rows[k], columns[k]) of a Jacobian. All its other entries are zero."""
+
+    tape: Tape
+    rows: ndarray
+    columns: ndarray
+
+
+class Lowered:
+    """The model's functions of the states `x` and the commands `u`, as they arrive after the delay.
+
+    The tapes take `size` weights. `free` says where those stand: for some modules it gives places in the
+    flattened weight, and the number of the weight at each. Every other value is read from the model now.
+    Unless they are `driven`, the ports receive nothing.
+
+    Raises:
+        NotBuiltIn: Some module has no form, neither built in nor in `forms`.
+    """
+
+    def __init__(
+        self,
+        model: PortHamiltonian,
+        free: Mapping[nn.Module, tuple[ndarray, ndarray]] | None = None,
+        size: int = 0,
+        forms: Mapping[type, Any] | None = None,
+        driven: bool = True,
+    ) -> None:
+        built_in(model, {PortHamiltonian: None})
+        if torch.nn.modules.module._global_forward_hooks or torch.nn.modules.module._global_forward_pre_hooks:
+            raise NotBuiltIn("every module has a hook")
+        graph = self.graph = Graph()
+        self.x, self.u, self.weights = graph.new(model.n_states), graph.new(model.n_inputs), graph.new(size)
+        symbols = {module: (places, self.weights[k]) for module, (places, k) in (free or {}).items()}
+        lower = Lowering(graph, symbols, forms)
+        self.H, self.J, self.R, self.G = (lower(model.parts[role], self.x) for role in "HJRG")
+        self.v = self.u if model.input_map is None else lower(model.input_map, self.u)
+        self.v = self.v * float(driven)
+        effort = self.H.jacobian(self.x)
+        self.dx = graph.join([self.J - self.R, self.G], 1) @ graph.join([effort, self.v])
+        self.y = effort @ self.G
+        self.z = self.x[:0] if model.sensor is None else lower(model.sensor, self.x, self.v)
+        self.output_offset, self.delay = array(model.output_offset), array(model.delay)
+
+    def tape(self, outputs: Symbols) -> Tape:
+        """Return the tape of any symbols. A point is x followed by u."""
+        return Tape(outputs, len(self.x) + len(self.u))
+
+    @cached_property
+    def field(self) -> Tape:
+        return self.tape(self.dx)
+
+    @cached_property
+    def field_slopes(self) -> Tape:
+        """∂dx/∂x, row by row."""
+        return self.tape(self.dx.jacobian(self.x))
+
+    def slopes(self, outputs: Symbols) -> Slopes:
+        """Return the Jacobian of some symbols in the states, followed by the weights."""
+        jacobian = outputs.jacobian(self.graph.join([self.x, self.weights]))
+        rows, columns = np.nonzero(jacobian.nonzero)
+        return Slopes(self.tape(jacobian[rows, columns]), rows.copy(), columns.copy())
