@@ -17,6 +17,8 @@ _CLEAR_GAIN = 1.01
 # error already charges for the rest.
 _BIC_SHARE = 0.25
 _STARTS_REFINED = 3
+# The usual rule of thumb, which caps the order on a short log.
+_READINGS_A_PARAMETER = 10
 
 
 class Scaling(NamedTuple):
@@ -63,6 +65,8 @@ def fit_linear(
     inputs, sensors, orders = Scaling.of(u), Scaling.of(z), sorted(orders)
     u, z, cut = inputs(u), sensors(z), round(_FITTED_SHARE * len(z))
     m, k = u.shape[1], z.shape[1]
+    most = (z.size / _READINGS_A_PARAMETER - k * (m + 1)) / (m + k + 1)
+    orders = [order for order in orders if order <= most] or orders[:1]
     # A subspace fit needs several times more rows than its windows have columns.
     horizon = max(2, min(max(20, 2 * orders[-1] // k), cut // (6 * (m + k))))
     shifted = {delay: _delayed(u, delay) for delay in delays}
