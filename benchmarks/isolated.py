@@ -2,8 +2,6 @@
 
 import json
 import os
-import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,6 +14,7 @@ import torch
 
 import torchph as ph
 from benchmarks.plants import PLANTS, Case, Plant, free_run_error, mechanical, push_last
+from benchmarks.processes import peak_gigabytes
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SIGNALS = ("x", "dx", "u", "y")
@@ -54,19 +53,12 @@ def identified(data: Case, *, rows: int | None = None, features: int = 0) -> Cos
     return Cost(*json.loads(printed), weights, model_error(model, data))
 
 
-def _peak_bytes() -> int:
-    # On Linux, ru_maxrss starts from the peak of the parent process.
-    if (status := Path("/proc/self/status")).exists():
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def _measure(folder: Path, count: int) -> None:
     identify, features = ph.identify, ph.features.RandomFourier(count) if count else None
     cpu, wall = time.process_time(), time.perf_counter()
     samples = ph.Samples(**{name: np.load(folder / f"{name}.npy", mmap_mode="r") for name in _SIGNALS})
     model = identify(samples, features=features)
-    print(json.dumps([time.process_time() - cpu, time.perf_counter() - wall, _peak_bytes() / 1e9]))
+    print(json.dumps([time.process_time() - cpu, time.perf_counter() - wall, peak_gigabytes()]))
     ph.save(model, folder / "model.safetensors")
 
 

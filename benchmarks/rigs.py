@@ -1,93 +1,111 @@
-"""Measured rigs through the command line, given only the column roles and the number of hidden states."""
+"""`identify` on measured rigs, told only which columns are inputs and sensors.
+
+An error is the RMS error of one free run over a test file, after its warm-up. Each fit has its own process.
+"""
 
 import argparse
-import os
-import subprocess
-import sys
-import time
-import warnings
+import math
+import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from statistics import fmean
 
-import numpy as np
-import torch
+from benchmarks.measured import protocol
+from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, Rig
+from benchmarks.measured.protocol import Errors
+from benchmarks.measured.rivals import linear_errors
+from benchmarks.processes import Failed, in_fresh_process
 
-import torchph as ph
-
-WARMUP = 50
-
-
-class Rig(NamedTuple):
-    states: list[str]
-    inputs: list[str]
-    hidden: int
-    targets: dict[str, str]
+DROPPED_SHARE = 0.05
+STEADY_FACTOR = 1.5
+SHORT_ROWS, SHORT_SECONDS, LONG_SECONDS, GIGABYTES = 2000, 30, 180, 2
 
 
-RIGS = {
-    "two_tanks": Rig(["h_upper", "h_lower"], ["u"], 0, {"test": "0.14 and 0.10"}),
-    "pendulum": Rig(["theta", "omega"], [], 0, {"test": "0.05 for theta"}),
-    "silverbox": Rig(["v"], ["u"], 1, {"test_multisine": "0.00035", "test_arrow": "0.001"}),
-    "cascaded_tanks": Rig(["level"], ["u"], 1, {"test": "0.30"}),
-    "double_pendulum": Rig(["theta1", "theta2", "omega1", "omega2"], [], 0, {}),
-}
+def figures(rig: Rig, errors: Errors) -> dict[str, float]:
+    """Return one error for each of the rig's targets, by a label."""
+    labelled = {}
+    for file, targets in rig.targets.items():
+        if len(targets) == 1:
+            labelled[file] = fmean(errors[file])
+        else:
+            labelled |= {f"{file}, {name}": e for name, e in zip(rig.readings, errors[file], strict=True)}
+    return labelled
 
 
-def identified(rig: Rig, log: Path, out: Path) -> ph.PortHamiltonian:
-    command = [sys.executable, "-m", "torchph", "identify", str(log), "--time", "t", "--out", str(out)]
-    command += ["--state", ",".join(rig.states), "--hidden", str(rig.hidden)]
-    command += ["--input", ",".join(rig.inputs)] if rig.inputs else []
-    start, child = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise SystemExit(f"identify failed on {log}.")
-    print(f"{out.name}: {time.perf_counter() - start:.0f} s and {usage.ru_maxrss / 2**20:.2f} GB in all")
-    return ph.load(out / "model.safetensors")
+def beside(figure: float, target: float | None, unit: str) -> str:
+    verdict = "" if target is None else f" (target {target:g}: {'met' if figure <= target else 'MISSED'})"
+    return f"{figure:.3g} {unit}".strip() + verdict
 
 
-def free_run(model: ph.PortHamiltonian, log: ph.Trajectory) -> torch.Tensor:
-    skipped = WARMUP if model.n_hidden else 0
-    first = ph.initial_state(model, log[:WARMUP]) if skipped else log.x[0]
-    run = ph.simulate(model, first, log.t, log.u)
-    return (run.x[skipped:, : log.n_states] - log.x[skipped:]).square().mean(0).sqrt()
+def fitted(name: str, rig: Rig, train: Path, options: argparse.Namespace) -> dict[str, float] | None:
+    """Fit and print. Return the errors, or None if the fit or a run raised."""
+    rows, tests = len(train.read_text().splitlines()) - 1, options.data / name
+    label = name if train.parent == tests else f"{name}_dropped"
+    try:
+        fit = in_fresh_process(protocol.fit, rig, train, tests, options.out / label, options.command_line)
+    except Failed as failure:
+        print(f"{label}: RAISED {failure}", flush=True)
+        return None
+    seconds = beside(fit.time.wall, SHORT_SECONDS if rows <= SHORT_ROWS else LONG_SECONDS, "s")
+    print(f"{label}: {rows:,} rows, {fit.states} states, {seconds}, {beside(fit.gigabytes, GIGABYTES, 'GB')}")
+    errors = figures(rig, fit.errors)
+    targets = [target for file in rig.targets.values() for target in file]
+    for (what, error), target in zip(errors.items(), targets, strict=True):
+        print(f"  {what}: {beside(error, target, rig.unit)}", flush=True)
+    return errors
 
 
-def one_second_ahead(model: ph.PortHamiltonian, train: ph.Trajectory, test: ph.Trajectory) -> None:
-    """Start from every tenth row. The linear model is the least-squares map from one row to the next."""
-    steps = round(1 / float(test.t.diff().median()))
-    starts, ends = test.x[:-steps:10], test.x[steps::10]
-    ours = ph.simulate(model, starts, test.t[: steps + 1]).x[:, -1]
-    affine = torch.nn.functional.pad(train.x, (0, 1), value=1.0)
-    step = torch.linalg.lstsq(affine[:-1], affine[1:]).solution
-    linear = torch.nn.functional.pad(starts, (0, 1), value=1.0) @ step.matrix_power(steps)
-    for name, predicted in (("ours", ours), ("linear", linear[:, :-1])):
-        print(f"  one second ahead, {name}: {shown((predicted - ends).square().mean(0).sqrt())}")
-
-
-def shown(errors: torch.Tensor) -> str:
-    return ", ".join(f"{error:.3g}" for error in np.asarray(errors))
+def change_on_dropping(
+    name: str, rig: Rig, whole: dict[str, float] | None, options: argparse.Namespace
+) -> float:
+    """Fit again without the first rows, and return the largest factor by which an error moves."""
+    header, *rows = (options.data / name / "train.csv").read_text().splitlines(keepends=True)
+    with tempfile.TemporaryDirectory() as folder:
+        train = Path(folder) / "train.csv"
+        train.write_text("".join([header, *rows[round(DROPPED_SHARE * len(rows)) :]]))
+        dropped = fitted(name, rig, train, options)
+    if not whole or not dropped:
+        return math.inf
+    factor = max(max(whole[what] / dropped[what], dropped[what] / whole[what]) for what in whole)
+    print(f"  changed by a factor of {beside(factor, STEADY_FACTOR, '')}", flush=True)
+    return factor
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with one folder of CSV files for each rig")
-    parser.add_argument("--only", nargs="+", choices=RIGS, default=list(RIGS))
-    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
+    parser.add_argument("--only", nargs="+", metavar="RIG")
+    parser.add_argument(
+        "--states", action="store_true", help="the five rigs whose states and order are given"
+    )
+    parser.add_argument("--drop", action="store_true", help="fit again without the first 5%% of the log")
+    parser.add_argument("--command-line", action="store_true", help="run `torchph identify`, with its report")
+    parser.add_argument("--linear", action="store_true", help="fit the linear baseline instead")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="a folder for the models")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", ph.DataWarning)
-    for name in options.only:
-        rig, folder = RIGS[name], options.data / name
-        columns = {"time": "t", "states": rig.states, "inputs": rig.inputs}
-        model = identified(rig, folder / "train.csv", options.out / name)
-        for file, target in rig.targets.items():
-            errors = free_run(model, ph.read_log(folder / f"{file}.csv", **columns))
-            print(f"  {file}: {shown(errors)} (target {target})", flush=True)
-        if not rig.targets:
-            one_second_ahead(
-                model, *(ph.read_log(folder / f"{file}.csv", **columns) for file in ("train", "test"))
+    rigs = BY_STATES if options.states else BY_SENSORS
+    for name in (names := options.only or list(rigs)):
+        if name not in rigs:
+            parser.error(
+                f"{name} is not among {', '.join(rigs)}. --states switches between two sets of rigs."
             )
+        if not (options.data / name / "train.csv").exists():
+            parser.error(f"{options.data} has no {name}/train.csv. Choose other rigs with --only.")
+    changes: dict[str, float] = {}
+    for name in names:
+        rig, folder = rigs[name], options.data / name
+        if options.linear:
+            for what, error in figures(rig, linear_errors(rig, folder / "train.csv", folder)).items():
+                print(f"{name}, {what}: linear {beside(error, None, rig.unit)}", flush=True)
+            continue
+        whole = fitted(name, rig, folder / "train.csv", options)
+        if options.drop:
+            # The belt drive's two records are one rig.
+            key = "ced" if name.startswith("ced_") else name
+            changes[key] = max(changes.get(key, 1.0), change_on_dropping(name, rig, whole, options))
+    if changes:
+        steady = sum(factor < STEADY_FACTOR for factor in changes.values())
+        print(f"{steady} of {len(changes)} rigs change by under a factor of {STEADY_FACTOR} (target 8 of 10)")
 
 
 if __name__ == "__main__":
-    with torch.no_grad():
-        main()
+    main()
