@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks import mlp
 from benchmarks.isolated import Cost, identified, masses
 from benchmarks.plants import PLANTS, Case, case
+from benchmarks.targets import judge
 
 ROWS = mlp.SAMPLES
 HEADING = f"{'':24}{'CPU s':>8}{'wall s':>8}{'peak GB':>9}{'weights':>9}{'error':>10}"
@@ -33,12 +34,6 @@ def show(label: str, plant: str | int, rows: int, *, first: int | None = None, f
     figures = f"{cost.seconds:8.1f}{cost.wall_seconds:8.1f}{cost.gigabytes:9.2f}{cost.weights:9}"
     print(f"{label:24}{figures}{cost.error:10.2e}", flush=True)
     return cost
-
-
-def judge(what: str, figure: float, bound: float, *, least: bool = False) -> None:
-    met = figure >= bound if least else figure <= bound
-    target = f"at {'least' if least else 'most'} {bound:.3g}"
-    print(f"  {what}: {figure:.3g}; target {target}: {'met' if met else 'MISSED'}")
 
 
 def samples(options: argparse.Namespace) -> None:
