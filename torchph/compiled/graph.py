@@ -198,6 +198,15 @@ class Symbols:
         """Return these values, with a derivative in `argument` that is simpler or safer than AD's."""
         return self.graph.apply(op.SLOPED, self, slope, argument)
 
+    def at(self, x: "Symbols") -> "Symbols":
+        """Return these symbols in the graph of x, which takes the place of the variables of their own."""
+        if x.shape != (self.graph.variables,):
+            raise ValueError(f"Symbols shaped {x.shape} cannot stand for {self.graph.variables} variables.")
+        copies = x.graph.grown(
+            graphs.graft, int(self.nodes.max(initial=0)) + 1, *self.graph.arrays[:2], x.nodes.copy()
+        )
+        return Symbols(x.graph, copies[self.nodes])
+
     def jacobian(self, by: "Symbols") -> "Symbols":
         """Return the derivatives by variables or tagged symbols, shaped (*self.shape, *by.shape)."""
         outputs, inputs = self.nodes.flatten(), by.nodes.flatten()

@@ -191,6 +191,21 @@ def product(graph: Nodes, left: ndarray, right: ndarray, out: ndarray) -> None:
 
 
 @loop
+def graft(graph: Nodes, nodes: ndarray, values: ndarray, variables: ndarray, out: ndarray) -> None:
+    """Copy the nodes of another graph, with these nodes in place of its variables."""
+    for i in range(len(out)):
+        operation = whole(nodes[i, 0])
+        if operation == op.CONSTANT:
+            out[i] = _constant(graph, values[i])
+        elif operation == op.VARIABLE:
+            out[i] = variables[nodes[i, 2]]
+        elif operation == op.TAGGED:
+            out[i] = out[nodes[i, 1]]
+        else:
+            out[i] = _emit(graph, operation, out[nodes[i, 1]], out[nodes[i, 2]], out[nodes[i, 3]])
+
+
+@loop
 def jacobian(graph: Nodes, outputs: ndarray, inputs: ndarray, out: ndarray) -> None:
     """Fill out (outputs, inputs) by one reverse sweep for each output."""
     nodes, count = graph[0], graph[3][0]
