@@ -5,6 +5,7 @@ meets a jump or looks past the input's end, a float32 model keeps its time, and 
 that stretch's input. (`jump_t` would ignore every later jump once a step happened to end on one.)
 """
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -28,17 +29,39 @@ class StalledError(SimulationError):
     """An explicit method ran out of steps. An implicit one may still get through."""
 
 
+class _Guard:
+    """Stops an adaptive method that gets nowhere. torchdiffeq does so by `assert`, which python -O drops."""
+
+    def __init__(self, stretch: "_Stretch", method: str, budget: int) -> None:
+        self.system, self.start, self.times = stretch.system, stretch.start, stretch.times.tolist()
+        self.method, self.budget = method, budget
+        self.interval = self.steps = 0
+
+    def check(self, time: float, step: float, states: Sequence[Tensor]) -> None:
+        """Count a step that is about to be tried. The adjoint's steps are negative."""
+        interval = bisect_right(self.times, time)
+        # The adjoint starts afresh at each sample, and may be run any number of times.
+        fresh = interval != self.interval or (step < 0 and time == self.times[interval - 1])
+        self.interval, self.steps = interval, 1 if fresh else self.steps + 1
+        if self.steps > self.budget or time + step == time or not all(s.isfinite().all() for s in states):
+            raise StalledError(
+                f"{self.method} cannot go on past {self.system.clock(self.start + time)}: the run diverges, "
+                "or the model is stiff. For a stiff model use method='radau' or 'discrete_gradient'."
+            )
+
+
 class _Stretch:
     """The system from sample `first` to sample `last`, as odeint calls it."""
 
     def __init__(self, system: System, first: int, last: int, law: Tensor | None, n_states: int) -> None:
         self.system, self.law, self.n = system, law, n_states
+        self.guard: _Guard | None = None
         self.piece = torch.tensor([first], device=system.elapsed.device)
         self.start = float(system.elapsed[first])
         self.times = system.elapsed[first : last + 1] - self.start
         self.width = float(self.times[1])
-        # The latest step's time and proposed length, and the sizes of x and its adjoint going into it.
-        self.now, self.proposed = 0.0, self.width
+        # The latest step's proposed length, and the sizes of x and its adjoint going into it.
+        self.proposed = self.width
         self.size = self.adjoint = torch.zeros(())
 
     def __call__(self, time: Tensor, state: Tensor) -> Tensor:
@@ -52,10 +75,14 @@ class _Stretch:
         return torch.cat([flow, torch.zeros_like(law)], -1)
 
     def callback_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:
-        self.now, self.proposed = float(time), float(step)
+        self.proposed = float(step)
+        if self.guard is not None:
+            self.guard.check(float(time), self.proposed, [state])
         self.size = self.size.maximum(state.detach()[:, : self.n].abs())
 
     def callback_step_adjoint(self, time: Tensor, state: Sequence[Tensor], step: Tensor) -> None:
+        if self.guard is not None:
+            self.guard.check(float(time), -float(step), state)
         self.adjoint = state[2][:, : self.n].abs()
 
 
@@ -124,24 +151,16 @@ class Explicit:
             # With rtol = 0 and atol = 1 the norm sees the plain error. A given first step also keeps
             # odeint from differentiating its own choice of one, which is NaN at rest.
             options = {"norm": worst, "first_step": self.step, "max_step": self.longest}
-            options |= {"step_t": stretch.times[[0, -1]], "max_num_steps": self.budget}
+            options |= {"step_t": stretch.times[[0, -1]]}
+            stretch.guard = _Guard(stretch, self.method, self.budget)
         common = {"rtol": 0.0, "atol": 1.0, "method": self.method, "options": options}
-        try:
-            if sources is None:
-                states = odeint(stretch, x, stretch.times, **common)
-            else:
-                backward = options and options | {"norm": worst_adjoint, "step_t": stretch.times}
-                states = odeint_adjoint(
-                    stretch, x, stretch.times, **common, adjoint_params=sources, adjoint_options=backward
-                )
-        except AssertionError as error:
-            if not any(sign in str(error) for sign in ("underflow in dt", "max_num_steps", "non-finite")):
-                raise
-            when = self.system.clock(stretch.start + stretch.now)
-            raise StalledError(
-                f"{self.method} cannot go on past {when}: the run diverges, or the model is stiff. "
-                "For a stiff model use method='radau' or 'discrete_gradient'."
-            ) from None
+        if sources is None:
+            states = odeint(stretch, x, stretch.times, **common)
+        else:
+            backward = options and options | {"norm": worst_adjoint, "step_t": stretch.times}
+            states = odeint_adjoint(
+                stretch, x, stretch.times, **common, adjoint_params=sources, adjoint_options=backward
+            )
         if not (finite := states.isfinite().flatten(1).all(1)).all():
             when = self.system.clock(stretch.start + float(stretch.times[~finite][0]))
             raise StalledError(
