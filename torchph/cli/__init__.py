@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchph.cli.arguments import parse
-from torchph.cli.console import plain_warnings, say
+from torchph.cli.console import plain_warnings, say, spelling_output
 from torchph.errors import FitError, SimulationError
 
 __all__ = ["main"]
 
 
+@spelling_output()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 1 if it failed, and 130 if it was interrupted."""
     words = list(sys.argv[1:] if argv is None else argv)

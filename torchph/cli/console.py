@@ -1,12 +1,14 @@
 """What the commands show in the terminal."""
 
+import io
 import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from torchph.errors import DataWarning
+from torchph.text import SPELL, printable
 
 Progress = Callable[[str, float], None]
 
@@ -16,16 +18,33 @@ def say(text: str = "", *, error: bool = False) -> None:
     from tqdm import tqdm
 
     stream = sys.stderr if error else sys.stdout
-    encoding = getattr(stream, "encoding", None) or "utf-8"
     # Text from a file must not steer the terminal.
     text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
-    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    tqdm.write(printable(text, stream), file=stream)
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+@contextmanager
+def spelling_output() -> Iterator[None]:
+    """Let other libraries print any character too, as the parsers do in their help."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper):
+        yield
+        return
+    before = stream.errors
+    stream.reconfigure(errors=SPELL)
+    try:
+        yield
+    finally:
+        # This flushes, which fails once the reader of a pipe has gone.
+        with suppress(OSError):
+            stream.reconfigure(errors=before)
 
 
 def warn(message: str) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torchph.data.arrays import Array
+from torchph.text import printable
 
 _LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
 
@@ -25,6 +26,10 @@ class Names:
             if len(set(names)) < len(names):
                 raise ValueError(f"The {group} need different names, but are called {', '.join(names)}.")
             object.__setattr__(self, group, names)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{group}={getattr(self, group)!r}" for group in ("time", *_LETTERS))
+        return printable(f"Names({shown})")
 
 
 def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors: int = 0) -> Names:

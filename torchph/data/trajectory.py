@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchph.data.arrays import Array, as_columns, as_tensor, require_finite, require_ports
 from torchph.data.names import Names, complete_names, pandas_names
+from torchph.text import printable
 
 
 def as_times(t: Array) -> Tensor:
@@ -114,7 +115,7 @@ class Trajectory:
 
     def __repr__(self) -> str:
         sensors = f", sensors={self.names.sensors}" if self.n_sensors else ""
-        return (
+        return printable(
             f"Trajectory({len(self)} rows, states={self.names.states}, inputs={self.names.inputs}{sensors})"
         )
 

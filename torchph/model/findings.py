@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from torch import Tensor, nn
+
+from torchph.text import printable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +68,12 @@ class Summary:
         return {heading: lines for heading, lines in sections.items() if lines}
 
     def __str__(self) -> str:
-        return "\n".join("\n  ".join([heading, *lines]) for heading, lines in self.sections().items())
+        blocks = ("\n  ".join([heading, *lines]) for heading, lines in self.sections().items())
+        return printable("\n".join(blocks))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{own.name}={getattr(self, own.name)!r}" for own in fields(self))
+        return printable(f"Summary({shown})")
 
     def _held_out(self) -> list[str]:
         linear = self.validation.get("linear", {})
