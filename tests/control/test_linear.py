@@ -112,3 +112,28 @@ def test_bad_points_and_a_missing_extra_are_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(ImportError, match="pip install control"):
         ph.to_control(pendulum())
+
+
+@pytest.mark.parametrize(("n", "c"), [(1, 0), (1, 1), (1, 2), (2, 0), (2, 1)])
+def test_a_model_without_inputs_goes_over_at_any_size(n, c):
+    sensor = np.ones((c, n)) if c else None
+    system = ph.to_control(
+        ph.PortHamiltonian(n, H=np.eye(n), J=np.zeros((n, n)), R=2 * np.eye(n), sensor=sensor)
+    )
+    assert (system.ninputs, system.B.shape, system.C.shape, system.D.shape) == (0, (n, 0), (c, n), (c, 0))
+    assert system.poles().tolist() == [-2] * n
+    t = np.linspace(0, 1, 5)
+    response = control.initial_response(system, t, np.ones(n), squeeze=False)
+    np.testing.assert_allclose(response.states.reshape(n, -1), np.tile(np.exp(-2 * t), (n, 1)))
+
+
+@pytest.mark.parametrize("H", [np.eye(3), lambda x: (x**4).sum(-1)])
+def test_names_that_differ_only_by_a_dot_stay_apart(H):
+    group = ["a.b", "a_b", "a.b_"]
+    names = ph.Names(states=group, inputs=group, outputs=["a.b", "y", "y (output)"], sensors=["a_b", "y"])
+    eye = np.eye(3)
+    system = ph.to_control(
+        ph.PortHamiltonian(3, 3, H=H, J=0 * eye, R=eye, G=eye, sensor=eye[:2], names=names)
+    )
+    assert system.state_labels == system.input_labels == ["a_b_", "a_b", "a_b__"]
+    assert system.output_labels == ["a_b_", "y (output)", "y (output)_", "a_b", "y"]

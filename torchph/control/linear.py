@@ -1,6 +1,7 @@
 """Small motions about an equilibrium, and the way over to python-control."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -126,9 +127,15 @@ def to_control(model: PortHamiltonian, x: Array = None, u: Array = None) -> Any:
         return control.nlsys(update, output, **labels)
     at = _slopes(model, [0.0] * model.n_states if x is None and u is None else x, u)
     by_state, by_input = at.sensor.split([model.n_states, model.n_inputs], 1)
-    C, D = torch.cat([at.C, by_state]), torch.cat([torch.zeros_like(at.gain), by_input @ at.gain])
-    matrices = (at.A, at.G @ at.gain, C, D)
-    return control.ss(*(matrix.double().cpu().numpy() for matrix in matrices), **labels)
+    outputs = torch.cat([at.C, by_state]), torch.cat([torch.zeros_like(at.gain), by_input @ at.gain])
+    A, B, C, D = (matrix.double().cpu().numpy() for matrix in (at.A, at.G @ at.gain, *outputs))
+    if model.n_inputs:
+        return control.ss(A, B, C, D, **labels)
+    # python-control takes a matrix shaped (1, 0) for one shaped (0, 0), so the system is built with an input.
+    system = control.ss(A, 0 * A[:, :1], C, 0 * C[:, :1], **labels | {"inputs": 1})
+    system.B, system.D = B, D
+    system.set_inputs(0)
+    return system
 
 
 def hessian(model: PortHamiltonian, x: Tensor) -> Tensor:
@@ -146,8 +153,18 @@ def energy_units(Q: Tensor) -> Tensor:
 def _labels(names: Names) -> dict[str, list[str]]:
     outputs = [f"{name} (output)" if name in names.sensors else name for name in names.outputs]
     groups = {"states": names.states, "inputs": names.inputs, "outputs": [*outputs, *names.sensors]}
-    # python-control reads a dot as the end of a system's name.
-    return {group: [name.replace(".", "_") for name in own] for group, own in groups.items()}
+    return {group: _distinct_labels(own) for group, own in groups.items()}
+
+
+def _distinct_labels(names: Sequence[str]) -> list[str]:
+    """python-control reads a dot as the end of a system's name, and merges signals of the same name."""
+    labels: list[str] = []
+    for name in names:
+        label = name.replace(".", "_")
+        while label in labels or (label != name and label in names):
+            label += "_"
+        labels.append(label)
+    return labels
 
 
 def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
