@@ -20,13 +20,13 @@ def gap_length(t: Tensor) -> float:
     )
 
 
-def as_samples(data: Samples | Trajectory | Sequence[Trajectory], *, hold: str = "zero") -> Samples:
+def as_samples(data: Samples | Trajectory | Sequence[Trajectory]) -> Samples:
     """Pass samples through, and turn logs into samples by differences."""
     if isinstance(data, Samples):
         return data
     logs = as_logs(data)
     require_no_sensors(logs[0])
-    return differences(logs, hold=hold)
+    return differences(logs)
 
 
 def require_no_sensors(log: Trajectory) -> None:

@@ -17,13 +17,3 @@ def warn_of_delay(model: PortHamiltonian, ports: Iterable[int], label: str, *, s
             DataWarning,
             stacklevel=stacklevel + 1,
         )
-
-
-def require_no_delay(model: PortHamiltonian) -> None:
-    """Raise unless a log's input reaches the model's ports at once."""
-    if model.delay.any():
-        raise ValueError(
-            f"The model has the delay {model.delay.tolist()}, which only identify can fit to logs. Shift the "
-            "log's inputs by it and set model.delay = 0 while training, or give Samples whose u is the input "
-            "as it arrives."
-        )

@@ -8,11 +8,12 @@ from typing import get_args
 import torch
 
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import as_samples
+from torchph.data.derivatives import require_no_sensors
+from torchph.data.trajectory import as_logs
 from torchph.errors import FitError
 from torchph.model import PortHamiltonian
-from torchph.model.delay import require_no_delay
 from torchph.model.known import require_structure
+from torchph.solvers.delayed import delayed_differences
 from torchph.solvers.gauss_newton import GaussNewton
 from torchph.solvers.objective import Penalties, misfit, penalty, require_frozen_sensor, require_matching
 from torchph.solvers.problem import Problem, Solver, Start
@@ -57,7 +58,7 @@ def fit(
 
     Args:
         model: The model to fit.
-        data: Samples, or logs, which are differenced. Logs must have no z, and then the model no delay.
+        data: Samples, or logs without z, which are differenced. A log's u is delayed by `model.delay`.
         solver: `GaussNewton()` by default, or `ConvexConcave()`.
         alpha, beta, gamma: The weights of the penalties on J and R, on H, and on G.
         start: "linear" for a fitted linear model, "paper" for M = I and c = v = 0, or "current".
@@ -107,9 +108,12 @@ def checked_samples(model: PortHamiltonian, data: Samples | Trajectory | Sequenc
     """Return the data as samples, if the model can be fitted to them."""
     if not isinstance(model, PortHamiltonian):
         raise TypeError(f"model must be a PortHamiltonian, not {type(model).__name__}.")
-    samples = as_samples(data, hold=model.hold)
-    if not isinstance(data, Samples):
-        require_no_delay(model)
+    if isinstance(data, Samples):
+        samples = data
+    else:
+        logs = as_logs(data)
+        require_no_sensors(logs[0])
+        samples = delayed_differences(logs, model.delay, hold=model.hold)
     require_matching(model, samples)
     require_frozen_sensor(model)
     if not trainable(model):

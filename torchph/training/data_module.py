@@ -11,15 +11,17 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchph.data import Names, Samples, Trajectory
-from torchph.data.derivatives import differences, require_no_sensors
+from torchph.data.derivatives import require_no_sensors
 from torchph.data.trajectory import as_logs
 from torchph.features.limits import checked_count
 from torchph.simulation.inputs import require_hold
+from torchph.solvers.delayed import delayed_differences, unknown_start
 from torchph.training.batches import Batches, Share
 from torchph.training.windows import WindowTable
 
 Data: TypeAlias = Samples | Trajectory | Sequence[Trajectory]
 Serving = Literal["samples", "windows", "everything"]
+Delay = tuple[float, ...]
 _PROBE_ROWS = 4096
 
 
@@ -65,7 +67,7 @@ class PortHamiltonianDataModule(LightningDataModule):
 
     def samples(self, rows: int | None = None) -> Samples:
         """Return the training samples, or at most `rows` spread evenly through them. Logs are differenced."""
-        return self._samples(rows, self.hold or "zero")
+        return self._samples(rows, self.hold or "zero", ())
 
     def train_dataloader(self) -> Batches:
         return self._served()[0]
@@ -80,7 +82,7 @@ class PortHamiltonianDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self._served()[0].load_state_dict(state_dict)
 
-    def _serve(self, serving: Serving, hold: str, share: Share) -> Samples:
+    def _serve(self, serving: Serving, hold: str, share: Share, delay: Delay = ()) -> Samples:
         """Lay out the batches of one run, and return some samples that stand for the training data."""
         self._batches = []
         for subset, name in ((self._training, "training"), (self._validation, "validation")):
@@ -89,10 +91,10 @@ class PortHamiltonianDataModule(LightningDataModule):
             training = subset is self._training
             table: Samples | WindowTable
             if serving == "windows":
-                table = subset.windows(self.window, hold, name)
+                table = subset.windows(self.window, hold, delay, name)
                 rows = torch.arange(0, len(table), 1 if training else self.window)
             else:
-                table, rows = subset.table(hold, self.span, name)
+                table, rows = subset.table(hold, delay, self.span, name)
             if training and serving == "everything":
                 # A solver casts its samples a chunk at a time.
                 batches = Batches(table, rows, size=len(rows), seed=None, share=share._replace(dtype=None))
@@ -101,15 +103,10 @@ class PortHamiltonianDataModule(LightningDataModule):
                     table, rows, size=self.batch_size, seed=self.seed if training else None, share=share
                 )
             self._batches.append(batches)
-        return self._samples(_PROBE_ROWS, hold)
+        return self._samples(_PROBE_ROWS, hold, delay)
 
-    def _holds_logs(self) -> bool:
-        return any(
-            subset and isinstance(subset.first, Trajectory) for subset in (self._training, self._validation)
-        )
-
-    def _samples(self, most: int | None, hold: str) -> Samples:
-        table, rows = self._training.table(hold, self.span, "training")
+    def _samples(self, most: int | None, hold: str, delay: Delay) -> Samples:
+        table, rows = self._training.table(hold, delay, self.span, "training")
         if most is not None and checked_count(most, "rows") < len(rows):
             rows = rows[torch.arange(most) * len(rows) // most]
         return table if len(rows) == len(table) else table[rows]
@@ -126,7 +123,7 @@ class _Subset:
     def __init__(self, data: Samples | list[Trajectory], rows: Tensor | None = None) -> None:
         self.data, self.rows = data, rows
         self.first = data if isinstance(data, Samples) else data[0]
-        self._differences: dict[tuple[str, int], Samples] = {}
+        self._differences: dict[tuple[str, Delay, int], Samples] = {}
 
     @classmethod
     def of(cls, data: Any) -> "_Subset":
@@ -143,28 +140,33 @@ class _Subset:
         first = self.first
         return f"{first.n_states} states, {first.n_inputs} inputs and {'no ' * (first.y is None)}outputs"
 
-    def table(self, hold: str, span: int, name: str) -> tuple[Samples, Tensor]:
+    def table(self, hold: str, delay: Delay, span: int, name: str) -> tuple[Samples, Tensor]:
         if isinstance(self.data, Samples):
             return self.data, torch.arange(len(self.data)) if self.rows is None else self.rows
-        if (hold, span) not in self._differences:
+        lag = torch.tensor(delay, dtype=torch.float64)
+        if (key := (hold, delay if any(delay) else (), span)) not in self._differences:
             try:
-                self._differences[hold, span] = differences(self.data, hold=hold, span=span)
+                self._differences[key] = delayed_differences(self.data, lag, hold=hold, span=span)
             except ValueError as error:
                 raise ValueError(f"The {name} data is too short. {error}") from None
-        samples = self._differences[hold, span]
+        samples = self._differences[key]
         return samples, torch.arange(len(samples))
 
-    def windows(self, length: int, hold: str, name: str) -> WindowTable:
+    def windows(self, length: int, hold: str, delay: Delay, name: str) -> WindowTable:
         if isinstance(self.data, Samples):
             raise ValueError(
                 f"The rollout loss needs logs, but the {name} data is samples, which have no order in time. "
                 "Give logs, or use the derivative loss."
             )
-        table = WindowTable(self.data, length=length, hold=hold)
+        # The caller reports inputs that are not the model's.
+        late = any(delay) and len(delay) == self.first.n_inputs
+        lag = torch.tensor(delay, dtype=torch.float64) if late else None
+        table = WindowTable(self.data, length=length, hold=hold, delay=lag)
         if not len(table):
             raise ValueError(
                 f"The {name} data holds no window of {length} steps without a gap or a missing input. "
                 f"Use a shorter window, or more {name} data."
+                + ("" if lag is None else f" {unknown_start(lag)}")
             )
         return table
 

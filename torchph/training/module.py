@@ -15,7 +15,6 @@ from torchph.data import Names, Samples
 from torchph.errors import FitError, SimulationError
 from torchph.features.limits import checked_count
 from torchph.model import PortHamiltonian, save
-from torchph.model.delay import require_no_delay
 from torchph.model.known import require_structure
 from torchph.solvers import penalty
 from torchph.solvers.fitting import fit
@@ -27,7 +26,7 @@ from torchph.training.batches import Batch, Mean, Share
 from torchph.training.data_module import PortHamiltonianDataModule, Serving
 from torchph.training.optimiser import WhitenedAdam, frames, schedule
 from torchph.training.recovery import Recovery
-from torchph.training.windows import rollout_residuals
+from torchph.training.windows import WindowTable, rollout_residuals
 
 Loss = Literal["derivative", "rollout"]
 
@@ -106,14 +105,11 @@ class PortHamiltonianModule(LightningModule):
         if trainer.precision == "64-true":
             # Lightning casts only after this hook, by when the start would have been rounded.
             self.double()
-        if data._holds_logs():
-            require_no_delay(model)
         serving: Serving = "windows" if self.loss == "rollout" else "everything" if self.solver else "samples"
         self._data, hold = data, data.hold or model.hold
         self._means = {"train_loss": Mean(), "val_loss": Mean()}
-        self._probe = data._serve(
-            serving, hold, Share(trainer.global_rank, trainer.world_size, model.output_offset.dtype)
-        )
+        share = Share(trainer.global_rank, trainer.world_size, model.output_offset.dtype)
+        self._probe = data._serve(serving, hold, share, tuple(model.delay.tolist()))
         preparation.require_fitting(model, self._probe)
         scales = preparation.model_scales(model, self._probe)
         self._sizes = torch.cat([scales.state if self.loss == "rollout" else scales.flow, scales.output])
@@ -213,7 +209,8 @@ class PortHamiltonianModule(LightningModule):
             if self.path.is_dir():
                 raise ValueError(f"{self.path} is a folder. Give path the name of a file.")
             self.path.parent.mkdir(parents=True, exist_ok=True)
-        stages = 4 * data.window * self.substeps if self.loss == "rollout" else 1
+        table = batches.table
+        stages = 4 * table.length * table.pieces * self.substeps if isinstance(table, WindowTable) else 1
         if self.solver is None:
             preparation.require_room(model, stages * batches.size)
         width = model.n_states + (0 if self._probe.y is None else model.n_inputs)

@@ -7,21 +7,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchph.data import Trajectory
 from torchph.data.derivatives import gap_length
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
-from torchph.simulation.inputs import interpolate, polynomial
+from torchph.simulation.inputs import arrival, polynomial
+from torchph.simulation.timetable import timetable
 
 
 @dataclass
 class Windows:
-    """B windows of K steps.
+    """B windows of K steps, each in P pieces. P is 1 unless a delayed input changes between rows.
 
-    `first` (B, n) holds their first states. `steps` (B, K) and `laws` (B, K, degree + 1, m) hold the length
-    of each step and the polynomial that u follows in it. `measured` (B, K, ·) holds x, and y if it was
-    logged, at the end of each step, with NaN for a missing reading.
+    `first` (B, n) holds their first states. `steps` (B, K P) and `laws` (B, K P, degree + 1, m) hold the
+    length of each piece and the polynomial that u follows in it. `measured` (B, K, ·) holds x, and y if it
+    was logged, at the end of each step, with NaN for a missing reading.
     """
 
     first: Tensor
@@ -36,19 +38,24 @@ class Windows:
 class WindowTable:
     """All windows of `length` steps in some logs. Index it by a tensor of window numbers.
 
-    A window starts at a row with every state measured, and holds no gap and no missing input.
+    A window starts at a row with every state measured, and holds no gap and no missing input. Under a
+    `delay` (m,), the same goes for the time in which its input was sent.
     """
 
-    def __init__(self, logs: Sequence[Trajectory], *, length: int, hold: str) -> None:
+    def __init__(
+        self, logs: Sequence[Trajectory], *, length: int, hold: str, delay: Tensor | None = None
+    ) -> None:
         self.length, self.n_states = length, logs[0].n_states
         stretches = [stretch for log in logs for stretch in _unbroken(log) if len(stretch) > length]
         self.starts = torch.zeros(0, dtype=torch.long)
         if not stretches:
             return
         self.measured = torch.cat([s.x if s.y is None else torch.cat([s.x, s.y], 1) for s in stretches])
-        self.steps = torch.cat([s.t.diff(append=s.t[-1:]) for s in stretches])
-        self.laws = torch.cat([_laws(stretch, hold) for stretch in stretches])
-        fits = torch.cat([torch.arange(len(s)) < len(s) - length for s in stretches])
+        steps, laws = zip(*(_pieces(stretch, hold, delay) for stretch in stretches), strict=True)
+        self.pieces = max(own.shape[1] for own in steps)
+        self.steps = torch.cat([pad(own, (0, self.pieces - own.shape[1])) for own in steps])
+        self.laws = torch.cat([pad(own, (0, 0, 0, 0, 0, self.pieces - own.shape[1])) for own in laws])
+        fits = torch.cat([(torch.arange(len(s)) < len(s) - length) & _arrived(s, delay) for s in stretches])
         self.starts = (fits & self.measured[:, : self.n_states].isfinite().all(1).cpu()).nonzero()[:, 0]
 
     def __len__(self) -> int:
@@ -58,7 +65,9 @@ class WindowTable:
         starts = self.starts[numbers]
         rows = starts[:, None] + torch.arange(self.length)
         first = self.measured[starts, : self.n_states]
-        return Windows(first, self.steps[rows], self.laws[rows], self.measured[rows + 1])
+        return Windows(
+            first, self.steps[rows].flatten(1), self.laws[rows].flatten(1, 2), self.measured[rows + 1]
+        )
 
 
 def _unbroken(log: Trajectory) -> Iterator[Trajectory]:
@@ -73,12 +82,26 @@ def _unbroken(log: Trajectory) -> Iterator[Trajectory]:
         yield log[start:end]
 
 
-def _laws(log: Trajectory, hold: str) -> Tensor:
+def _pieces(log: Trajectory, hold: str, delay: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return each row's pieces, as lengths (T, P) and laws (T, P, degree + 1, m). Spare ones take no time."""
     if log.u is None:
-        return log.x.new_zeros(len(log), 1, 0)
-    laws = interpolate(log.t, log.u, hold).coefficients
+        return log.t.diff(append=log.t[-1:])[:, None], log.x.new_zeros(len(log), 1, 1, 0)
+    elapsed, laws, rows = arrival(log.t, log.u, hold, delay)
+    counts = rows.diff(append=rows[-1:] + 1)
+    offsets = torch.arange(int(counts.max()), device=rows.device)
+    # The last piece of all has no length.
+    picked = torch.where(offsets < counts[:, None], rows[:, None] + offsets, -1)
     # A spline through two rows is a line, and has fewer coefficients than the other stretches'.
-    return torch.nn.functional.pad(laws, (0, 0, 0, 4 - laws.shape[1])) if hold == "cubic" else laws
+    laws = pad(laws, (0, 0, 0, 4 - laws.shape[1])) if hold == "cubic" else laws
+    return elapsed.diff(append=elapsed[-1:])[picked].to(log.t), laws[picked]
+
+
+def _arrived(log: Trajectory, delay: Tensor | None) -> Tensor:
+    """Mark the rows, short of the last, by which the first row of every input has arrived."""
+    if delay is None:
+        return torch.ones(len(log), dtype=torch.bool)
+    table = timetable(log.t, delay)
+    return (table.growth[table.rows] > 0).all(1).cpu()
 
 
 def rollout_residuals(model: PortHamiltonian, windows: Windows, *, substeps: int) -> Tensor:
@@ -99,8 +122,9 @@ def rollout_residuals(model: PortHamiltonian, windows: Windows, *, substeps: int
     drive = torch.cat([windows.steps[..., None], begun[..., None], windows.laws.flatten(2)], 2)
     drive = torch.cat([drive.repeat_interleave(substeps, 1), drive[:, -1:]], 1)
     clock = torch.arange(length * substeps + 1, dtype=torch.float64) / substeps
-    first = torch.nn.functional.pad(windows.first, (0, 1))
-    x = simulate(field, first, clock, drive, method="rk4", hold="zero").x[:, substeps::substeps, :n]
+    first = pad(windows.first, (0, 1))
+    stride = substeps * length // windows.measured.shape[1]
+    x = simulate(field, first, clock, drive, method="rk4", hold="zero").x[:, stride::stride, :n]
     if windows.measured.shape[-1] > n:
         x = torch.cat([x, model.output(x) + model.output_offset], -1)
     return torch.where(windows.measured.isnan(), 0.0, x - windows.measured.nan_to_num())
