@@ -17,6 +17,7 @@ GROUPS = {
     "features": "Features",
     "solvers": "Fitting",
     "control": "Composing and control",
+    "export": "Equations and export",
     "training": "Lightning",
     "errors": "Errors",
 }

@@ -20,6 +20,7 @@ LAYERS = [
     "solvers",
     "identification",
     "control",
+    "export",
     "training",
     "report",
     "cli",

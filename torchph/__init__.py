@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from torchph.errors import DataWarning as DataWarning
     from torchph.errors import FitError as FitError
     from torchph.errors import SimulationError as SimulationError
+    from torchph.export import equations as equations
+    from torchph.export import to_casadi as to_casadi
     from torchph.identification import identify as identify
     from torchph.identification import initial_state as initial_state
     from torchph.identification import posterior_band as posterior_band
@@ -51,6 +53,7 @@ _EXPORTS = {
     "data": ("Names", "Samples", "Trajectory"),
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
+    "export": ("equations", "to_casadi"),
     "identification": ("identify", "initial_state", "posterior_band", "posterior_draws"),
     "model": ("PortHamiltonian", "load", "save"),
     "simulation": ("simulate",),

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def parse(words: list[str]) -> Namespace:
     identify = command("identify", "fit a model to logs, and write it with a report")
     _identify_options(identify)
     _simulate_options(command("simulate", "run a model under the inputs of a log"))
+    _export_options(command("export", "write a model as C code or as LaTeX equations"))
     command("fit", "train with Lightning from a config file")
     options = parser.parse_args(words)
     if options.command == "identify" and (problem := _conflict(options)):
@@ -101,6 +103,20 @@ def _simulate_options(parser: ArgumentParser) -> None:
     )
 
 
+def _export_options(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
+    parser.add_argument(
+        "--to", choices=("c", "latex"), required=True, help="c writes NAME.c and NAME.h, and latex NAME.tex"
+    )
+    parser.add_argument("--out", type=_path, required=True, metavar="DIR", help="where the files go")
+    parser.add_argument(
+        "--name",
+        type=_identifier,
+        default="model",
+        help="the name of the files, and the prefix of the C functions (default: %(default)s)",
+    )
+
+
 def _clock_options(parser: ArgumentParser, purpose: str) -> None:
     clock = parser.add_mutually_exclusive_group()
     clock.add_argument("--time", type=_name, metavar="NAME", help=purpose)
@@ -136,6 +152,12 @@ def _name(text: str) -> str:
 
 def _names(text: str) -> list[str]:
     return [_name(name) for name in next(csv.reader([text], skipinitialspace=True)) or [""]]
+
+
+def _identifier(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", text):
+        raise ArgumentTypeError(f"expected a letter, then ASCII letters, digits or underscores, not {text!r}")
+    return text
 
 
 def _path(text: str) -> Path:

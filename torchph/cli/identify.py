@@ -4,6 +4,7 @@ from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from textwrap import indent
 
 from torchph.cli.console import Progress, plain_warnings, progress_bar, say, say_table, warn
 from torchph.cli.results import require_writable, staging
@@ -14,6 +15,7 @@ from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.identification import identify
 from torchph.model import PortHamiltonian, save
+from torchph.report.equations import printed_equations
 from torchph.report.page import REPORT_FILES, score_rows, write_report
 from torchph.report.scores import Comparison, compare
 from torchph.simulation.threads import one_thread
@@ -50,6 +52,7 @@ def run(options: Namespace) -> None:
                 warn(f"{comparison.source}: {note}")
     if model.summary and (summary := str(replace(model.summary, warnings=()))):
         say(f"{summary}\n")
+    say(f"Equations\n{indent(printed_equations(model), '  ')}\n")
     say_table(score_rows(comparisons))
     say(f"\nModel:  {options.out / MODEL_FILE}\nReport: {options.out / 'report.html'}")
     if failed := next((comparison for comparison in comparisons if comparison.failure), None):

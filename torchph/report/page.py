@@ -15,6 +15,7 @@ from torchph.identification import posterior_draws
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.report.canvas import save_figure
+from torchph.report.equations import printed_equations
 from torchph.report.fit_figure import fit_figure, opening
 from torchph.report.model_figures import (
     convergence_figure,
@@ -41,6 +42,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 table { border-collapse: collapse; }
 th, td { padding: 0.25rem 0.9rem; border-bottom: 1px solid #ddd; text-align: left; overflow-wrap: anywhere; }
 figure { margin: 2rem 0; }
+pre { overflow-x: auto; font-size: 0.9rem; }
 img { max-width: 100%; }
 figcaption { color: #555; }
 """
@@ -185,6 +187,7 @@ def _page(
     yield f"<h2>Errors</h2>\n<table>\n{_row('th', header)}"
     yield from (_row("td", row) for row in rows)
     yield f"</table>\n<p>{escape(_method(comparisons))}</p>"
+    yield f"<h2>Equations</h2>\n<pre>{escape(printed_equations(model))}</pre>"
     for heading, lines in sections.items():
         yield f"<h2>{escape(heading)}</h2>\n{_listed(lines)}"
     yield "<h2>Figures</h2>"

@@ -1,0 +1,135 @@
+"""The graph that every export is read from, and the walk that translates it."""
+
+from collections.abc import Callable, Container, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.compiled import Lowered, NotBuiltIn
+from torchph.compiled.graph import Graph, Symbols
+from torchph.compiled.loops import operations as op
+from torchph.model import PortHamiltonian
+from torchph.model.known import UserPart
+from torchph.model.part import Part
+from torchph.model.sensor import UserSensor
+from torchph.simulation.typical import Typical
+
+# How many of a node's three operands it reads. A rule gets only those.
+ARITY = {
+    **dict.fromkeys([op.CONSTANT, op.VARIABLE], 0),
+    **dict.fromkeys([op.SQRT, op.EXP, op.LOG, op.SIN, op.COS, op.TANH, op.ATAN, op.ERF], 1),
+    **dict.fromkeys([op.SLOPED, op.TAGGED], 1),
+    **dict.fromkeys([op.ADD, op.MULTIPLY, op.DIVIDE, op.POWER, op.MAXIMUM], 2),
+    **dict.fromkeys([op.FUSED, op.LEVEL, op.SELECT], 3),
+}
+# The functions of one argument, under the names that C, SymPy and CasADi share.
+FUNCTIONS = {
+    op.SQRT: "sqrt",
+    op.EXP: "exp",
+    op.LOG: "log",
+    op.SIN: "sin",
+    op.COS: "cos",
+    op.TANH: "tanh",
+    op.ATAN: "atan",
+    op.ERF: "erf",
+}
+
+
+class Level(NamedTuple):
+    """A signal that a basis follows between these bounds, and beyond which it levels off."""
+
+    signal: Symbols
+    low: float
+    high: float
+
+
+def lowered(model: PortHamiltonian, forms: Mapping[type, Any] | None = None) -> Lowered:
+    """Return the model in symbols, or raise a `ValueError` that names the part that has no such form."""
+    if not isinstance(model, PortHamiltonian):
+        raise TypeError(f"Only a PortHamiltonian can be exported, not a {type(model).__name__}.")
+    for name, tensor in model.named_parameters():
+        if not tensor.isfinite().all():
+            raise ValueError(f"The model cannot be exported: {name} holds NaN or an infinite value.")
+    own = dict.fromkeys([UserPart, UserSensor], partial(_users_own, model))
+    try:
+        return Lowered(model, forms=own | dict(forms or {}))
+    except NotBuiltIn as error:
+        raise ValueError(
+            f"The model cannot be exported: {error}. Only arrays, kernels and the parts that identify "
+            "builds have equations."
+        ) from None
+
+
+def _users_own(model: PortHamiltonian, lower: Any, part: Any, *arguments: Symbols) -> Symbols:
+    function = part.function
+    if isinstance(function, Part):
+        # A learned part that was passed on as known.
+        return lower(function, *arguments)
+    path = next((path for path, module in model.named_modules() if module is part), part.role)
+    name = getattr(function, "__name__", type(function).__name__)
+    block = " in one of its blocks" if path.count(".") > 1 else ""
+    raise NotBuiltIn(f"its {part.role}{block} is your own {name}")
+
+
+def needed(graph: Graph, outputs: ndarray, known: Container[int] = ()) -> dict[int, tuple[int, ...]]:
+    """Return (operation, *operands) of each node that the outputs need, operands first.
+
+    The `known` nodes, and whatever only they need, are left out.
+    """
+    nodes, rows, waiting = graph.arrays[0], {}, outputs.ravel().tolist()
+    while waiting:
+        if (node := waiting.pop()) not in rows and node not in known:
+            operation, *operands = nodes[node].tolist()
+            rows[node] = (operation, *operands[: ARITY[operation]])
+            waiting += rows[node][1:]
+    return dict(sorted(rows.items()))
+
+
+def translate(symbols: Symbols, rules: Mapping[int, Callable[..., Any]], known: dict[int, Any]) -> list[Any]:
+    """Return the flattened symbols in another algebra, which has a rule for each operation.
+
+    `known` holds the variables by their nodes, and gains every node that is translated.
+    """
+    values = symbols.graph.arrays[1]
+    for node, (operation, *operands) in needed(symbols.graph, symbols.nodes, known).items():
+        if operation == op.CONSTANT:
+            known[node] = rules[operation](float(values[node]))
+        elif operation in (op.SLOPED, op.TAGGED):
+            known[node] = known[operands[0]]
+        else:
+            known[node] = rules[operation](*(known[operand] for operand in operands))
+    return [known[node] for node in symbols.nodes.ravel().tolist()]
+
+
+def at_points(model: Lowered, symbols: Symbols, points: Typical) -> ndarray:
+    """Return the symbols' values, shaped (N, *symbols.shape). They are NaN where they need the unknown."""
+    values = model.tape(symbols).bind()(np.hstack([points.x, points.u]))
+    return values.reshape(len(values), *symbols.shape)
+
+
+def idle_levels(model: Lowered, points: Typical, skipped: Container[int] = ()) -> dict[int, Level]:
+    """Return, by their nodes, the LEVEL operations that clip none of the points."""
+    graph, parts = model.graph, (model.H, model.J, model.R, model.G, model.v, model.z)
+    outputs = graph.join([part.reshape(-1) for part in parts]).nodes
+    rows = {node: row[1:] for node, row in needed(graph, outputs, skipped).items() if row[0] == op.LEVEL}
+    if not rows:
+        return {}
+    value, low, high = at_points(model, Symbols(graph, np.array(list(rows.values()))), points).T
+    idle = ~((value < low) | (value > high)).any(1)
+    return {
+        node: Level(Symbols(graph, np.array(row[0])), float(low[k, 0]), float(high[k, 0]))
+        for k, (node, row) in enumerate(rows.items())
+        if idle[k]
+    }
+
+
+def signal_names(model: PortHamiltonian) -> list[str]:
+    """Return the names of the states and then of the inputs, made distinct."""
+    names = list(model.names.states)
+    for name in model.names.inputs:
+        while name in names:
+            name += " (input)"
+        names.append(name)
+    return names
