@@ -1,14 +1,17 @@
 import datetime
 import re
+import struct
+import tracemalloc
 import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 from scipy.io import savemat
 
 import torchph as ph
-from torchph.data import table
+from torchph.data import reading, table, variables
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -44,6 +47,18 @@ def workbook(path, **sheets):
         for row in rows:
             sheet.append(row)
     book.save(path)
+    return path
+
+
+def repacked(path, changes, **members):
+    with zipfile.ZipFile(path) as old:
+        for name in old.namelist():
+            members[name] = old.read(name)
+            for before, after in changes.items():
+                members[name] = members[name].replace(before, after)
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in members.items():
+            new.writestr(name, content)
     return path
 
 
@@ -128,6 +143,17 @@ REFUSED = [
     (b"MATLAB 5.0 MAT-file\0", "is damaged"),
     ("t,u,x\n01/02/2024 23:59:59,1,2\n02/02/2024 00:00:00,1,2\n", "day/month/year or month/day/year"),
     ("t,u,x\n2024-02-28,1,2\n2024-02-30,1,2\n", "line 3, column 't': '2024-02-30' is not a date"),
+    ("t,u,x\nFeb 28 23:59:59,1,2\nMar 1 00:00:00,1,2\n", "in a common year or in a leap year"),
+    ("t,u,x\nFeb 27,1,2\nFeb 28,1,2\nMar 1,1,2\n", "could be in a common year or in a leap year"),
+    ("t,u,x\nMay 24,1,2\nJun 25,1,2\n", "or a month and its year"),
+    (
+        "t,u,x\n24-May-06 17:00,1,2\n24-May-06 17:01,1,2\n24-May-07 09:00,1,2\n",
+        "line 4, column 't': '24-May-07 09:00' could be day/month/year or year-month-day",
+    ),
+    ("t,u,x\n24/05/06,1,2\n24/05/07,1,2\n", "could be year-month-day or day/month/year"),
+    ("t,u,x\n28/02/23,1,2\n29/02/23,1,2\n", "'29/02/23' is not a date"),
+    ("t,u,x\nMay 6 10:00:00,1,2\nMay 6 2024 10:00:01,1,2\n", "not one like those above it"),
+    ("t,u,x\nMay 7 10:00:00,1,2\nMay 6 10:00:01,1,2\n", "is not later than"),
     ("t,u,x\n12:30,1,2\n12:31,1,2\n", "hours:minutes or minutes:seconds"),
     ("t,u,x\n2024-01-01T00:00:00Z,1,2\n2024-01-01T00:00:01,1,2\n", "do not both have a time zone"),
 ]
@@ -174,6 +200,19 @@ def test_missing_cells_become_nan_and_keep_their_row(write, cell):
         (["12/01/24 23:59:59", "13/01/24 00:00:00"], [0, 1]),
         (["1/31/2024 23:59", "2/1/2024 0:01"], [0, 120]),
         (["28-Feb-2024 10:00:00", "01-Mar-2024 10:00:00"], [0, 2 * 86400]),
+        (["Feb 28 23:59:58", "Feb 28 23:59:59", "Mar 1 00:00:00", "Mar 1 00:00:01"], [0, 1, 2, 3]),
+        (["Feb 28 23:59:59", "Feb 29 00:00:00", "Mar 1 00:00:00"], [0, 1, 86401]),
+        (["Tue 31 Dec 23:59:59", "Wed 1 Jan 00:00:00"], [0, 1]),
+        (["24-May-06 23:59:58", "24-May-06 23:59:59", "24-May-07 00:00:00"], [0, 1, 2]),
+        (["06-May-24 23:59:59", "07-May-24 00:00:00"], [0, 1]),
+        (["31-Dec-99 23:59:59", "01-Jan-00 00:00:00"], [0, 1]),
+        (["24/05/06 23:59:58", "24/05/06 23:59:59", "24/05/07 00:00:00"], [0, 1, 2]),
+        (["24.05.31 23:59:59", "24.06.01 00:00:00"], [0, 1]),
+        (["05.06.2024 23:59:58", "05.06.2024 23:59:59", "05.07.2024 00:00:00"], [0, 1, 2]),
+        (["01/02/2024 23:59:58", "01/02/2024 23:59:59", "02/02/2024 00:00:00"], [0, 1, 2]),
+        (["01.01.2024", "01.02.2024"], [0, 31 * 86400]),
+        (["Monday, May 6th, 2024", "7 May 2024", "2024-May-08", "09MAY2024"], [0, 86400, 172800, 259200]),
+        (["January 2024", "February 2024"], [0, 31 * 86400]),
         (["23:59:59.75", "00:00:00.25"], [0, 0.5]),
         (["59:59.9", "00:00.1"], [0, 0.2]),
         (["20000", "20004"], [20000, 20004]),
@@ -191,8 +230,10 @@ def test_clocks_in_other_units_are_not_read_in_silence(write):
     with pytest.warns(ph.DataWarning, match="Unix time in nanoseconds"):
         log = read(write("t,u,x\n1700000000000000001,1,2\n1700000000000000004,1,2\n"))
     assert log.t.tolist() == [0, 3e-9]
-    with pytest.warns(ph.DataWarning, match="spreadsheet's date"):
-        read(write("t,u,x\n45355.541666,1,2\n45355.541678,1,2\n"))
+    for later in ("45355.541678", "45355.548611", "45355.583333"):
+        with pytest.warns(ph.DataWarning, match="spreadsheet's date"):
+            read(write(f"t,u,x\n45355.541666,1,2\n{later},1,2\n"))
+    assert read(write("t,u,x\n45355.5,1,2\n45355.625,1,2\n")).t.tolist() == [45355.5, 45355.625]
 
 
 def test_dt_stands_for_the_time_column(write):
@@ -234,6 +275,36 @@ def test_a_workbook_is_read_from_the_one_sheet_that_has_the_columns(tmp_path):
         read(f"{both}#one")
     with pytest.raises(ValueError, match="no sheet 'three'"):
         read(f"{both}#three")
+
+
+@pytest.mark.parametrize("rate", [1, 400, 2000, 3000, 50_000])
+@pytest.mark.parametrize(
+    ("start", "digits", "layout"),
+    [
+        (45727 + 14 / 24, 16, "yyyy-mm-dd h:mm:ss"),
+        (45727.7, 15, "dd/mm/yyyy hh:mm:ss.000"),
+        (1 - 2 / 86400, 16, "h:mm:ss.000"),
+        (0, 16, "[h]:mm:ss.000"),
+    ],
+)
+def test_a_workbook_keeps_times_finer_than_a_millisecond(tmp_path, rate, start, digits, layout):
+    book, t = openpyxl.Workbook(), np.arange(8) / rate
+    book.active.append(["t", "u", "x"])
+    for row, days in enumerate(start + t / 86400, 2):
+        book.active.append([float(f"{days:.{digits}g}"), 1, 2])
+        book.active.cell(row, 1).number_format = layout
+    book.save(tmp_path / "log.xlsx")
+    # A third of a millisecond has no last digit, so it is only as good as the digits in the file.
+    error = 0.0 if rate != 3000 else 1e-9 if start < 1 else 3e-6 if digits == 16 else 1e-5
+    np.testing.assert_allclose(read(tmp_path / "log.xlsx").t, t, rtol=0, atol=error)
+
+
+def test_a_workbook_of_iso_dates_keeps_their_digits(tmp_path):
+    book = openpyxl.Workbook(iso_dates=True)
+    for row in [["t", "u", "x"], *([datetime.datetime(2025, 3, 11, 14, 0, 0, k), 1, 2] for k in (0, 2000))]:
+        book.active.append(row)
+    book.save(tmp_path / "coarse.xlsx")
+    assert read(repacked(tmp_path / "coarse.xlsx", {b":00.002<": b":00.0025<"})).t.tolist() == [0, 0.0025]
 
 
 def test_matlab_vectors_structs_and_matrices(tmp_path):
@@ -278,6 +349,58 @@ def test_files_past_the_limits_are_refused_before_they_are_parsed(write, tmp_pat
         archive.writestr("t.npy", bytes(2 * 10**6))
     with pytest.raises(ValueError, match="more than 1 MB"):
         read(tmp_path / "packed.npz")
+
+
+def boxed(value):
+    cell = np.empty((1, 1), object)
+    cell[0, 0] = value
+    return cell
+
+
+@pytest.mark.parametrize("wrap", [lambda a: a, lambda a: {"x": a}, lambda a: {"a": boxed({"b": a})}])
+@pytest.mark.parametrize("dtype", [np.float64, np.uint8])
+def test_the_limit_holds_at_any_depth_of_a_matlab_file(tmp_path, monkeypatch, wrap, dtype):
+    for module in (reading, table, variables):
+        monkeypatch.setattr(module, "MAX_BYTES", 10**6)
+    path, clean = tmp_path / "log.mat", {"run": {"t": T, "u": U, "x": X, "note": "rig 2", "none": []}}
+    savemat(path, clean | {"more": wrap(np.zeros(100_000, dtype))}, do_compression=True)
+    assert_clean(read(path, states="run.x"))
+    savemat(path, clean | {"more": wrap(np.zeros(800_000, dtype))}, do_compression=True)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="more than 1 MB"):
+            read(path)
+        assert tracemalloc.get_traced_memory()[1] < 4 * 10**6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_matlab_file_cannot_claim_what_it_does_not_hold(tmp_path):
+    path = tmp_path / "log.mat"
+    savemat(path, {"run": {"inner": {"t": 1.0}}})
+    one, many = (struct.pack("=4i", 5, 8, size, size) for size in (1, 9000))
+    # The second shape in the file is that of the inner struct.
+    path.write_bytes(path.read_bytes().replace(one, many, 2).replace(many, one, 1))
+    with pytest.raises(ValueError, match="more than 256 MB"):
+        read(path)
+    nested = 1.0
+    for _ in range(120):
+        nested = boxed(nested)
+    savemat(path, {"t": nested})
+    with pytest.raises(ValueError, match="nested more than 100 deep"):
+        read(path)
+
+
+def test_a_workbook_cannot_repeat_a_text_past_the_limit(tmp_path, monkeypatch):
+    book = workbook(tmp_path / "a.xlsx", data=[["t", "u", "x"], *([k, 1, 2, True] for k in range(40))])
+    listing = f'<Override PartName="/xl/texts.xml" ContentType="{SHARED_STRINGS}"/><Override'.encode()
+    texts = f'<sst xmlns="{SHEET_MAIN_NS}"><si><t>a</t></si><si><t>{"a" * 30_000}</t></si></sst>'
+    # Each TRUE becomes a reference to the second text.
+    path = repacked(book, {b't="b"': b't="s"', b"<Override": listing}, **{"xl/texts.xml": texts})
+    assert len(read(path)) == 40
+    monkeypatch.setattr(table, "MAX_BYTES", 10**6)
+    with pytest.raises(ValueError, match="more than 1 MB"):
+        read(path)
 
 
 def test_a_long_log_reads_to_the_last_digit(tmp_path):

@@ -1,12 +1,11 @@
 """Date stamps and times of day become seconds from the first row."""
 
-import datetime
 import re
-from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
+from torchph.data.calendars import NAMED_MONTH, NUMERIC_DATE, NoCalendar, calendars
 from torchph.data.cells import BadCell
 
 _CLOCK = re.compile(
@@ -14,16 +13,15 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?)\Z",
     re.IGNORECASE,
 )
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_NAMED_MONTH = re.compile(r"(?=.*\d)(?=.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))", re.IGNORECASE)
-_ORDERS = {"year-month-day": (0, 1, 2), "day/month/year": (2, 1, 0), "month/day/year": (2, 0, 1)}
+# A step of more than so many of the log's other steps is a jump.
+_GAP = 5
 _SECOND = 10**9
 _DAY = 86400 * _SECOND
 _ADVICE = "Write times as numbers, or as 2024-03-31 14:05:09.250."
 
 
 def is_stamp(cell: str) -> bool:
-    return ":" in cell or bool(_NUMERIC_DATE.fullmatch(cell.strip()) or _NAMED_MONTH.match(cell))
+    return ":" in cell or bool(NUMERIC_DATE.fullmatch(cell.strip()) or NAMED_MONTH.match(cell))
 
 
 def stamp_seconds(cells: list[str]) -> np.ndarray:
@@ -35,12 +33,17 @@ def stamp_seconds(cells: list[str]) -> np.ndarray:
             raise BadCell(i, f"and the first row's {cells[0]!r} do not both have a {what}. {_ADVICE}")
     if not dates[0]:
         return _elapsed(_unwrapped(clocks, _DAY if cells[0].count(":") > 1 else _DAY // 24))
+    try:
+        found = calendars(dates, timed=len(set(clocks)) > 1)
+    except NoCalendar as error:
+        raise BadCell(
+            dates.index(error.date), f"is not a date, or not one like those above it. {_ADVICE}"
+        ) from None
     readings = {
         order: _elapsed([days[date] * _DAY + clock for date, clock in zip(dates, clocks, strict=True)])
-        for order, days in _calendars(dates).items()
+        for order, (days, _) in found.items()
     }
-    rising = {order: times for order, times in readings.items() if (np.diff(times) > 0).all()} or readings
-    (first, times), *others = rising.items()
+    (first, times), *others = _sensible(readings, {name for name in found if found[name].rare}).items()
     for order, other in others:
         if (differ := np.flatnonzero(times != other)).size:
             raise BadCell(int(differ[0]), f"could be {first} or {order}. {_ADVICE}")
@@ -73,35 +76,19 @@ def _split(cell: str, index: int) -> tuple[str, int, bool]:
     return date, -clock if negative else clock, bool(found["utc"] or found["sign"])
 
 
-def _calendars(dates: tuple[str, ...]) -> dict[str, dict[str, int]]:
-    """Return each date's day number, under every order of day and month that suits them all."""
-    readings: dict[str, dict[str, int]] = {order: {} for order in _ORDERS}
-    for date in dict.fromkeys(dates):
-        for order, days in list(readings.items()):
-            with suppress(ValueError, OverflowError):
-                days[date] = _day(date, _ORDERS[order])
-            if date not in days:
-                del readings[order]
-        if not readings:
-            raise BadCell(dates.index(date), f"is not a date, or not one like those above it. {_ADVICE}")
-    return readings
-
-
-def _day(date: str, order: tuple[int, int, int]) -> int:
-    found = _NUMERIC_DATE.fullmatch(date)
-    if not found:
-        from dateutil.parser import parse
-
-        if not _NAMED_MONTH.match(date):
-            raise ValueError(date)
-        return parse(date, default=datetime.datetime(2000, 1, 1)).toordinal()
-    parts = found[1], found[3], found[4]
-    year, month, day = (parts[i] for i in order)
-    # Nobody puts the month first between dots, or a two-digit year first between dots or slashes.
-    unused = (found[2] == "." and order[1] == 0) or (found[2] != "-" and order[0] == 0 and len(year) < 4)
-    if unused or len(year) not in (2, 4) or len(day) > 2:
-        raise ValueError(date)
-    return datetime.date(int(year) + (2000 if len(year) == 2 else 0), int(month), int(day)).toordinal()
+def _sensible(readings: dict[str, np.ndarray], rare: set[str]) -> dict[str, np.ndarray]:
+    """Return those of the named readings, each in seconds, that make sense as the clock of a log."""
+    steps = {name: np.diff(times) for name, times in readings.items()}
+    # A rare order is a rival only where the usual ones jump further.
+    usual = min(np.abs(own).sum() for name, own in steps.items() if name not in rare)
+    steps = {name: own for name, own in steps.items() if name not in rare or np.abs(own).sum() < usual}
+    steps = {name: own for name, own in steps.items() if (own > 0).all()} or steps
+    table = np.stack(list(steps.values()))
+    # Steps that every reading agrees on show the pace. Those that differ do so by whole days.
+    agreed = np.ptp(table, axis=0) < 1
+    longest = _GAP * np.abs(table[0, agreed]).max(initial=0.0)
+    steady = [name for name, own in steps.items() if (np.abs(own) <= longest).all()]
+    return {name: readings[name] for name in steady or steps}
 
 
 def _unwrapped(clocks: tuple[int, ...], period: int) -> list[int]:

@@ -22,6 +22,8 @@ _TEXT = np.dtypes.StringDType()
 _CHUNK_ROWS = 65536
 # From here on a clock is taken to count from a distant epoch, which leaves a float few digits for the step.
 _EPOCH = 1e8
+# The usual steps of a slow logger, none of which is a round share of a day.
+_MINUTES = (2, 3, 5, 10, 15, 20, 30, 60, 120)
 _UNIX_UNITS = {10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|min(imum)?|max(imum)?)\W*", re.IGNORECASE)
 
@@ -118,7 +120,8 @@ class Table:
         if len(times) < 2 or not np.isfinite(times).all():
             return times
         # Spreadsheets count days, and these are the years 2000 to 2100.
-        if 36526 < times[0] < 73050 and np.median(np.diff(times)) < 9e-4:
+        minutes = 1440 * np.median(np.diff(times))
+        if 36526 < times[0] < 73050 and (minutes < 1.3 or np.isclose(minutes, _MINUTES, rtol=1e-3).any()):
             self.warn(
                 f"{self.where(0, name)} looks like a spreadsheet's date, but is read as a plain number. "
                 "If it counts days, so does the model. Format the column as dates to get seconds."

@@ -1,24 +1,24 @@
 """MATLAB and NumPy files, whose variables are the columns. No pickle is ever loaded."""
 
 import io
-import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from torchph.data.headers import MissingColumn, numbered_labels, pick_columns
+from torchph.data.matlab_size import matlab_size
 from torchph.data.parsing import parsing
-from torchph.data.table import Table, require_size
+from torchph.data.table import MAX_BYTES, Table, require_size
 
 
 def read_matlab(source: str, data: bytes, names: Sequence[str], optional: Sequence[str]) -> Table:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError(f"{source} is in MATLAB's 7.3 format. Save it again with save(..., '-v7').")
     with parsing(source, "a MATLAB file"):
-        listing = whosmat(io.BytesIO(data))
-    require_size(source, size=sum(8 * math.prod(shape) for _, shape, _ in listing))
+        size = matlab_size(data, MAX_BYTES)
+    require_size(source, size=size)
     with parsing(source, "a MATLAB file"):
         variables = loadmat(io.BytesIO(data), simplify_cells=True)
     kept = {name: value for name, value in variables.items() if not name.startswith("__")}
@@ -62,6 +62,8 @@ def _table(
                 "Give one for each sample."
             )
     require_size(source, rows=length)
+    text = np.dtypes.StringDType()
+    columns = {name: own.astype(text) if own.dtype.kind == "U" else own for name, own in columns.items()}
     return Table(source=source, columns=columns, rows=np.arange(1, length + 1))
 
 
@@ -75,8 +77,6 @@ def _columns(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufcmMU" or value.size < 2:
         return
     array = value.squeeze()
-    if array.dtype.kind == "U":
-        array = array.astype(np.dtypes.StringDType())
     if array.ndim == 1:
         yield name or "col1", array
     elif array.ndim == 2:

@@ -1,14 +1,13 @@
 """Excel workbooks."""
 
-import datetime
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from itertools import islice
 from typing import Any
 
-from torchph.data.headers import HEAD_ROWS, Row, find_header
+from torchph.data.headers import HEAD_ROWS, find_header
 from torchph.data.parsing import parsing
 from torchph.data.table import Table, collect
 
@@ -18,6 +17,8 @@ def read_workbook(
 ) -> Table:
     """Read the named columns from `sheet`, or else from the one sheet that has them."""
     import openpyxl
+
+    from torchph.data.sheets import sheet_rows
 
     with parsing(source, "an Excel workbook"), warnings.catch_warnings():
         # It warns of styles and extensions that it drops, which hold no data.
@@ -29,7 +30,9 @@ def read_workbook(
         ]
         if not pages:
             raise ValueError(f"{source} has no sheet {sheet!r}. Its sheets are {_listed(book.worksheets)}.")
-        headers = {page: find_header(list(islice(_rows(source, page), HEAD_ROWS)), names) for page in pages}
+        headers = {
+            page: find_header(list(islice(sheet_rows(source, page), HEAD_ROWS)), names) for page in pages
+        }
         found = {page: header for page, header in headers.items() if header}
         if not found:
             raise ValueError(
@@ -44,27 +47,9 @@ def read_workbook(
                 f"Name one after the file, as in '{source}#{whole[0].title}'."
             )
         page = whole[0] if whole else max(found, key=lambda page: found[page].rank)
-        body = islice(_rows(source, page), found[page].start, None)
+        body = islice(sheet_rows(source, page), found[page].start, None)
         return collect(f"{source}, sheet {page.title!r}", found[page], body, names, optional, "row")
 
 
 def _listed(pages: Sequence[Any]) -> str:
     return ", ".join(repr(page.title) for page in pages)
-
-
-def _rows(source: str, page: Any) -> Iterator[Row]:
-    # Many writers state a sheet's size wrongly, and rows beyond it would be lost.
-    page.reset_dimensions()
-    with parsing(source, "an Excel workbook"):
-        for number, values in enumerate(page.iter_rows(values_only=True), 1):
-            yield number, [_text(value) for value in values]
-
-
-def _text(value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, datetime.timedelta):
-        value = value.total_seconds()
-    text = str(value)
-    # A fourth decimal keeps a true number, 1.234, from being taken for a typed thousand.
-    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
