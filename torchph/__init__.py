@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from torchph.model import PortHamiltonian as PortHamiltonian
     from torchph.model import load as load
     from torchph.model import save as save
+    from torchph.simulation import Observer as Observer
+    from torchph.simulation import estimate as estimate
+    from torchph.simulation import predict as predict
     from torchph.simulation import simulate as simulate
     from torchph.solvers.fitting import fit as fit
     from torchph.solvers.regression import KernelRegression as KernelRegression
@@ -56,7 +59,7 @@ _EXPORTS = {
     "export": ("equations", "to_casadi"),
     "identification": ("identify", "initial_state", "posterior_band", "posterior_draws"),
     "model": ("PortHamiltonian", "load", "save"),
-    "simulation": ("simulate",),
+    "simulation": ("simulate", "estimate", "predict", "Observer"),
     "solvers.fitting": ("fit",),
     "solvers.regression": ("KernelRegression",),
 }

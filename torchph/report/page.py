@@ -17,6 +17,7 @@ from torchph.model.findings import Summary
 from torchph.report.canvas import save_figure
 from torchph.report.equations import printed_equations
 from torchph.report.fit_figure import fit_figure, opening
+from torchph.report.horizon import horizon_figure
 from torchph.report.model_figures import (
     convergence_figure,
     energy_figure,
@@ -30,6 +31,7 @@ _TRAINING_FIGURES = [f"train-{i}.png" for i in range(1, 7)]
 _CAPTIONS = {
     "test.png": "The model on the test file, which had no part in the fit.",
     **dict.fromkeys(_TRAINING_FIGURES, "The model on a file that it was fitted to."),
+    "horizon.png": "Each forecast starts from the observer's estimate, and after that gets only the inputs.",
     "energy.png": "The learned energy H. Its zero is arbitrary, and without outputs so is its scale.",
     "power.png": "Dissipation is never negative, so the model stores no more than its ports supply.",
     "orders.png": "The score weighs a model's error against its size, and lower is better.",
@@ -80,7 +82,7 @@ def write_report(
         save_figure(figure, folder / name)
         figures.append(name)
         if progress:
-            progress("drawing figures", min(len(figures) / (len(comparisons) + 3), 1))
+            progress("drawing figures", min(len(figures) / (len(comparisons) + 4), 1))
     scores = {
         "states": model.names.states,
         "inputs": model.names.inputs,
@@ -138,6 +140,8 @@ def _figures(
     for name, comparison in shown.items():
         banded = comparison is with_run and model.posterior is not None
         yield name, fit_figure(comparison, units, posterior_draws(model, _DRAWS) if banded else ())
+    if with_run and (horizon := horizon_figure(model, with_run, units)):
+        yield "horizon.png", horizon
     if model.n_hidden:
         visited = [run.x for comparison in training for run in comparison.runs]
     else:

@@ -1,5 +1,7 @@
-"""Running a model over time."""
+"""Running a model over time, freely or beside readings."""
 
+from torchph.simulation.estimation import estimate, predict
+from torchph.simulation.observer import Observer
 from torchph.simulation.run import simulate
 
-__all__ = ["simulate"]
+__all__ = ["Observer", "estimate", "predict", "simulate"]

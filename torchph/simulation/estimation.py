@@ -1,0 +1,175 @@
+"""`estimate` and `predict`: the observer on a whole log."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchph.data.arrays import Array
+from torchph.data.missing import filled
+from torchph.data.trajectory import Trajectory
+from torchph.model import PortHamiltonian
+from torchph.simulation.inputs import arrival
+from torchph.simulation.noise import Levels
+
+if TYPE_CHECKING:
+    from torchph.simulation.kalman import Kalman
+
+
+def estimate(
+    model: PortHamiltonian,
+    log: Trajectory,
+    *,
+    noise: Levels = None,
+    process_noise: Levels = None,
+    x0: Array = None,
+    x0_std: Levels = None,
+    angles: Sequence[int | str] = (),
+) -> Trajectory:
+    """Return every state at each row of a log, by an extended Kalman filter. Row i uses readings up to row i.
+
+    The log may hold any of x, y and z, at uneven times, with NaN for missing readings. Its states and
+    sensors are matched with the model's by name, or else in order. Its inputs are held and delayed as in
+    `simulate`. No gradients flow through the result.
+
+    Args:
+        model: The model. With a part of your own it runs in torch, which is a thousand times slower.
+        log: One run.
+        noise: The standard deviation of the readings: one number, or a dict by name. The default is the
+            fit's residual, or else 1% of each signal's spread.
+        process_noise: How far the states drift from the model in one unit of time, as a standard deviation:
+            one number, one for each state, or a dict by name in which the rest are 0. By default it is
+            found as the rows come in, from how well each of several levels has predicted them.
+        x0: A guess of the first state. The default is the middle of the model's data.
+        x0_std: How far off that may be, given like `process_noise`. The default is three times each state's
+            spread.
+        angles: States that are angles in radians, besides those that `identify` was told of. Their readings
+            may jump by whole turns, and their estimates do not.
+
+    Returns:
+        A `Trajectory` with the log's t and u, the estimates x, and the y and z that follow from them.
+
+    Raises:
+        SimulationError: The model diverges from an estimate.
+    """
+    filtered = Filtered(kalman(model, x0, x0_std, noise, process_noise, angles), model, log)
+    return filtered.trajectory(filtered.x)
+
+
+def predict(
+    model: PortHamiltonian,
+    log: Trajectory,
+    steps: int = 1,
+    *,
+    noise: Levels = None,
+    process_noise: Levels = None,
+    x0: Array = None,
+    x0_std: Levels = None,
+    angles: Sequence[int | str] = (),
+) -> Trajectory:
+    """Return forecasts `steps` rows ahead: row i uses readings up to row i − steps, and the log's inputs.
+
+    Each is a free run from an `estimate`, whose options these are. The first `steps` rows use no reading,
+    and are a free run from x0.
+    """
+    if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
+        raise ValueError(f"steps must be a whole number of rows that is not negative, not {steps!r}.")
+    observer = kalman(model, x0, x0_std, noise, process_noise, angles)
+    filtered = Filtered(observer, model, log)
+    if steps == 0:
+        return filtered.trajectory(filtered.x)
+    blind = min(steps, len(log))
+    parts = [filtered.forecast(observer.first[None], np.zeros(1, int), blind - 1)[0]]
+    if origins := len(log) - blind:
+        parts.append(
+            filtered.forecast(filtered.x[:origins], np.arange(origins), steps, slice(-1, None))[:, 0]
+        )
+    return filtered.trajectory(np.concatenate(parts))
+
+
+def kalman(model: PortHamiltonian, *options: Array) -> "Kalman":
+    # Importing Numba takes a while, which a program that never gets here is spared.
+    from torchph.simulation.kalman import Kalman
+
+    return Kalman(model, *options)
+
+
+class Filtered:
+    """A log after the filter. `x` (T, n) are the estimates, and `readings` (T, p) its columns x, y and z."""
+
+    def __init__(self, observer: "Kalman", model: PortHamiltonian, log: Trajectory) -> None:
+        from torchph.simulation.dynamics import Commands
+
+        self.readings, self._u = _signals(model, log)
+        self._observer, self._model, self._log = observer, model, log
+        knots, pieces, rows = arrival(log.t, self._u, model.hold, model.delay)
+        self._t = _numbers(knots[rows])
+        self._commands = Commands(_numbers(knots), _numbers(pieces), np.zeros(model.n_inputs))
+        self.x, self._arrived = np.split(
+            observer.take(self._t, self.readings, self._commands), [model.n_states], 1
+        )
+
+    def forecast(self, x: ndarray, origins: ndarray, steps: int, kept: slice = slice(None)) -> ndarray:
+        """Run the states x (W, n) from those rows, and return the `kept` of their steps + 1 rows."""
+        rows = origins[:, None] + np.arange(steps + 1)
+        return self._observer.dynamics.forecast(x, self._t, rows, self._commands, kept)
+
+    def signals(self, x: ndarray, rows: ndarray | slice = slice(None)) -> ndarray:
+        """Return x, y and z for states (N, n) at some rows."""
+        return self._observer.dynamics.signals(np.hstack([x, self._arrived[rows]]))
+
+    def trajectory(self, states: ndarray) -> Trajectory:
+        model, like = self._model, self._model.output_offset
+        x, y, z = like.new_tensor(self.signals(states)).split(
+            [model.n_states, model.n_inputs, model.n_sensors], 1
+        )
+        run = Trajectory(t=self._log.t, x=x.contiguous(), u=self._u.to(like), y=y, z=z, names=model.names)
+        run.outside = None if model.region is None else model.region(x)
+        return run
+
+
+def _numbers(tensor: Tensor) -> ndarray:
+    return np.array(tensor.detach().cpu().double().numpy(), order="C")
+
+
+def _signals(model: PortHamiltonian, log: Trajectory) -> tuple[ndarray, Tensor]:
+    """Return the readings in the model's columns x, y and z, and the inputs with no cell missing."""
+    if not isinstance(log, Trajectory):
+        raise TypeError(f"log must be a Trajectory, not a {type(log).__name__}.")
+    if log.x.ndim != 2:
+        raise ValueError(f"log holds runs shaped {tuple(log.x.shape[:-2])}. Give one run at a time.")
+    n, m, names = model.n_states, model.n_inputs, model.names
+    if log.n_inputs != m:
+        advice = " Give u, with zeros if the rig had no input." if log.u is None else ""
+        raise ValueError(f"The log has {log.n_inputs} inputs, but the model has {m}.{advice}")
+    readings, u = np.full((len(log), n + m + model.n_sensors), np.nan), torch.zeros(len(log), m).double()
+    readings[:, _columns(log.names.states, names.states, "states", leading=True)] = _numbers(log.x)
+    if log.z is not None:
+        readings[:, n + m + _columns(log.names.sensors, names.sensors, "sensors")] = _numbers(log.z)
+    if log.u is not None:
+        ports = _columns(log.names.inputs, names.inputs, "inputs")
+        u[:, ports] = filled(log.t, log.u, model.hold).detach().cpu().double()
+        if u.isnan().any():
+            raise ValueError(
+                f"The input {names.inputs[int(u[0].isnan().nonzero()[0])]!r} is missing in every row."
+            )
+        if log.y is not None:
+            readings[:, n + ports] = _numbers(log.y)
+    return readings, u
+
+
+def _columns(given: Sequence[str], own: Sequence[str], what: str, *, leading: bool = False) -> ndarray:
+    """Return where a log's columns stand among the model's. If `leading`, they may be only the first."""
+    if set(given) <= set(own):
+        return np.array([own.index(name) for name in given], int)
+    in_order = all(name not in own or own.index(name) == i for i, name in enumerate(given))
+    if in_order and (len(given) == len(own) or (leading and len(given) < len(own))):
+        return np.arange(len(given))
+    raise ValueError(
+        f"The log has the {what} {', '.join(given)}, but the model has {', '.join(own) or 'none'}. "
+        "Give the log's columns the model's names."
+    )
