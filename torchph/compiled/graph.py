@@ -1,5 +1,6 @@
 """Arrays of symbols. Arithmetic on them, written as for NumPy, grows a graph of scalar operations."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import Any, TypeAlias
@@ -20,6 +21,7 @@ class Graph:
     def __init__(self) -> None:
         self.arrays: graphs.Nodes = (np.empty((0, 4), np.int32), np.empty(0), np.empty(0), np.zeros(1, int))
         self.variables, self._tags = 0, count()
+        self._numbers: dict[float, ndarray] = {}
         self._enlarge(2048)
         self.symbols([0.0, 1.0, -1.0])
 
@@ -34,19 +36,25 @@ class Graph:
     def symbols(self, value: Operand) -> "Symbols":
         if isinstance(value, Symbols):
             return value
+        if isinstance(value, int | float):
+            if value not in self._numbers:
+                self._numbers[value] = self.symbols(np.array(value)).nodes
+            return Symbols(self, self._numbers[value])
         numbers = np.array(value, np.float64)
         return Symbols(
             self, self.grown(graphs.constants, numbers.size, numbers.ravel()).reshape(numbers.shape)
         )
 
     def apply(self, operation: int, *operands: Operand) -> "Symbols":
-        given = [self.symbols(operand).nodes for operand in operands]
+        given = [(own if type(own) is Symbols else self.symbols(own)).nodes for own in operands]
         shape = np.broadcast(*given).shape
-        table = np.zeros((3, *shape), np.int64)
+        # One array for the operands and the result, as each argument adds to the time of a call.
+        table = np.zeros((4, *shape), np.int64)
         for side, nodes in enumerate(given):
             table[side] = nodes
-        out = self.grown(graphs.elementwise, table.size // 3, operation, table.reshape(3, -1))
-        return Symbols(self, out.reshape(shape))
+        while not graphs.elementwise(*self.arrays, operation, table.reshape(4, -1)):
+            self._enlarge(4 * len(self))
+        return Symbols(self, table[3])
 
     def tagged(self, value: Operand) -> "Symbols":
         """Return a copy that can be differentiated by, even if it is a constant or equals another symbol."""
@@ -160,7 +168,7 @@ class Symbols:
         left, right = self.nodes, self.graph.symbols(other).nodes
         if left.shape[-1] != right.shape[0]:
             raise ValueError(f"Cannot multiply symbols shaped {left.shape} and {right.shape}.")
-        rows, columns = int(np.prod(left.shape[:-1])), int(np.prod(right.shape[1:]))
+        rows, columns = math.prod(left.shape[:-1]), math.prod(right.shape[1:])
         flat = left.reshape(rows, len(right)).copy(), right.reshape(len(right), columns).copy()
         out = self.graph.grown(graphs.product, (rows, columns), *flat)
         return Symbols(self.graph, out.reshape(left.shape[:-1] + right.shape[1:]))

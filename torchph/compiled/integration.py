@@ -1,17 +1,24 @@
 """Runs of a lowered model."""
 
 from collections.abc import Callable
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from torchph.compiled.loops import runs
+from torchph.compiled.loops import fields, runs
 from torchph.compiled.lowered import Lowered
+from torchph.compiled.native import LONGEST, native
 from torchph.compiled.tape import Bound
 
 # A loop hands back to Python after about this many operations, so that Ctrl-C is heard.
 _OPERATIONS = 30_000_000
+# Machine code saves as much time as it takes to make in about this many evaluations, whatever their size.
+# The first few show how many a run will need.
+_PAYS, _GLIMPSE = 120_000, 5_000
+# Threads may share a lowered model, whose graph grows when a tape is first asked for.
+_GROWING = Lock()
 _NO_TAPE = Bound(np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32))
 
 
@@ -64,29 +71,45 @@ def integrate(
     A run fails if it diverges, or if it would take more than `most_steps`. `pause` is called now and then.
     """
     t, knots, pieces, windows = schedule
-    field, slopes = model.field.bind(weights), _NO_TAPE
+    with _GROWING:
+        tape = model.field
+    field, slopes = tape.bind(weights), _NO_TAPE
     n, width = firsts.shape[1], firsts.shape[1] + pieces.shape[2]
     commands = knots, pieces, np.array(model.delay if delay is None else delay, np.float64)
     firsts, atol = np.array(firsts, np.float64, order="C"), np.array(atol, np.float64)
-    place, clock, work = np.array([0, -1, 0, 0, 0]), np.zeros(2), np.zeros((runs.WORK_ROWS, n))
+    place, clock, work = np.array([0, -1, 0, 0, 0, 0]), np.zeros(2), np.zeros((fields.ROWS, n))
     room = (3 * len(t) + 64) * record
     rows = np.empty((len(t), width))
     steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
-    cost = 6 * (len(field.code) + 12 * n)
+    cost, machine, ahead = len(field.code) + 12 * n, None, 0.0
     while True:
-        tries = int(min(_OPERATIONS / cost, most_steps)) + 1
+        if not machine and tape.evaluations + ahead > _PAYS and len(field.code) <= LONGEST:
+            machine = native(tape)
+        before = int(place[runs.EFFORT])
+        effort = int(min(_OPERATIONS / cost, 6 * most_steps, max(_GLIMPSE, 3 * before))) + 1
         status = runs.advance(
-            *map(tuple, (field, slopes, commands)),
-            *(t, windows, firsts, float(rtol), atol, tries, place, clock, work, rows, tuple(steps)),
+            (*field, tape.steady, machine.address if machine else 0),
+            *map(tuple, (slopes, commands)),
+            *(t, windows, firsts, float(rtol), atol, effort, place, clock, work, rows, tuple(steps)),
         )
-        if status in (runs.DONE, runs.STALLED) or place[runs.TRIES] > most_steps:
+        tape.evaluations += int(place[runs.EFFORT]) - before
+        if status in (runs.DONE, runs.STALLED) or place[runs.EFFORT] > 6 * most_steps:
             break
         pause()
+        ahead = _effort_ahead(windows, place)
         if status == runs.NEEDS_SLOPES:
-            slopes = model.field_slopes.bind(weights)
+            with _GROWING:
+                slopes = model.field_slopes.bind(weights)
         elif status == runs.FULL:
             points, widths = (np.concatenate([kept, np.empty_like(kept)]) for kept in steps[:2])
             steps = Steps(points, widths, steps.counts)
     taken = Steps(steps.points[: place[runs.STEPS]], steps.widths[: place[runs.STEPS]], steps.counts)
     stopped = None if status == runs.DONE else float(clock[runs.TIME])
-    return Runs(rows, taken, stopped, float(place[runs.TRIES] * cost))
+    return Runs(rows, taken, stopped, float(place[runs.EFFORT] * cost))
+
+
+def _effort_ahead(windows: ndarray, place: ndarray) -> float:
+    """A run that is slow at first may soon fail, so the forecast is a cautious one."""
+    window, lengths = place[runs.WINDOW], windows[:, 1] - windows[:, 0]
+    done = lengths[:window].sum() + place[runs.ROW] - windows[window, 0]
+    return place[runs.EFFORT] * min(lengths.sum() / done - 1, 50)

@@ -6,11 +6,14 @@ from operator import add, mul
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchph.compiled.graph import Operand, Symbols
 from torchph.kernels import Constant, Gaussian, Matern, Periodic, Polynomial
 from torchph.kernels.algebra import Product, Square, Sum
+
+_METHODS = frozenset({"forward", "gradient", "times", "slope", "pair", "jet"})
 
 
 class NotBuiltIn(Exception):
@@ -18,16 +21,23 @@ class NotBuiltIn(Exception):
 
 
 def array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+    return (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy(force=True)
 
 
 def built_in(module: Any, forms: dict[type, Any]) -> Any:
     """Return the form of a module's very class. A subclass or a hook could compute anything."""
     if type(module) not in forms:
         raise NotBuiltIn(f"{type(getattr(module, 'function', module)).__name__} is not built in")
-    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
-        raise NotBuiltIn(f"{type(module).__name__} has a hook")
+    require_plain(module)
     return forms[type(module)]
+
+
+def require_plain(module: Any) -> None:
+    """Raise if a hook, or a method set on the object itself, may change what a module computes."""
+    if torch.nn.modules.module._global_forward_hooks or torch.nn.modules.module._global_forward_pre_hooks:
+        raise NotBuiltIn("every module has a hook")
+    if module._forward_hooks or module._forward_pre_hooks or not _METHODS.isdisjoint(vars(module)):
+        raise NotBuiltIn(f"{type(module).__name__} has a hook")
 
 
 def sections(kernel: Any, x: Symbols, centres: Operand) -> Symbols:
@@ -40,7 +50,7 @@ def sections(kernel: Any, x: Symbols, centres: Operand) -> Symbols:
 
 def _squared_distance(kernel: Any, x: Symbols, centres: Operand) -> Symbols:
     length = array(kernel.lengthscale)
-    return (((x - centres) / length) ** 2).sum()
+    return ((x / length - centres / length) ** 2).sum()
 
 
 def _matern(kernel: Matern, x: Symbols, centres: Operand) -> Symbols:

@@ -5,12 +5,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import nn
 
 from torchph.compiled.graph import Graph, Symbols
-from torchph.compiled.kernels import NotBuiltIn, array, built_in
+from torchph.compiled.kernels import array, built_in
 from torchph.compiled.parts import Lowering
 from torchph.compiled.tape import Tape
 from torchph.model import PortHamiltonian
@@ -44,8 +43,6 @@ class Lowered:
         driven: bool = True,
     ) -> None:
         built_in(model, {PortHamiltonian: None})
-        if torch.nn.modules.module._global_forward_hooks or torch.nn.modules.module._global_forward_pre_hooks:
-            raise NotBuiltIn("every module has a hook")
         graph = self.graph = Graph()
         self.x, self.u, self.weights = graph.new(model.n_states), graph.new(model.n_inputs), graph.new(size)
         symbols = {module: (places, self.weights[k]) for module, (places, k) in (free or {}).items()}
@@ -65,12 +62,17 @@ class Lowered:
 
     @cached_property
     def field(self) -> Tape:
-        return self.tape(self.dx)
+        return Tape(self.dx, len(self.x) + len(self.u), len(self.x))
 
     @cached_property
     def field_slopes(self) -> Tape:
         """∂dx/∂x, row by row."""
         return self.tape(self.dx.jacobian(self.x))
+
+    @cached_property
+    def readings(self) -> Tape:
+        """y, followed by z."""
+        return self.tape(self.graph.join([self.y, self.z]))
 
     def slopes(self, outputs: Symbols) -> Slopes:
         """Return the Jacobian of some symbols in the states, followed by the weights."""

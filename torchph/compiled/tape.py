@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled.graph import Symbols
-from torchph.compiled.loops import graphs, operations
+from torchph.compiled.loops import operations, tables
 
 
 class Bound(NamedTuple):
@@ -29,15 +29,30 @@ class Tape:
     The first `moving` variables change from call to call. The rest are weights, and what depends on them
     alone is computed once, by `bind`. Every register that a row names exists, by construction: the loops
     check no bounds, and never read an index from a file.
+
+    Give `states` for a tape that an integrator reads at one point after another. Its first `steady` rows
+    then depend on none of the first so many variables. Rows that do not wait for each other stand together,
+    so that a processor overlaps them, which takes more registers.
     """
 
-    def __init__(self, outputs: Symbols, moving: int) -> None:
-        graph, nodes = outputs.graph, outputs.nodes.flatten()
-        code, registers = np.empty((len(graph), 5), np.uint32), np.zeros(len(graph))
-        once, rows, used = graphs.schedule(graph.arrays, nodes, moving, graph.variables, code, registers)
-        self.setup, self.code = code[:once].copy(), code[once:rows].copy()
+    def __init__(self, outputs: Symbols, moving: int, states: int | None = None) -> None:
+        graph, nodes, size = outputs.graph, outputs.nodes.flatten(), len(outputs.graph)
+        plan, ranks = np.zeros((size, 5), np.int64), np.empty(size, np.int64)
+        serial = states is not None
+        tables.prune(graph.arrays, nodes, states if serial else moving, moving, serial, plan, ranks)
+        order = np.flatnonzero(ranks >= 0)
+        order = order[np.argsort(ranks[order] if serial else plan[order, tables.STAGE], kind="stable")]
+        code, registers = np.empty((len(order), 5), np.uint32), np.zeros(size)
+        once, steady, rows, used = tables.allocate(
+            graph.arrays, plan, order, graph.variables, code, registers, nodes
+        )
+        self.setup, self.code, self.steady = code[:once], code[once:rows], steady - once
         self.registers, self.outputs = registers[:used].copy(), nodes.astype(np.uint32)
         self.moving, self._weights = moving, slice(moving, graph.variables)
+        # The register of 0, which those of 1 and −1 follow.
+        self.zero = graph.variables
+        # How often integrators have evaluated it, which tells whether its machine code would pay.
+        self.evaluations = 0
 
     def bind(self, weights: ndarray | tuple[()] = ()) -> Bound:
         registers = self.registers.copy()

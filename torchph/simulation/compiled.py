@@ -1,12 +1,15 @@
 """The compiled path: a run that needs no gradient, of a model whose parts are all built in."""
 
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from itertools import chain
-from typing import Any
+from threading import Event
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
@@ -14,65 +17,111 @@ from torchph.model.region import Region
 from torchph.simulation.implicit import under_torch_func
 from torchph.simulation.system import Outcome, SampledInput, System
 
+if TYPE_CHECKING:
+    from torchph.compiled import Lowered
+
+# The errors of the steps add up. With this share of rtol for each, a run is about as exact as under torch.
+_SHARE = 0.05
+# A batch of fewer operations than this, at one step a row, is over before threads have started.
+_WORTH_THREADS = 1e6
+# Torch's matrix products win where a model has more weights than this, or where a tape is too long for
+# machine code, and one evaluation of the whole batch takes more operations than this.
+_LARGE = 250_000
+
 
 def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -> Outcome | None:
-    """Return the runs from x0 (B, n), or None if only torch can make them."""
+    """Return the runs from x0 (B, n), or None if they are for torch to make."""
     model, drive = system.model, system.drive
-    if not isinstance(model, PortHamiltonian) or not isinstance(drive, SampledInput):
+    if type(model) is not PortHamiltonian or not isinstance(drive, SampledInput):
         return None
-    if system.controller is not None or not _plain(x0, drive.pieces, *model.parameters(), *model.buffers()):
+    if system.controller is not None or not _plain(x0, drive.pieces, next(model.parameters(), x0)):
         return None
     # Importing Numba takes a while, which a program that never gets here is spared.
-    from torchph.compiled import Lowered, NotBuiltIn, Schedule, integrate
+    from torchph.compiled import NotBuiltIn
+    from torchph.compiled.kept import Contents
+    from torchph.compiled.native import LONGEST
 
     try:
-        # The model is read afresh for every run, so that no change to it can be missed.
-        lowered = Lowered(model)
+        contents = Contents(model)
+        weights = sum(own.numel() for own in contents.tensors if type(own) is torch.nn.Parameter)
+        if not _plain(*contents.tensors) or weights > _LARGE:
+            return None
+        # No input at all leaves the ports without one, which an input map would not.
+        with contents.lowered(driven=bool(drive.pieces.shape[-1])) as lowered:
+            if len(lowered.field.code) > max(LONGEST, _LARGE / len(x0)):
+                return None
+            rows = _rows(system, drive, lowered, x0, rtol, atol)
+            readings = lowered.readings.bind()(rows) if model.n_inputs + model.n_sensors else rows[:, :0]
     except NotBuiltIn:
         return None
-    (runs, n), knots, rows = x0.shape, drive.elapsed.numpy(), len(drive.rows)
-    pieces = _numbers(drive.pieces.transpose(0, 1).flatten(0, 1))
-    if model.n_inputs and not pieces.shape[2]:
-        # No input at all leaves the ports without one, which an input map would not.
-        lowered, pieces = Lowered(model, driven=False), np.zeros((len(pieces), 1, model.n_inputs))
-    windows = (np.arange(runs)[:, None] + [0, 1, 0, 1]) * [rows, rows, len(knots), len(knots)]
-    schedule = Schedule(np.tile(knots[drive.rows], runs), np.tile(knots, runs), pieces, windows)
-    result = integrate(
-        lowered,
-        schedule,
-        _numbers(x0),
-        rtol=rtol / 20,
-        atol=np.zeros(n) if atol is None else _numbers(atol.expand(n)),
-        delay=np.zeros(model.n_inputs),
-        most_steps=1e9 + 1e3 * len(schedule.t),
-    )
-    if result.stopped == 0 and not model(x0).isfinite().all():
-        raise SimulationError("The model's dx/dt is NaN or infinite at x0, so the run cannot start.")
-    if result.stopped is not None:
-        raise SimulationError(
-            f"The run cannot go on at {system.clock(result.stopped)}: it diverges, or no step succeeds."
-        )
-    readings = lowered.tape(lowered.graph.join([lowered.y, lowered.z])).bind()
-    y, z = np.split(readings(result.rows), [model.n_inputs], 1)
-    x, y, z = (torch.from_numpy(a).to(x0).unflatten(0, (runs, rows)) for a in (result.rows[:, :n], y, z))
-    if not x.isfinite().all():
+    signals = rows[:, : model.n_states], readings[:, : model.n_inputs], readings[:, model.n_inputs :]
+    x, y, z = (torch.from_numpy(own).to(x0).unflatten(0, (len(x0), -1)).contiguous() for own in signals)
+    if x.dtype != torch.float64 and not x.isfinite().all():
         raise SimulationError(f"The run cannot go on: its states overflow {x0.dtype}.")
-    return Outcome(x.contiguous(), y, z, _outside(model.region, x))
+    return Outcome(x, y, z, _outside(model.region, x))
+
+
+def _rows(
+    system: System, drive: SampledInput, lowered: "Lowered", x0: Tensor, rtol: float, atol: Tensor | None
+) -> ndarray:
+    """Return x and the delayed u of all runs, laid end to end. Shape: (B T, n + m)."""
+    from torchph.compiled import Schedule, integrate
+
+    n, m, knots, length = x0.shape[1], len(lowered.u), drive.elapsed.numpy(), len(drive.rows)
+    floor, abandoned = np.zeros(n) if atol is None else _numbers(atol.expand(n)), Event()
+
+    def pause() -> None:
+        if abandoned.is_set():
+            raise CancelledError
+
+    def run(firsts: Tensor, pieces: Tensor) -> ndarray:
+        count = len(firsts)
+        windows = (np.arange(count)[:, None] + [0, 1, 0, 1]) * [length, length, len(knots), len(knots)]
+        laws = _numbers(pieces.flatten(0, 1)) if pieces.shape[-1] else np.zeros((count * len(knots), 1, m))
+        result = integrate(
+            lowered,
+            Schedule(np.tile(knots[drive.rows.numpy()], count), np.tile(knots, count), laws, windows),
+            _numbers(firsts),
+            rtol=rtol * _SHARE,
+            atol=floor,
+            delay=np.zeros(m),
+            most_steps=1e9 + 1e3 * count * length,
+            pause=pause,
+        )
+        if result.stopped == 0 and not system.field(x0, drive.samples[0]).isfinite().all():
+            raise SimulationError("The model's dx/dt is NaN or infinite at x0, so the run cannot start.")
+        if result.stopped is not None:
+            raise SimulationError(
+                f"The run cannot go on at {system.clock(result.stopped)}: it diverges, or no step succeeds."
+            )
+        return result.rows
+
+    pieces, threads = drive.pieces.transpose(0, 1), min(len(x0), torch.get_num_threads())
+    if threads == 1 or 6 * len(x0) * length * len(lowered.field.code) < _WORTH_THREADS:
+        return run(x0, pieces)
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            return np.concatenate(list(pool.map(run, x0.chunk(threads), pieces.chunk(threads))))
+        finally:
+            abandoned.set()
 
 
 def _plain(*tensors: Tensor) -> bool:
     """Return whether the tensors are ordinary numbers on the CPU, which nothing tracks or traces."""
     if under_torch_func() or torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return not tracked and all(
-        tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter) and unpack_dual(tensor).tangent is None
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return False
+    return all(
+        tensor.is_cpu
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and forward_ad.unpack_dual(tensor).tangent is None
         for tensor in tensors
     )
 
 
-def _numbers(tensor: Tensor) -> np.ndarray:
-    return np.array(tensor.detach().double().numpy(), order="C")
+def _numbers(tensor: Tensor) -> ndarray:
+    return np.require(tensor.detach().double().numpy(), requirements=["C", "W"])
 
 
 def _outside(region: Any, x: Tensor) -> Tensor | None:
@@ -80,7 +129,7 @@ def _outside(region: Any, x: Tensor) -> Tensor | None:
 
     if type(region) is not Region or any(chain(region._forward_hooks, region._forward_pre_hooks)):
         return region and region(x)
-    z, landmarks = (_numbers(region.relative(points)) for points in (x.flatten(0, 1), region.landmarks))
-    outside = np.empty(len(z), bool)
-    mark_lonely(z, landmarks, float(region.radius), outside)
-    return torch.from_numpy(outside).reshape(x.shape[:-1])
+    box = map(_numbers, (region.centre, region.half_width, region.periodic, region.landmarks))
+    outside = np.empty(x.shape[:-1], bool)
+    mark_lonely(_numbers(x.flatten(0, 1)), *box, float(region.radius), outside.reshape(-1))
+    return torch.from_numpy(outside)

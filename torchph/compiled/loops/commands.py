@@ -8,7 +8,7 @@ is the polynomial that holds for one command now: four coefficients, its origin,
 import numpy as np
 from numpy import ndarray
 
-from torchph.compiled.loops.jit import inner
+from torchph.compiled.loops.jit import inlined, inner
 
 END = 6
 
@@ -44,7 +44,7 @@ def seek(
     return soonest
 
 
-@inner
+@inlined
 def command(laws: ndarray, j: int, time: float) -> float:
     theta = (time - laws[j, 4]) * laws[j, 5]
     return laws[j, 0] + theta * (laws[j, 1] + theta * (laws[j, 2] + theta * laws[j, 3]))

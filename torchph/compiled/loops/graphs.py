@@ -1,4 +1,4 @@
-"""Growing a graph of operations, differentiating it, and laying it out as a table.
+"""Growing a graph of operations, and differentiating it.
 
 A graph is (nodes, values, table, count). A row of `nodes` is (operation, a, b, c), and its operands are
 earlier nodes. Equal nodes are found in the hash `table`, and never made twice. A graph that is full stays
@@ -176,9 +176,13 @@ def constants(graph: Nodes, numbers: ndarray, out: ndarray) -> None:
 
 
 @loop
-def elementwise(graph: Nodes, operation: int, operands: ndarray, out: ndarray) -> None:
-    for k in range(len(out)):
-        out[k] = _emit(graph, operation, operands[0, k], operands[1, k], operands[2, k])
+def elementwise(
+    nodes: ndarray, values: ndarray, table: ndarray, count: ndarray, operation: int, rows: ndarray
+) -> bool:
+    """Fill the last of the four `rows` from the operands in the others, and return whether all fitted."""
+    for k in range(rows.shape[1]):
+        rows[3, k] = _emit((nodes, values, table, count), operation, rows[0, k], rows[1, k], rows[2, k])
+    return count[0] < len(nodes)
 
 
 @loop
@@ -227,71 +231,3 @@ def jacobian(graph: Nodes, outputs: ndarray, inputs: ndarray, out: ndarray) -> N
                     adjoint[source] = _plus(graph, adjoint[source], _pull(graph, i, side, adjoint[i]))
         for j in range(len(inputs)):
             out[k, j] = adjoint[inputs[j]]
-
-
-@loop
-def schedule(graph: Nodes, outputs: ndarray, moving: int, variables: int, code: ndarray, r: ndarray) -> tuple:
-    """Write the code and the first registers r for the outputs, which are replaced by their registers.
-
-    The variables take the first registers. Rows that depend on none of the first `moving` of them come
-    first, as they need to run only once. Return their number, that of all rows, and that of the registers.
-    """
-    nodes, values, count = graph[0], graph[1], graph[3][0]
-    work = np.empty((8, count), np.int64)
-    plain, moves, uses, register, free, rows = work[0], work[1], work[2], work[3], work[4], work[5:]
-    for i in range(count):
-        operation = nodes[i, 0]
-        plain[i] = plain[nodes[i, 1]] if operation == op.SLOPED or operation == op.TAGGED else i
-        moves[i], uses[i], register[i] = operation == op.VARIABLE and nodes[i, 2] < moving, 0, -1
-        for side in range(3 if operation < op.SLOPED else 0):
-            rows[side, i] = plain[nodes[i, side + 1]]
-            moves[i] |= moves[rows[side, i]]
-    # An output, a constant and a row that runs once keep their registers, as if always in use.
-    forever = 4 * count
-    uses[ZERO] = uses[ONE] = forever
-    for node in outputs:
-        uses[plain[node]] = forever
-    for i in range(count - 1, -1, -1):
-        for side in range(3 if uses[i] and nodes[i, 0] < op.SLOPED else 0):
-            uses[rows[side, i]] += 1
-    for i in range(count):
-        if uses[i] and nodes[i, 0] == op.ADD:
-            a, b = rows[0, i], rows[1, i]
-            rows[1, i], rows[2, i] = ONE, b
-            for _ in range(2):
-                a, b = b, a
-                if nodes[a, 0] == op.MULTIPLY and uses[a] == 1 and moves[a] == moves[i]:
-                    rows[0, i], rows[1, i], rows[2, i], uses[a] = rows[0, a], rows[1, a], b, 0
-                    break
-    used, written, spare, once = variables, 0, 0, 0
-    for stage in range(2):
-        once = written
-        for i in range(count):
-            operation = nodes[i, 0]
-            if not uses[i] or moves[i] != stage:
-                continue
-            if operation == op.VARIABLE:
-                register[i], uses[i] = nodes[i, 2], forever
-                continue
-            if spare:
-                spare -= 1
-                register[i] = free[spare]
-            else:
-                register[i], r[used] = used, values[i]
-                used += 1
-            if not stage:
-                uses[i] = forever
-            if operation != op.CONSTANT:
-                code[written, 0] = op.FUSED if operation >= op.ADD else operation
-                code[written, 1] = register[i]
-                for side in range(3):
-                    source = rows[side, i]
-                    code[written, 2 + side] = register[source]
-                    uses[source] -= 1
-                    if not uses[source]:
-                        free[spare] = register[source]
-                        spare += 1
-                written += 1
-    for k in range(len(outputs)):
-        outputs[k] = register[plain[outputs[k]]]
-    return once, written, used

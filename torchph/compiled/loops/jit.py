@@ -69,6 +69,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return _njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """As `inner`, where passing the arguments would take as long as the work."""
+    return _njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
+
+
 class _Notice(event.Listener):
     """Tells a person at a terminal why the first run pauses."""
 

@@ -8,6 +8,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from torchph.compiled.loops.instructions import exp
 from torchph.compiled.loops.jit import inner, loop, whole
 
 # FUSED is a·b + c, and stands in a table for ADD and MULTIPLY too. SELECT is b where a > 0, and else c.
@@ -32,7 +33,7 @@ def apply(operation: int, a: float, b: float, c: float) -> float:
     if operation == SQRT:
         return math.sqrt(a)
     if operation == EXP:
-        return math.exp(a)
+        return exp(a)
     if operation == SIN:
         return math.sin(a)
     if operation == COS:
@@ -55,8 +56,21 @@ def apply(operation: int, a: float, b: float, c: float) -> float:
 @inner
 def evaluate(code: ndarray, r: ndarray) -> None:
     for i in range(len(code)):
-        a, b, c = r[code[i, 2]], r[code[i, 3]], r[code[i, 4]]
-        r[code[i, 1]] = a * b + c if code[i, 0] == FUSED else apply(whole(code[i, 0]), a, b, c)
+        operation, a = code[i, 0], r[code[i, 2]]
+        if operation == FUSED:
+            value = a * r[code[i, 3]] + r[code[i, 4]]
+        elif operation == EXP:
+            value = exp(a)
+        elif operation == LEVEL:
+            b, c = r[code[i, 3]], r[code[i, 4]]
+            value = b if a < b else c if a > c else a
+        elif operation == SELECT:
+            value = r[code[i, 3]] if a > 0 else r[code[i, 4]]
+        elif operation == TANH and a == 0:
+            value = 0.0
+        else:
+            value = apply(whole(operation), a, r[code[i, 3]], r[code[i, 4]])
+        r[code[i, 1]] = value
 
 
 @inner
@@ -77,6 +91,16 @@ def evaluate_lanes(code: ndarray, r: ndarray) -> None:
         elif operation == LEVEL:
             for k in range(len(out)):
                 out[k] = b[k] if a[k] < b[k] else c[k] if a[k] > c[k] else a[k]
+        elif operation == EXP:
+            for k in range(len(out)):
+                out[k] = exp(a[k])
+        elif operation == SELECT:
+            for k in range(len(out)):
+                yes, no = b[k], c[k]
+                out[k] = yes if a[k] > 0 else no
+        elif operation == TANH:
+            for k in range(len(out)):
+                out[k] = 0.0 if a[k] == 0 else math.tanh(a[k])
         else:
             for k in range(len(out)):
                 out[k] = apply(operation, a[k], b[k], c[k])

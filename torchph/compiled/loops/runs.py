@@ -4,36 +4,37 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled.loops.commands import END, command, seek
-from torchph.compiled.loops.jit import inner, loop, whole
-from torchph.compiled.loops.operations import bound_rounding
-from torchph.compiled.loops.steps import (
+from torchph.compiled.loops.explicit import LAST, between, draw_curve, explicit
+from torchph.compiled.loops.fields import (
     ALLOWED,
+    ARRIVAL,
     ERROR,
     NEXT,
-    NODES,
-    ROWS,
+    NOISE,
+    SIZE,
     STAGES,
     STATE,
+    Field,
     Table,
-    between,
-    explicit,
     flow,
-    implicit,
 )
+from torchph.compiled.loops.instructions import WIDTH
+from torchph.compiled.loops.jit import inlined, loop, whole
+from torchph.compiled.loops.operations import bound_rounding
+from torchph.compiled.loops.steps import NODES, implicit
 
 # Why `advance` returned. After PAUSED, NEEDS_SLOPES and FULL it can be called again, and goes on.
 DONE, PAUSED, NEEDS_SLOPES, FULL, STALLED = range(5)
-# The entries of `place`, and of `clock`.
-WINDOW, ROW, STEPS, TRIES, STIFFNESS = range(5)
+# The entries of `place`, and of `clock`. EFFORT counts evaluations of dx/dt, or work that takes as long.
+WINDOW, ROW, STEPS, EFFORT, STIFFNESS, HIGH = range(6)
 TIME, STEP = range(2)
-# `work` has two more rows here: the most that each state has reached, and the rounding error of its dx/dt.
-SIZE, NOISE, WORK_ROWS = ROWS, ROWS + 1, ROWS + 2
-# The explicit method is stable up to a step of about 3.3 over the fastest rate. Once this many steps were
-# near that, the run is stiff.
-_NEAR_UNSTABLE, _STIFF = 2.2, 3
+# Once this many explicit steps were near the longest stable one, the run is stiff.
+_NEAR_UNSTABLE, _STIFF = 2 / 3, 3
+# An implicit step gives way again where it is no longer than this over the fastest rate.
+_MILD = 2.2
 
 
-@inner
+@inlined
 def _judge(work: ndarray, rtol: float, lenient: bool) -> float:
     """Return the step's error over what is allowed.
 
@@ -42,7 +43,7 @@ def _judge(work: ndarray, rtol: float, lenient: bool) -> float:
     """
     worst, least = 0.0, np.inf
     for i in range(work.shape[1]):
-        if not abs(work[NEXT, i]) + abs(work[ERROR, i]) + abs(work[6, i]) < np.inf:
+        if not abs(work[NEXT, i]) + abs(work[ERROR, i]) + abs(work[ARRIVAL, i]) < np.inf:
             return np.inf
         ratio = abs(work[ERROR, i]) / (max(work[ALLOWED, i], rtol * abs(work[NEXT, i])) + 1e-300)
         if work[NEXT, i] != work[STATE, i]:
@@ -54,7 +55,7 @@ def _judge(work: ndarray, rtol: float, lenient: bool) -> float:
 
 @loop
 def advance(
-    field: Table,
+    field: Field,
     slopes: Table,
     commands: tuple[ndarray, ndarray, ndarray],
     t: ndarray,
@@ -62,14 +63,14 @@ def advance(
     firsts: ndarray,
     rtol: float,
     atol: ndarray,
-    tries: int,
+    effort: int,
     place: ndarray,
     clock: ndarray,
     work: ndarray,
     rows: ndarray,
     record: tuple[ndarray, ndarray, ndarray],
 ) -> int:
-    """Fill `rows` (T, n + m) with x and the delayed u at the times t, trying at most so many more steps.
+    """Fill `rows` (T, n + m) with x and the delayed u at the times t, pausing after so much more `effort`.
 
     A row of `windows` is one run: its first and its last row plus one, and likewise its knots. It starts
     from that row of `firsts`. If the `record` has room, steps end at every row, and it gets x and u at each
@@ -79,14 +80,18 @@ def advance(
     n, m, r = firsts.shape[1], len(delay), field[1]
     laws, cursor, rounding = np.empty((m, END + 1)), np.empty(m, np.int64), np.empty(len(r))
     matrix, pivots = np.empty((3 * n + 1, 3 * n)), np.empty(3 * n, np.int64)
+    sums = np.empty((n, WIDTH))
     # How many explicit steps one implicit step costs.
     price = 3 + n**3 / (2 * len(field[0]) + 40)
-    tries += place[TRIES]
+    effort += place[EFFORT]
+    for j in range(m):
+        r[n + j] = np.nan
     while place[WINDOW] < len(windows):
         first, stop, low, high = windows[place[WINDOW]]
         own_knots, own_pieces, last = knots[low:high], pieces[low:high], t[stop - 1]
         if place[ROW] < 0:
-            place[ROW], place[STIFFNESS], clock[TIME], clock[STEP] = first, 0, t[first], np.inf
+            place[ROW], place[STIFFNESS], place[HIGH] = first, 0, 0
+            clock[TIME], clock[STEP] = t[first], np.inf
             for i in range(n):
                 work[STATE, i], work[SIZE, i], work[NOISE, i] = firsts[place[WINDOW], i], 0.0, 0.0
         for j in range(m):
@@ -97,10 +102,14 @@ def advance(
             # A knot and a row that differ only by rounding are one.
             slack = 1e-9 * spacing + 4e-16 * abs(time)
             if change <= time + slack:
+                jumps = change == -np.inf
                 change = seek(own_knots, own_pieces, delay, time + slack, last, cursor, laws)
-                for i in range(n):
-                    r[i] = work[STATE, i]
-                flow(field, laws, time, work, whole(0))
+                for j in range(m):
+                    jumps = jumps or not abs(command(laws, j, time) - r[n + j]) <= 1e-3 * rtol * abs(r[n + j])
+                if jumps:
+                    for i in range(n):
+                        r[i] = work[STATE, i]
+                    flow(field, laws, time, work, whole(0))
             if t[row] <= time + slack:
                 for i in range(n + m):
                     rows[row, i] = work[STATE, i] if i < n else command(laws, i - n, time)
@@ -110,9 +119,9 @@ def advance(
                 if row == stop:
                     break
                 continue
-            stiff = place[STIFFNESS] >= _STIFF
+            stiff, high = place[STIFFNESS] >= _STIFF, place[HIGH]
             clock[TIME], clock[STEP], place[ROW] = time, h, row
-            if place[TRIES] >= tries:
+            if place[EFFORT] >= effort:
                 return PAUSED
             if stiff and not len(slopes[2]):
                 return NEEDS_SLOPES
@@ -130,10 +139,10 @@ def advance(
             if stiff:
                 rate = implicit(field, slopes, laws, time, taken, rtol, work, matrix, pivots)
             else:
-                rate = explicit(field, laws, time, taken, work)
-            place[TRIES] += int(price) if stiff else 1
+                rate = explicit(field, laws, time, taken, rtol, work, sums, high)
+            place[EFFORT] += int(6 * price) if stiff else LAST[high]
             error = _judge(work, rtol, taken < 1e-3 * spacing)
-            growth = 0.9 * error ** (-0.25 if stiff else -0.2)
+            growth = 0.9 * error ** (-0.25 if stiff else -0.125 if high else -0.2)
             if error > 1:
                 h, rejected = taken * (max(growth, 0.1) if error < np.inf else 0.3), rejected + 1
                 if rejected % 4 == 0:
@@ -144,29 +153,38 @@ def advance(
                         work[NOISE, i] = rounding[field[2][i]] if rounding[field[2][i]] < np.inf else 0.0
                 continue
             end = goal if steps == 1 else time + taken
+            if not stiff and (len(widths) or t[row] < end - slack):
+                draw_curve(field, laws, time, taken, work, sums, high)
             if len(widths):
                 k = place[STEPS]
                 widths[k], place[STEPS] = taken, k + 1
                 for node in range(3):
                     for i in range(n):
                         rise = work[STATE, i] + work[STAGES + node, i]
-                        points[k, node, i] = rise if stiff else between(work, taken, NODES[node], i)
+                        points[k, node, i] = rise if stiff else between(work, sums, taken, NODES[node], i)
                     for j in range(m):
                         points[k, node, n + j] = command(laws, j, time + NODES[node] * taken)
             while t[row] < end - slack and row < stop - 1:
+                theta = (t[row] - time) / taken
                 for i in range(n + m):
-                    theta = (t[row] - time) / taken
-                    rows[row, i] = between(work, taken, theta, i) if i < n else command(laws, i - n, t[row])
+                    rows[row, i] = (
+                        between(work, sums, taken, theta, i) if i < n else command(laws, i - n, t[row])
+                    )
                 row += 1
             for i in range(n):
-                work[STATE, i], work[0, i] = work[NEXT, i], work[6, i]
+                work[STATE, i], work[0, i] = work[NEXT, i], work[ARRIVAL, i]
             # A step that was cut short to land on a row says little about a longer one.
             time, h = end, max(taken * min(growth, 6.0), h if growth > 1 else 0.0)
             if stiff:
-                place[STIFFNESS] = _STIFF if rate * min(h, spacing) / taken > _NEAR_UNSTABLE else 0
-            elif rate > _NEAR_UNSTABLE and spacing > price * h:
+                place[STIFFNESS] = _STIFF if rate * min(h, spacing) / taken > _MILD else 0
+            elif rate > _NEAR_UNSTABLE and spacing * (1 + high) > price * h:
                 place[STIFFNESS] += 1
-            elif rate < 1:
+            elif rate < _NEAR_UNSTABLE / 2:
                 place[STIFFNESS] = 0
+            # A step of order 8 costs two of order 5. Sensitivities are of order 5, and need its short steps.
+            if stiff or len(widths) or (high and steps == 1 and growth > 5 and taken > spacing / 2):
+                place[HIGH] = 0
+            elif steps > 1 and growth < 2 and not high:
+                place[HIGH], h = 1, 2 * h
         place[WINDOW], place[ROW] = place[WINDOW] + 1, -1
     return DONE

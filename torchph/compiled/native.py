@@ -1,0 +1,151 @@
+"""A tape as machine code, for long runs. It gives the very same numbers as the loop that reads the tape.
+
+That loop spends most of its time on finding operands and passing results through memory. LLVM, which comes
+with Numba, needs milliseconds for a tape, so only work that would take longer than that asks for it.
+"""
+
+from functools import cache, lru_cache
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import binding, ir
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+
+from torchph.compiled.loops import operations as op
+from torchph.compiled.loops.instructions import REAL, exponential
+from torchph.compiled.tape import Tape
+
+# LLVM cannot be interrupted, and takes most of a second for so many rows.
+LONGEST = 5_000
+# Exponentials are taken this many at a time.
+_WIDTH = 8
+_VECTOR = f"<{_WIDTH} x double>"
+_CALLED = {
+    op.SQRT: "llvm.sqrt.f64",
+    op.LOG: "log",
+    op.SIN: "sin",
+    op.COS: "cos",
+    op.ATAN: "atan",
+    op.ERF: "erf",
+}
+# Each gives the value {v} from {a}, {b} and {c}. Any other name that it needs begins with {v} or {label}.
+_INSTRUCTIONS = {
+    op.FUSED: "{v} = call double @llvm.fmuladd.f64(double {a}, double {b}, double {c})",
+    op.DIVIDE: "{v} = fdiv double {a}, {b}",
+    op.POWER: "{v} = call double @pow(double {a}, double {b})",
+    op.MAXIMUM: "{v}l = fcmp olt double {a}, {b}\n{v} = select i1 {v}l, double {b}, double {a}",
+    op.SELECT: "{v}l = fcmp ogt double {a}, 0.0\n{v} = select i1 {v}l, double {b}, double {c}",
+    op.LEVEL: """{v}l = fcmp olt double {a}, {b}
+        {v}m = select i1 {v}l, double {b}, double {a}
+        {v}h = fcmp ogt double {v}m, {c}
+        {v} = select i1 {v}h, double {c}, double {v}m""",
+    op.TANH: """br label {v}test
+        {label}test: {v}z = fcmp oeq double {a}, 0.0
+        br i1 {v}z, label {v}done, label {v}call
+        {label}call: {v}t = call double @tanh(double {a}) cold
+        br label {v}done
+        {label}done: {v} = phi double [0.0, {v}test], [{v}t, {v}call]""",
+} | {operation: f"{{v}} = call double @{name}(double {{a}})" for operation, name in _CALLED.items()}
+_DECLARATIONS = [
+    "declare double @llvm.fmuladd.f64(double, double, double)",
+    "declare double @pow(double, double)",
+    *(f"declare double @{name}(double)" for name in [*_CALLED.values(), "tanh"]),
+]
+
+
+class Native(NamedTuple):
+    """The code at `address` lives as long as its `engine`."""
+
+    address: int
+    engine: Any
+
+
+def native(tape: Tape) -> Native:
+    """Return the tape's machine code. Its numbers stay in the registers, so it serves any weights."""
+    return _compiled(tape.code.tobytes(), tape.outputs.tobytes(), tape.steady, tape.zero)
+
+
+@lru_cache(32)
+def _compiled(code: bytes, outputs: bytes, steady: int, zero: int) -> Native:
+    rows = np.frombuffer(code, np.uint32).reshape(-1, 5).tolist()
+    lines = [
+        _exponentials() if any(row[0] == op.EXP for row in rows) else "",
+        *_DECLARATIONS,
+        "define void @tape(double* %r, i64 %first) nounwind {",
+        "%all = icmp eq i64 %first, 0\nbr i1 %all, label %commands, label %states",
+        "commands:",
+        *_Block("u", zero).written(rows[:steady], [row[1] for row in rows[:steady]]),
+        "br label %states\nstates:",
+        *_Block("x", zero).written(rows[steady:], np.frombuffer(outputs, np.uint32).tolist()),
+        "ret void }",
+    ]
+    with global_compiler_lock:
+        triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+        machine = binding.Target.from_triple(triple).create_target_machine(cpu, features, opt=1, jit=True)
+        engine = binding.create_mcjit_compiler(binding.parse_assembly("\n".join(lines)), machine)
+        engine.finalize_object()
+        return Native(engine.get_function_address("tape"), engine)
+
+
+@cache
+def _exponentials() -> str:
+    vector = ir.VectorType(REAL, _WIDTH)
+    function = ir.Function(ir.Module(), ir.FunctionType(vector, [vector]), "exponentials")
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(exponential(builder, *function.args))
+    return "\n".join(map(str, function.module.functions))
+
+
+class _Block:
+    """Writes rows as instructions. They are text, which is much quicker than with a builder."""
+
+    def __init__(self, prefix: str, zero: int) -> None:
+        self._names = (f"%{prefix}{k}" for k in count())
+        self._lines: list[str] = []
+        # Knowing these, LLVM takes a plain sum or product where it can, which is ready sooner.
+        self._values = {zero: "0.0", zero + 1: "1.0", zero + 2: "-1.0"}
+        # The arguments of the exponentials that are yet to be taken, by the names of their values.
+        self._waiting: dict[str, str] = {}
+
+    def written(self, rows: list[list[int]], kept: list[int]) -> list[str]:
+        """Return the instructions, which store those results that are in the registers `kept`."""
+        for operation, result, *operands in rows:
+            (a, b, c), v = map(self._read, operands), next(self._names)
+            c = "-0.0" if (operation, c) == (op.FUSED, "0.0") else c
+            if operation == op.EXP:
+                self._waiting[v] = a
+            else:
+                self._lines.append(_INSTRUCTIONS[operation].format(v=v, label=v[1:], a=a, b=b, c=c))
+            self._values[result] = v
+            if len(self._waiting) == _WIDTH:
+                self._take_exponentials()
+        for register in sorted(self._values.keys() & kept):
+            self._lines.append(f"store double {self._read(register)}, double* {self._place(register)}")
+        return self._lines
+
+    def _place(self, register: int) -> str:
+        return self._value(f"getelementptr double, double* %r, i64 {register}")
+
+    def _read(self, register: int) -> str:
+        if register not in self._values:
+            return self._value(f"load double, double* {self._place(register)}")
+        if self._values[register] in self._waiting:
+            self._take_exponentials()
+        return self._values[register]
+
+    def _take_exponentials(self) -> None:
+        vector = "zeroinitializer"
+        for lane, argument in enumerate(self._waiting.values()):
+            vector = self._value(f"insertelement {_VECTOR} {vector}, double {argument}, i32 {lane}")
+        vector = self._value(f"call {_VECTOR} @exponentials({_VECTOR} {vector})")
+        self._lines += (
+            f"{v} = extractelement {_VECTOR} {vector}, i32 {k}" for k, v in enumerate(self._waiting)
+        )
+        self._waiting = {}
+
+    def _value(self, instruction: str) -> str:
+        name = next(self._names)
+        self._lines.append(f"{name} = {instruction}")
+        return name
