@@ -37,10 +37,14 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
     if system.controller is not None or not _plain(x0, drive.pieces, next(model.parameters(), x0)):
         return None
     # Importing Numba takes a while, which a program that never gets here is spared.
+    import numba
+
     from torchph.compiled import NotBuiltIn
     from torchph.compiled.kept import Contents
     from torchph.compiled.native import LONGEST
 
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return None
     try:
         contents = Contents(model)
         weights = sum(own.numel() for own in contents.tensors if type(own) is torch.nn.Parameter)
