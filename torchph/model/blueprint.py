@@ -5,8 +5,11 @@ attributes of the same names. Class and argument names are therefore part of the
 """
 
 import inspect
+import reprlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from torch import Tensor, nn
@@ -24,6 +27,22 @@ _HOMES = ("torchph.kernels", "torchph.features", "torchph.model")
 
 class MissingFunction(Exception):
     """The file names a function of the user's, and the caller did not supply it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A module as a file describes it. Its arguments are JSON values, tensors, nodes and `UserFunction`s."""
+
+    kind: str
+    arguments: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A function that the file leaves out: the name under which `load` asks for it, and its class."""
+
+    name: str
+    was: str
 
 
 def _storable() -> dict[str, type]:
@@ -82,30 +101,67 @@ class Describer:
         return node | {"arguments": {name: self(getattr(value, name)) for name in names}}
 
 
-class Builder:
-    """Turns what a `Describer` wrote back into modules."""
+class Parser:
+    """Turns what a `Describer` wrote into nodes, which take no more room than the text did."""
 
-    def __init__(self, tensors: Mapping[str, Tensor], functions: Mapping[str, Callable[..., Tensor]]) -> None:
-        self._tensors, self._functions = tensors, functions
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        self._tensors = tensors
+        self._arguments = {name: _argument_names(cls) for name, cls in _storable().items()}
+        self._nodes: dict[int, Node] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "tensor" in value:
+            return _found(self._tensors, value["tensor"], "tensor")
+        if "same" in value:
+            return _found(self._nodes, value["same"], "earlier module")
+        if "function" in value:
+            return UserFunction(str(value["function"]), str(value["was"]))
+        kind, arguments = value["class"], value["arguments"]
+        names = _found(self._arguments, kind, "class")
+        if not isinstance(arguments, dict) or set(arguments) != set(names):
+            raise ValueError(f"the arguments of {kind} must be ({', '.join(names)}).")
+        node = self._nodes[value["number"]] = Node(kind, {name: self(own) for name, own in arguments.items()})
+        return node
+
+
+class Builder:
+    """Turns nodes into modules."""
+
+    def __init__(self, functions: Mapping[str, Callable[..., Tensor]]) -> None:
+        self._functions = functions
         self._classes = _storable()
-        self._built: dict[int, nn.Module] = {}
+        self._built: dict[Node, nn.Module] = {}
 
     def __call__(self, node: Any) -> Any:
         if isinstance(node, list):
             return [self(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        if "tensor" in node:
-            return self._tensors[node["tensor"]].clone()
-        if "same" in node:
-            return self._built[node["same"]]
-        if "function" in node:
-            if node["function"] not in self._functions:
+        if isinstance(node, Tensor):
+            return node.clone()
+        if isinstance(node, UserFunction):
+            if node.name not in self._functions:
                 raise MissingFunction(
-                    f"the model's {node['function']} is your own {node['was']}, and a model file holds no "
-                    f"code. Pass it again: load(path, modules={{{node['function']!r}: {node['was']}(...)}})."
+                    f"the model's {node.name} is your own {node.was}, and a model file holds no "
+                    f"code. Pass it again: load(path, modules={{{node.name!r}: {node.was}(...)}})."
                 )
-            return self._functions[node["function"]]
-        arguments = {name: self(value) for name, value in node["arguments"].items()}
-        module = self._built[node["number"]] = self._classes[node["class"]](**arguments)
-        return module
+            return self._functions[node.name]
+        if not isinstance(node, Node):
+            return node
+        if node not in self._built:
+            arguments = {name: self(value) for name, value in node.arguments.items()}
+            self._built[node] = self._classes[node.kind](**arguments)
+        return self._built[node]
+
+
+@cache
+def _argument_names(cls: type) -> tuple[str, ...]:
+    return tuple(inspect.signature(cls).parameters)
+
+
+def _found(known: Mapping[Any, Any], key: Any, what: str) -> Any:
+    if not isinstance(key, str | int) or key not in known:
+        raise ValueError(f"there is no {what} {reprlib.repr(key)}.")
+    return known[key]

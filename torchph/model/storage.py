@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -13,13 +14,17 @@ import torch
 from torch import Tensor
 
 from torchph.data.files import replacing
-from torchph.data.names import Names
-from torchph.model.blueprint import Builder, Describer, MissingFunction
+from torchph.data.names import Names, complete_names
+from torchph.model.blueprint import Builder, Describer, MissingFunction, Parser
+from torchph.model.checks import InvalidModel, check_model, check_state
 from torchph.model.findings import Summary
 from torchph.model.port_hamiltonian import ROLES, PortHamiltonian
 
 FORMAT_VERSION = 2
 _EXTRAS = ("input_map", "region", "posterior")
+_FIELDS = ("n_states", "n_inputs", "n_hidden", "hold", "names", "summary", "frozen")
+# Parsed JSON takes many times the room of its text.
+_DESCRIPTION_BYTES = 8 * 10**6
 
 
 def save(model: PortHamiltonian, path: str | os.PathLike[str]) -> None:
@@ -51,6 +56,11 @@ def save(model: PortHamiltonian, path: str | os.PathLike[str]) -> None:
     for name, tensor in tensors.items():
         if tensor.isnan().any():
             raise ValueError(f"The model holds NaN in {name}, so it was not saved.")
+    try:
+        _checked(description, tensors)
+        check_state(model, tensors)
+    except ValueError as error:
+        raise ValueError(f"The model was not saved, because load would refuse it: {error}") from None
     metadata = {
         "format": "torchph",
         "format_version": str(FORMAT_VERSION),
@@ -66,6 +76,9 @@ def load(
 ) -> PortHamiltonian:
     """Read a model that `save` wrote, onto the CPU. No code from the file is run.
 
+    A file that does not describe a passive model, or asks for over 128 MB more than its tensors hold, is
+    refused with a ValueError before anything is built.
+
     Args:
         path: The file.
         modules: Your own modules by part, such as {"H": MyEnergy()} or {"sensor": my_function}, if the
@@ -73,10 +86,16 @@ def load(
     """
     text, tensors = _read(Path(path))
     try:
-        return _build(json.loads(text), tensors, modules or {})
+        return _build(text, tensors, modules or {})
     except MissingFunction as missing:
         raise ValueError(f"{path}: {missing}") from None
-    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+    except InvalidModel as error:
+        raise ValueError(f"The model file {path} is damaged: {error}") from None
+    except RecursionError:
+        raise ValueError(f"The model file {path} is damaged: its parts are nested too deeply.") from None
+    except KeyError as error:
+        raise ValueError(f"The model file {path} is damaged: it lacks {error}.") from None
+    except (TypeError, ValueError, RuntimeError, AttributeError, IndexError, OverflowError) as error:
         cause = "does not match the modules given" if modules else "is damaged"
         raise ValueError(f"The model file {path} {cause}: {error}") from error
 
@@ -104,29 +123,46 @@ def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
     return text, tensors
 
 
+def _checked(text: str, tensors: dict[str, Tensor]) -> tuple[dict[str, Any], int | None]:
+    """Return the description, with a node for each module, and the number of sensors if that is known."""
+    if len(text) > _DESCRIPTION_BYTES:
+        raise InvalidModel(f"its description is over {_DESCRIPTION_BYTES // 10**6} MB, which is the limit.")
+    description, parse = json.loads(text), Parser(tensors)
+    fields = {name: description[name] for name in _FIELDS}
+    for name, value in description["modules"].items():
+        if name not in (*ROLES, *_EXTRAS, "sensor"):
+            raise InvalidModel(f"a model has no part {name[:40]!r}.")
+        fields[name] = parse(value)
+    return fields, check_model(fields, tensors)
+
+
 def _build(
-    description: dict, tensors: dict[str, Tensor], functions: Mapping[str, Callable[..., Tensor]]
+    text: str, tensors: dict[str, Tensor], functions: Mapping[str, Callable[..., Tensor]]
 ) -> PortHamiltonian:
-    build = Builder(tensors, functions)
-    modules = {name: build(node) for name, node in description["modules"].items()}
-    names, dtype = Names(**description["names"]), tensors["output_offset"].dtype
-    model = PortHamiltonian(
-        description["n_states"],
-        description["n_inputs"],
-        names=names,
-        **{role: modules[role] for role in ROLES},
-    )
+    fields, n_sensors = _checked(text, tensors)
+    build = Builder(functions)
+    names, dtype = Names(**fields["names"]), tensors["output_offset"].dtype
+    parts = {role: build(fields[role]) for role in ROLES}
+    model = PortHamiltonian(fields["n_states"], fields["n_inputs"], names=names, **parts)
     for name in _EXTRAS:
-        setattr(model, name, modules[name])
-    model.hold, model.n_hidden = description["hold"], description["n_hidden"]
-    model.summary = description["summary"] and Summary(**description["summary"])
+        setattr(model, name, build(fields[name]))
+    model.hold, model.n_hidden = fields["hold"], fields["n_hidden"]
+    model.summary = None if fields["summary"] is None else Summary(**fields["summary"])
     model.to(dtype)
     # Version 1 has neither a sensor nor a delay, and `load_state_dict` does without the latter.
-    if (sensor := modules.get("sensor")) is not None:
-        model.sensor = sensor.to(dtype)
-        model.names = names
-    model.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith("#")})
-    for name in description["frozen"]:
+    if (sensor := build(fields.get("sensor"))) is not None:
+        if n_sensors is None:
+            model.sensor = sensor.to(dtype)
+        else:
+            # Assigning it would try it on a batch of states, in memory that no limit covers.
+            del model.sensor
+            model.add_module("sensor", sensor.to(dtype))
+            model.n_sensors = n_sensors
+        model.names = complete_names(names, model.n_states, model.n_inputs, model.n_sensors)
+    state = {name: tensor for name, tensor in tensors.items() if not name.startswith("#")}
+    check_state(model, state)
+    model.load_state_dict(state)
+    for name in fields["frozen"]:
         model.get_parameter(name).requires_grad_(False)
     return model
 

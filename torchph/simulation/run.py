@@ -255,6 +255,8 @@ def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> T
     names, y = getattr(model, "names", None), None if y is None else y + model.output_offset
     if not isinstance(names, Names) or (y is None and len(names.inputs) != u.shape[-1]):
         names = None
+    if any(signal is not None and signal.isinf().any() for signal in (y, z)):
+        raise SimulationError(f"The run's outputs or readings overflow {x.dtype}.")
     run = (Trajectory if accounts is None else BalancedRun)(t=t, x=x, u=by_run(u), y=y, z=z, names=names)
     if isinstance(run, BalancedRun):
         run.supplied, run.dissipated = accounts.unbind(-1)
