@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 
 import torchph as ph
-from torchph.compiled import Lowered, Schedule, integrate, integration
+from torchph.compiled import Lowered, Schedule, integrate, integration, native
 from torchph.compiled.loops import operations as op
 from torchph.compiled.loops.steps import NODES
 from torchph.features.terms import One
@@ -257,11 +257,11 @@ def test_machine_code_gives_the_very_same_run(draw, monkeypatch):
     lowered.dx = lowered.dx + extra @ draw(len(extra), 2).numpy() / 300
     assert set(lowered.field.code[:, 0]) == set(range(op.ADD)) and lowered.field.steady
     plan, results = schedule(t, draw(15, 2).numpy().repeat(2, 0)), []
-    for threshold in (np.inf, -1):
-        monkeypatch.setattr(integration, "_PAYS", threshold)
+    for thresholds in ((), (-1,), (-1, -1)):
+        monkeypatch.setattr(native, "_PAYS", thresholds)
         results.append(integrate(lowered, plan, np.ones((1, 2)), rtol=1e-6, atol=np.zeros(2)))
     assert results[0].stopped is None
-    np.testing.assert_array_equal(results[0].rows, results[1].rows)
+    np.testing.assert_array_equal([own.rows for own in results[1:]], [results[0].rows] * 2)
 
 
 def test_pauses_do_not_change_a_run(draw, monkeypatch):

@@ -9,14 +9,13 @@ from numpy import ndarray
 
 from torchph.compiled.loops import fields, runs
 from torchph.compiled.lowered import Lowered
-from torchph.compiled.native import LONGEST, native
+from torchph.compiled.native import native
 from torchph.compiled.tape import Bound
 
 # A loop hands back to Python after about this many operations, so that Ctrl-C is heard.
 _OPERATIONS = 30_000_000
-# Machine code saves as much time as it takes to make in about this many evaluations, whatever their size.
-# The first few show how many a run will need.
-_PAYS, _GLIMPSE = 120_000, 5_000
+# The first so many evaluations show how many a run will need, and so whether machine code pays.
+_GLIMPSE = 5_000
 # Threads may share a lowered model, whose graph grows when a tape is first asked for.
 _GROWING = Lock()
 _NO_TAPE = Bound(np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32))
@@ -81,18 +80,16 @@ def integrate(
     room = (3 * len(t) + 64) * record
     rows = np.empty((len(t), width))
     steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
-    cost, machine, ahead = len(field.code) + 12 * n, None, 0.0
+    cost, machine, ahead = len(field.code) + 12 * n, native(tape), 0.0
     while True:
-        if not machine and tape.evaluations + ahead > _PAYS and len(field.code) <= LONGEST:
-            machine = native(tape)
         before = int(place[runs.EFFORT])
         effort = int(min(_OPERATIONS / cost, 6 * most_steps, max(_GLIMPSE, 3 * before))) + 1
         status = runs.advance(
-            (*field, tape.steady, machine.address if machine else 0),
+            (*field, tape.steady, machine.address(ahead)),
             *map(tuple, (slopes, commands)),
             *(t, windows, firsts, float(rtol), atol, effort, place, clock, work, rows, tuple(steps)),
         )
-        tape.evaluations += int(place[runs.EFFORT]) - before
+        machine.evaluations += int(place[runs.EFFORT]) - before
         if status in (runs.DONE, runs.STALLED) or place[runs.EFFORT] > 6 * most_steps:
             break
         pause()

@@ -6,7 +6,7 @@ with Numba, needs milliseconds for a tape, so only work that would take longer t
 
 from functools import cache, lru_cache
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
@@ -19,6 +19,9 @@ from torchph.compiled.tape import Tape
 
 # LLVM cannot be interrupted, and takes most of a second for so many rows.
 LONGEST = 5_000
+# The evaluations in which machine code saves as much time as it takes to make, whatever the tape's length:
+# first in haste, and then with LLVM's optimiser.
+_PAYS = (50_000, 1_000_000)
 # Exponentials are taken this many at a time.
 _WIDTH = 8
 _VECTOR = f"<{_WIDTH} x double>"
@@ -55,21 +58,47 @@ _DECLARATIONS = [
 ]
 
 
-class Native(NamedTuple):
-    """The code at `address` lives as long as its `engine`."""
+class Native:
+    """The machine code of all tapes with the same rows. Their numbers stay in the registers.
 
-    address: int
-    engine: Any
+    Attributes:
+        evaluations: How often integrators have evaluated such a tape. They add to it.
+    """
+
+    def __init__(self, code: bytes, outputs: bytes, steady: int, zero: int) -> None:
+        self.evaluations, self._rows = 0, np.frombuffer(code, np.uint32).reshape(-1, 5)
+        self._layout = np.frombuffer(outputs, np.uint32).tolist(), steady, zero
+        # Code lives as long as its engine, and another thread may be running the hasty one.
+        self._engines: list[Any] = []
+        self._address, self._level = 0, -1
+
+    def address(self, ahead: float) -> int:
+        """Return where the code is, or 0 if it does not pay even with so many evaluations ahead."""
+        level = sum(self.evaluations + ahead > enough for enough in _PAYS) - 1
+        if level > self._level and len(self._rows) <= LONGEST:
+            with global_compiler_lock:
+                if level > self._level:
+                    self._engines.append(_engine(_source(self._rows.tolist(), *self._layout), level))
+                    self._address, self._level = self._engines[-1].get_function_address("tape"), level
+        return self._address
+
+
+_shared = lru_cache(64)(Native)
 
 
 def native(tape: Tape) -> Native:
-    """Return the tape's machine code. Its numbers stay in the registers, so it serves any weights."""
-    return _compiled(tape.code.tobytes(), tape.outputs.tobytes(), tape.steady, tape.zero)
+    return _shared(tape.code[: LONGEST + 1].tobytes(), tape.outputs.tobytes(), tape.steady, tape.zero)
 
 
-@lru_cache(32)
-def _compiled(code: bytes, outputs: bytes, steady: int, zero: int) -> Native:
-    rows = np.frombuffer(code, np.uint32).reshape(-1, 5).tolist()
+def _engine(source: str, level: int) -> Any:
+    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu, features, opt=level, jit=True)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(source), machine)
+    engine.finalize_object()
+    return engine
+
+
+def _source(rows: list[list[int]], outputs: list[int], steady: int, zero: int) -> str:
     lines = [
         _exponentials() if any(row[0] == op.EXP for row in rows) else "",
         *_DECLARATIONS,
@@ -78,15 +107,10 @@ def _compiled(code: bytes, outputs: bytes, steady: int, zero: int) -> Native:
         "commands:",
         *_Block("u", zero).written(rows[:steady], [row[1] for row in rows[:steady]]),
         "br label %states\nstates:",
-        *_Block("x", zero).written(rows[steady:], np.frombuffer(outputs, np.uint32).tolist()),
+        *_Block("x", zero).written(rows[steady:], outputs),
         "ret void }",
     ]
-    with global_compiler_lock:
-        triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
-        machine = binding.Target.from_triple(triple).create_target_machine(cpu, features, opt=1, jit=True)
-        engine = binding.create_mcjit_compiler(binding.parse_assembly("\n".join(lines)), machine)
-        engine.finalize_object()
-        return Native(engine.get_function_address("tape"), engine)
+    return "\n".join(lines)
 
 
 @cache

@@ -51,8 +51,6 @@ class Tape:
         self.moving, self._weights = moving, slice(moving, graph.variables)
         # The register of 0, which those of 1 and −1 follow.
         self.zero = graph.variables
-        # How often integrators have evaluated it, which tells whether its machine code would pay.
-        self.evaluations = 0
 
     def bind(self, weights: ndarray | tuple[()] = ()) -> Bound:
         registers = self.registers.copy()

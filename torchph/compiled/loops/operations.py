@@ -56,21 +56,8 @@ def apply(operation: int, a: float, b: float, c: float) -> float:
 @inner
 def evaluate(code: ndarray, r: ndarray) -> None:
     for i in range(len(code)):
-        operation, a = code[i, 0], r[code[i, 2]]
-        if operation == FUSED:
-            value = a * r[code[i, 3]] + r[code[i, 4]]
-        elif operation == EXP:
-            value = exp(a)
-        elif operation == LEVEL:
-            b, c = r[code[i, 3]], r[code[i, 4]]
-            value = b if a < b else c if a > c else a
-        elif operation == SELECT:
-            value = r[code[i, 3]] if a > 0 else r[code[i, 4]]
-        elif operation == TANH and a == 0:
-            value = 0.0
-        else:
-            value = apply(whole(operation), a, r[code[i, 3]], r[code[i, 4]])
-        r[code[i, 1]] = value
+        a, b, c = r[code[i, 2]], r[code[i, 3]], r[code[i, 4]]
+        r[code[i, 1]] = a * b + c if code[i, 0] == FUSED else apply(whole(code[i, 0]), a, b, c)
 
 
 @inner

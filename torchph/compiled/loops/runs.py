@@ -145,6 +145,8 @@ def advance(
             growth = 0.9 * error ** (-0.25 if stiff else -0.125 if high else -0.2)
             if error > 1:
                 h, rejected = taken * (max(growth, 0.1) if error < np.inf else 0.3), rejected + 1
+                # Near a kink, a high order is of no use.
+                place[HIGH] = high and growth > 0.6
                 if rejected % 4 == 0:
                     for i in range(n):
                         r[i] = work[STATE, i]
