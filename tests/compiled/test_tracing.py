@@ -121,6 +121,11 @@ def test_a_surrogate_is_close_among_the_points_and_finite_beyond(name):
         assert np.linalg.eigvalsh(values.reshape(-1, 3, 3)).min() >= 0
 
 
+def test_a_surrogate_rounds_a_kink_only_a_little():
+    part = UserPart(in_numpy(lambda z: np.interp(z, [-2, 0.5, 2], [1, 0.1, 2])[:, None] * np.eye(3)), "R")
+    np.testing.assert_allclose(lowered(part, POINTS)[0], wanted(part, POINTS), atol=0.03)
+
+
 def test_a_built_in_part_is_unwrapped_and_so_read_afresh():
     kernel = ph.kernels.Gaussian()
     model = ph.PortHamiltonian(3, H=kernel, J=kernel, R=kernel, features=ph.features.Exact(POINTS[:5]))

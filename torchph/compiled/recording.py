@@ -45,6 +45,11 @@ class _Recorder(TorchDispatchMode):
         # Holding on to each storage keeps its address from being used again.
         self._shadows: dict[int, tuple[Any, Tensor]] = {}
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Guarding against `torch.compile` would import it, which takes seconds."""
+        return False
+
     def shadow(self, tensor: Tensor) -> Tensor:
         """Return the nodes of a tensor, as a view that can be written to."""
         storage = tensor.untyped_storage()

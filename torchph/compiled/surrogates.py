@@ -1,7 +1,7 @@
 """A sparse Chebyshev series that stands in for a function which cannot be written in symbols."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from operator import mul
 
@@ -14,7 +14,7 @@ from torchph.compiled.graph import Symbols
 
 # The error aimed at, as a share of each entry's largest value. A kink may keep the series from reaching it.
 _TOLERANCE = 1e-4
-_SAMPLES, _MOST_TERMS, _HIGHEST_DEGREE, _ROUNDS = 2000, 400, 64, 24
+_SAMPLES, _MOST_TERMS, _HIGHEST_DEGREE, _ROUNDS = 2000, 400, 64, 32
 # How far the box reaches beyond the points, as a share of their half range.
 _MARGIN = 0.2
 
@@ -35,14 +35,18 @@ def surrogate(function: Callable[[ndarray], ndarray], role: str, points: ndarray
     z, values, scaled = z[finite], values[finite], (x - centre) / reach
     if role == "H":
         return _energy(z, values * reach, scaled)
-    matrix, error = _series(z, values, scaled)
+    depends = _dependence(function, points[:: len(points) // _SAMPLES + 1])
+    matrix, error = _series(z, values, depends, scaled)
     if role == "R":
         # The square of a root is semidefinite, but the root has a kink wherever R loses rank.
         unit = np.sqrt(np.abs(values).max(0).diagonal())
         unit = np.where(unit > 0, unit, 1.0)
         sizes, axes = np.linalg.eigh(values / np.outer(unit, unit))
         roots = axes * np.sqrt(np.where(sizes > 1e-14, sizes, 0))[:, None] @ axes.swapaxes(1, 2)
-        root, root_error = _series(z, np.where(abs(roots) > 1e-12, roots, 0) * unit[:, None], scaled)
+        # An entry of the root depends on all of its block of R.
+        linked = np.linalg.matrix_power(values.any(0), len(x))
+        depends = linked[..., None] & (linked @ depends.any(1))[:, None]
+        root, root_error = _series(z, roots * linked * unit[:, None], depends, scaled)
         if root_error <= max(2 * error, _TOLERANCE):
             return root @ root.T
     return matrix
@@ -63,11 +67,26 @@ def _energy(z: ndarray, gradients: ndarray, scaled: Symbols) -> Symbols:
     return (scaled @ Q * 0.5 + affine[-1]) @ scaled + _symbols(scaled, degrees) @ weights[:, 0]
 
 
-def _series(z: ndarray, values: ndarray, scaled: Symbols) -> tuple[Symbols, float]:
-    flat = values.reshape(len(z), -1)
-    size = np.abs(flat).max(0)
-    degrees, weights, error = _grow(lambda own: _terms(z, own), flat / (size + 1e-300), z.shape[1])
-    return (_symbols(scaled, degrees) @ (weights * size)).reshape(*values.shape[1:]), error
+def _dependence(function: Callable[[ndarray], ndarray], points: ndarray) -> ndarray:
+    """Return whether each entry of a matrix changes with each state. Shape: (rows, columns, n)."""
+    before, changes = function(points), []
+    for chosen in np.eye(points.shape[1], dtype=bool):
+        after = function(np.where(chosen, np.roll(points, len(points) // 2, 0), points))
+        changes.append((np.abs(after - before) > 1e-12 * np.abs(before)).any(0))
+    return np.stack(changes, -1)
+
+
+def _series(z: ndarray, values: ndarray, depends: ndarray, scaled: Symbols) -> tuple[Symbols, float]:
+    """Entries are fitted in their own states alone, which leaves far more terms for a kink."""
+    matrix, worst = scaled.graph.symbols(values[0]), 0.0
+    for states in np.unique(depends[depends.any(-1)], axis=0):
+        entries, own = (depends == states).all(-1), z[:, states]
+        size = np.abs(values[:, entries]).max(0)
+        degrees, weights, error = _grow(
+            partial(_terms, own), values[:, entries] / (size + 1e-300), own.shape[1]
+        )
+        matrix[entries], worst = _symbols(scaled[states], degrees) @ (weights * size), max(worst, error)
+    return matrix, worst
 
 
 def _grow(design: Callable[[ndarray], ndarray], target: ndarray, n: int) -> tuple[ndarray, ndarray, float]:
@@ -91,6 +110,8 @@ def _grow(design: Callable[[ndarray], ndarray], target: ndarray, n: int) -> tupl
         known = set(map(tuple, degrees.tolist()))
         near = dict.fromkeys(map(tuple, (degrees[:, None] + steps).reshape(-1, n).tolist()))
         fresh = [own for own in near if own not in known and max(own) <= _HIGHEST_DEGREE]
+        if not fresh:
+            break
         candidates = np.array(fresh[: 2 * _MOST_TERMS - len(degrees)], int).reshape(-1, n)
     return degrees, weights, error
 
