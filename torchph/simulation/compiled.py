@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 _SHARE = 0.05
 # A batch of fewer operations than this, at one step a row, is over before threads have started.
 _WORTH_THREADS = 1e6
-# Torch's matrix products win where a model has more weights than this, or where a tape is too long for
-# machine code, and one evaluation of the whole batch takes more operations than this.
+# Torch's matrix products win where a model has more weights than this. Without machine code, they also win
+# where one evaluation of the whole batch takes more operations than this.
 _LARGE = 250_000
+# In fewer rows than this, counted over all runs, machine code does not make up for its making.
+_BRIEF = 20_000
 
 
 def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -> Outcome | None:
@@ -52,7 +54,8 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
             return None
         # No input at all leaves the ports without one, which an input map would not.
         with contents.lowered(driven=bool(drive.pieces.shape[-1])) as lowered:
-            if len(lowered.field.code) > max(LONGEST, _LARGE / len(x0)):
+            length, brief = len(lowered.field.code), len(x0) * len(drive.rows) < _BRIEF
+            if length * len(x0) > _LARGE and (brief or length > LONGEST):
                 return None
             rows = _rows(system, drive, lowered, x0, rtol, atol)
             readings = lowered.readings.bind()(rows) if model.n_inputs + model.n_sensors else rows[:, :0]
