@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
@@ -9,9 +7,8 @@ import torchph as ph
 from benchmarks.isolated import model_error
 from benchmarks.noisy_logs import noisy_logs
 from benchmarks.plants import PLANTS, case
-from torchph.identification.records import thinned, unbroken
-from torchph.identification.runs import Runs
-from torchph.identification.trial_inputs import overshoot
+from torchph.identification.logs.decimation import decimated
+from torchph.identification.logs.records import unbroken
 
 pytestmark = pytest.mark.filterwarnings("error:No passive", "ignore:.*region")
 OSCILLATOR = signal.StateSpace([[0, 1], [-2, -0.4]], [[0], [1]], np.eye(2), [[0], [0]])
@@ -109,9 +106,9 @@ def test_untidy_logs_give_the_same_plant(rng):
 
 def test_averaging_an_oversampled_log_keeps_its_amplitude(rng):
     t = np.arange(40_000) * 0.005
-    (record,) = thinned(unbroken([ph.Trajectory(t=t, x=noisy(np.sin(t), rng, 1e-4))], ()))
+    (record,) = decimated(unbroken([ph.Trajectory(t=t, x=noisy(np.sin(t), rng, 1e-4))], ()))
     assert len(record) < 1500
-    torch.testing.assert_close(record.measured[1:-1, 0], record.t.sin()[1:-1], rtol=0, atol=1e-4)
+    np.testing.assert_allclose(record.measured[1:-1, 0], np.sin(record.t[1:-1]), rtol=0, atol=1e-4)
 
 
 def test_a_wrapped_angle_is_unwrapped():
@@ -164,23 +161,3 @@ def test_a_warm_up_averages_noise_and_takes_one_row_as_it_is(rng):
 def test_logs_that_cannot_be_fitted_say_why(log, message):
     with pytest.raises(ValueError, match=message):
         ph.identify(log)
-
-
-def test_trial_inputs_expose_a_model_that_is_sound_only_on_its_log():
-    """The log's state stays low, so only mirrored commands reach the second model's cliff."""
-    u = np.tile(np.r_[np.full(50, -1.0), np.full(2, 1.0), np.full(28, 0.0)], 3)
-    t, x = response(LAG, u, 0.1)
-    records = unbroken([ph.Trajectory(t=t, x=x, u=u)], ())
-    runs, weights = Runs(1, torch.tensor(x.std(0))), torch.ones(1, dtype=torch.float64)
-
-    def beyond(energy):
-        model = ph.PortHamiltonian(1, 1, H=energy, J=[[0]], R=[[1]], G=[[1]])
-        error = runs.error(
-            model, runs.size, records, torch.tensor(x), hold="zero", length=80, weights=weights
-        )
-        assert error.squares < 1e-3
-        return overshoot(SimpleNamespace(model=model, residual=error))
-
-    with torch.no_grad():
-        assert beyond([[1.0]]) == 0
-        assert beyond(lambda x: x[:, 0] ** 2 / 2 - 9 * (x[:, 0] - 0.02).relu() ** 2) > 1

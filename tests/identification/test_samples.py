@@ -139,7 +139,7 @@ def test_a_law_that_is_no_polynomial_is_learned_on_the_given_features(rng):
 
 
 def test_many_memory_mapped_samples_all_count(tmp_path, rng, monkeypatch):
-    monkeypatch.setattr("torchph.identification.from_samples._REVIEW_VALUES", 0)
+    monkeypatch.setattr("torchph.identification.samples.search._REVIEW_VALUES", 0)
     x = rng.normal(size=(40_000, 1)).astype(np.float32)
     dx = (-2 * x + 0.1 * rng.normal(size=x.shape)).astype(np.float32)
     np.save(tmp_path / "both.npy", np.c_[x, dx])

@@ -2,8 +2,10 @@ import pytest
 import torch
 
 import torchph as ph
-from torchph.identification.shapes import ONE
-from torchph.identification.terms import Assembly, Brief, Term, Vocabulary
+from torchph.identification.terms.assembly import Assembly
+from torchph.identification.terms.library import TermLibrary
+from torchph.identification.terms.shapes import ONE
+from torchph.identification.terms.term import PriorKnowledge, Term
 from torchph.solvers.scales import measure
 
 
@@ -13,7 +15,7 @@ def assembly():
     generator = torch.Generator().manual_seed(0)
     x, dx, u, y = torch.randn(40, 10, dtype=torch.float64, generator=generator).split([3, 3, 2, 2], 1)
     scales = measure(ph.Samples(x=x, dx=dx, u=u, y=y), {}, [2])
-    words = Vocabulary(Brief(angles=[2], features=ph.features.Nystrom(x, 4)), scales, x, u)
+    words = TermLibrary(PriorKnowledge(angles=[2], features=ph.features.Nystrom(x, 4)), scales, x, u)
     terms = [Term("bowl", row, column) for row, column in ((0, 0), (1, 0), (2, 0), (2, 1))]
     for place, row, column in (("H", 0, 0), ("J", 0, 2), ("R", 1, 0), ("G", 2, 1)):
         shapes = words.shapes(place)

@@ -71,3 +71,18 @@ def require_ports(u: Tensor | None, y: Tensor | None) -> None:
             f"y has {y.shape[-1]} columns but u has {u.shape[-1]}. Each output pairs with one input, "
             "so that their product is a power. Give other measurements as sensors, z, or as states, x."
         )
+
+
+def checked_delay(given: Array, n_inputs: int) -> Tensor:
+    """Return one delay for each input, from one number or several."""
+    delay = as_tensor(0.0 if given is None else given, "delay").detach()
+    if delay.shape not in ((), (1,), (n_inputs,)):
+        raise ValueError(
+            f"delay has shape {tuple(delay.shape)}, but the model has {n_inputs} inputs. "
+            "Give one number, or one for each input."
+        )
+    if not (delay.isfinite() & (delay >= 0)).all():
+        raise ValueError(f"delay must be a finite time that is not negative, not {delay.tolist()}.")
+    if delay.any() and not n_inputs:
+        raise ValueError("The model has no inputs, so it cannot have a delay.")
+    return delay.expand(n_inputs).clone()

@@ -3,19 +3,57 @@
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchph.data.arrays import Array, as_tensor
+from torchph.data import Samples, Trajectory
+from torchph.data.arrays import Array, as_tensor, checked_delay
 from torchph.features.base import Features
-from torchph.identification.terms import Brief
+from torchph.identification.terms.term import PriorKnowledge
 from torchph.kernels import Kernel
-from torchph.model.known import UserPart, known_part
-from torchph.model.learned import Expansion
+from torchph.model.known import as_known, known_part
 from torchph.model.part import Part
 
 
-def as_brief(
+def number_of_states(
+    hidden: object, data: Samples | Trajectory, parts: Mapping[str, Array], zeros: Mapping[str, Array] | None
+) -> int | None:
+    """Return how many states the model has, or None if the data is to show that."""
+    measured, sensed = data.n_states, isinstance(data, Trajectory) and data.n_sensors > 0
+    hidden = ("auto" if sensed else 0) if hidden is None else hidden
+    auto = isinstance(hidden, str) and hidden == "auto"
+    if not auto and (isinstance(hidden, bool) or not isinstance(hidden, Integral) or int(hidden) < 0):
+        raise ValueError(
+            f"hidden must be the number of unmeasured states, such as 1, or 'auto', not {hidden!r}."
+        )
+    if hidden and isinstance(data, Samples):
+        raise ValueError("Hidden states show only over time, so hidden= needs a Trajectory, not Samples.")
+    if not auto:
+        if not measured + (count := int(hidden)):  # type: ignore[call-overload]
+            raise ValueError(
+                "The log measures no state. Say how many there are, as in hidden=2, or give hidden='auto'."
+            )
+        return measured + count
+    given = {name: value for name, value in (*parts.items(), *(zeros or {}).items()) if value is not None}
+    for name, value in given.items():
+        if not callable(value):
+            return max(len(torch.atleast_1d(as_tensor(value, name))), measured)
+    if given:
+        raise ValueError(
+            f"A module for {next(iter(given))} does not show the number of states. Give it, as in hidden=2."
+        )
+    return None
+
+
+def as_delay(given: Array, data: Samples | Trajectory) -> np.ndarray | None:
+    """Return each input's delay, or None if the data is to show them."""
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return None
+    return checked_delay(given, data.n_inputs).cpu().double().numpy()
+
+
+def as_knowledge(
     parts: Mapping[str, Array],
     zeros: Mapping[str, Array] | None,
     angles: Sequence[int | str] | int | str,
@@ -23,10 +61,10 @@ def as_brief(
     *,
     states: Sequence[str],
     n_inputs: int,
-    hidden: int,
+    measured: int,
     with_y: bool,
     like: Tensor,
-) -> Brief:
+) -> PriorKnowledge:
     n = len(states)
     if features is not None and not isinstance(features, Features):
         raise TypeError(f"features must come from torchph.features, but is a {type(features).__name__}.")
@@ -44,7 +82,7 @@ def as_brief(
         for role in "JRG"
         if role not in known
     }
-    return Brief(known, allowed, _angles(angles, states), features, hidden, with_y)
+    return PriorKnowledge(known, allowed, _angles(angles, states), features, measured, with_y)
 
 
 def _known(given: Array, role: str, rows: int, columns: int) -> Part:
@@ -53,9 +91,7 @@ def _known(given: Array, role: str, rows: int, columns: int) -> Part:
             f"identify chooses its own kernels, and {role}= is for a part that you know. "
             "To fit a kernel of your own, build a PortHamiltonian and call fit."
         )
-    part = known_part(given, role, rows, columns)
-    # A part of another learned model is known here, so its weights must not count as free.
-    return UserPart(part, role) if any(isinstance(module, Expansion) for module in part.modules()) else part
+    return as_known(known_part(given, role, rows, columns), role)
 
 
 def _mask(given: Array, role: str, shape: tuple[int, int]) -> Tensor:

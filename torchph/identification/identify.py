@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count, islice
-from numbers import Integral
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,16 +16,17 @@ from torchph.data.names import complete_names
 from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
-from torchph.identification import description
-from torchph.identification.arguments import as_brief
-from torchph.identification.attachments import posterior_of, region_of
-from torchph.identification.doubts import doubts
-from torchph.identification.evidence import Fit
-from torchph.identification.from_logs import fit_logs
-from torchph.identification.from_samples import SEARCH_ROWS, canonical_order, fit_samples, spread
-from torchph.identification.journal import Journal
+from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
+from torchph.identification.diagnostics.posterior import posterior_of
+from torchph.identification.diagnostics.region import region_of
+from torchph.identification.diagnostics.summary import summary
+from torchph.identification.diagnostics.warnings import doubts
+from torchph.identification.progress import Progress
+from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, fit_samples, spread
+from torchph.identification.selection.evidence import Fit
+from torchph.identification.terms.term import PriorKnowledge
+from torchph.identification.workers import Workers
 from torchph.model import PortHamiltonian
-from torchph.model.findings import Summary
 from torchph.model.known import UserPart
 from torchph.simulation.inputs import require_hold
 from torchph.simulation.threads import one_thread
@@ -42,7 +43,8 @@ def identify(
     G: Array = None,
     zeros: Mapping[str, Array] | None = None,
     angles: Sequence[int | str] = (),
-    hidden: int = 0,
+    hidden: int | Literal["auto"] | None = None,
+    delay: Array = None,
     hold: str | None = None,
     input_map: bool | None = None,
     features: Features | None = None,
@@ -60,64 +62,114 @@ def identify(
             or a module. Known parts are not changed.
         zeros: For any of "J", "R" and "G", a mask that is True at the entries known to be zero.
         angles: The states that are angles in radians, by name or number. The model is periodic in them.
-        hidden: How many states the logs do not measure. They follow the measured ones.
+        hidden: How many states the logs do not measure, or "auto" to find that out. They follow the measured
+            ones. The default is "auto" for logs with sensors z, and else 0.
+        delay: The dead time of the inputs, in the units of t: one number, or one for each input. By default
+            it is found from logs, and kept only where they clearly support it.
         hold: How the input runs between rows: "zero", "linear" or "cubic". By default the log decides.
         input_map: Whether the port's input may be a learned function of the command. By default it
             may for logs, if that helps on held-out rows, and may not for samples.
         features: How kernel terms become finite. By default exactly, and by Nyström beyond 200 rows.
         progress: Is called with the name of the stage and the share of the work that is done.
     """
-    if isinstance(hidden, bool) or not isinstance(hidden, Integral) or hidden < 0:
-        raise ValueError(f"hidden must be the number of unmeasured states, such as 0 or 1, not {hidden!r}.")
     if hold is not None:
         require_hold(hold)
     if input_map not in (None, True, False):
         raise ValueError(f"input_map must be True, False or None, not {input_map!r}.")
-    first = data if isinstance(data, Samples) else (logs := _checked_logs(data, hidden))[0]
-    if hidden and isinstance(data, Samples):
-        raise ValueError("Hidden states show only over time, so hidden= needs a Trajectory, not Samples.")
-    names = _with_hidden(first.names, hidden)
-    like = first.x.new_zeros((), dtype=torch.float64)
-    known = {"H": H, "J": J, "R": R, "G": G}
-    brief = as_brief(
-        known,
+    first = data if isinstance(data, Samples) else (logs := _checked_logs(data))[0]
+    given = {"H": H, "J": J, "R": R, "G": G}
+    order = number_of_states(hidden, first, given, zeros)
+    delays = as_delay(delay, first)
+    names = _with_hidden(first.names, (order or first.n_states) - first.n_states)
+    device = first.x.device
+    knowledge = as_knowledge(
+        given,
         zeros,
         angles,
         features,
         states=names.states,
         n_inputs=first.n_inputs,
-        hidden=hidden,
+        measured=first.n_states,
         with_y=first.y is not None,
-        like=like,
+        # The runs of a log are made on the CPU.
+        like=torch.zeros((), dtype=torch.float64, device=device if isinstance(data, Samples) else "cpu"),
     )
-    journal = Journal(progress)
+    report = Progress(progress)
 
     with _workspace():
-        seen: Samples | list[Trajectory]
         if isinstance(data, Samples):
-            order = canonical_order(data)
-            seen, x = spread(data, order, SEARCH_ROWS), spread(data, order, _REGION_ROWS).x
-            _check_known(brief.known, seen.x, first.n_inputs)
-            fit = fit_samples(data, order, brief, journal, input_map=bool(input_map))
-            x = torch.cat([x, data.x[torch.cat([data.x.argmin(0), data.x.argmax(0)])].to(x)])
-            anchors = seen.x, seen.x[:, :0] if seen.u is None else seen.u
+            model = _from_samples(data, knowledge, report, hold=hold, input_map=bool(input_map))
+            model.delay = torch.as_tensor(0.0 if delays is None else delays)
         else:
-            if not hidden:
-                _check_known(brief.known, first.x[first.x.isfinite().all(1)].double(), first.n_inputs)
-            seen, fit = logs, fit_logs(logs, brief, journal, hold=hold, input_map=input_map)
-            grid, x = fit.residual.windows.grid, fit.residual.states
-            _check_known(brief.known, x, first.n_inputs)
-            anchors, hold_used = (x, grid.u[grid.rows, 1]), grid.hold
-        model = fit.model
-        model.names, model.n_hidden = complete_names(names, model.n_states, model.n_inputs), int(hidden)
-        model.hold = hold or "zero" if isinstance(data, Samples) else hold_used
-        model.region = region_of(x, fit.assembly.vocabulary.scales.centre, brief.angles)
-        model.posterior = posterior_of(fit, *anchors)
-        journal.warnings += doubts(fit, model, seen, anchors[0])
-        model.summary = _summary(fit, model, journal, first, hold)
-    journal.finish()
-    for doubt in journal.warnings:
+            model = _from_logs(
+                logs, knowledge, report, order=order, hold=hold, input_map=input_map, delay=delays
+            )
+    report.finish()
+    for doubt in model.summary.warnings if model.summary else ():
         warnings.warn(doubt, DataWarning, stacklevel=2)
+    return model.to(device)
+
+
+def _from_samples(
+    samples: Samples, knowledge: PriorKnowledge, progress: Progress, *, hold: str | None, input_map: bool
+) -> PortHamiltonian:
+    order = canonical_order(samples)
+    seen, x = spread(samples, order, SEARCH_ROWS), spread(samples, order, _REGION_ROWS).x
+    _check_known(knowledge.known, seen.x, samples.n_inputs)
+    fit = fit_samples(samples, order, knowledge, progress, input_map=input_map)
+    x = torch.cat([x, samples.x[torch.cat([samples.x.argmin(0), samples.x.argmax(0)])].to(x)])
+    model = _finished(
+        fit, samples.names, hold or "zero", x, seen.x, seen.x[:, :0] if seen.u is None else seen.u
+    )
+    signals = [*(f"d{name}/dt" for name in samples.names.states), *samples.names.outputs]
+    model.summary = summary(fit, model, progress, signals, doubts(fit, model, seen, seen.x), hold_given=None)
+    return model
+
+
+def _from_logs(
+    logs: list[Trajectory], knowledge: PriorKnowledge, progress: Progress, **options: Any
+) -> PortHamiltonian:
+    # Importing Numba takes a while, which a program that never gets here is spared.
+    from torchph.identification.logs.search import fit_logs
+
+    first = logs[0]
+    if options["order"] == first.n_states:
+        _check_known(knowledge.known, first.x[first.x.isfinite().all(1)].double().cpu(), first.n_inputs)
+    with Workers(progress.beat) as workers:
+        found = fit_logs(logs, knowledge, progress, workers, **options)
+    fit, n = found.fit, found.fit.assembly.library.n
+    x, u = torch.from_numpy(fit.residual.rows).tensor_split([n], 1)
+    extremes = torch.cat([x.argmin(0), x.argmax(0)])
+    visited = torch.cat([x[:: 1 + len(x) // _REGION_ROWS], x[extremes]])
+    _check_known(knowledge.known, visited, first.n_inputs)
+    model = _finished(
+        fit, _with_hidden(first.names, n - first.n_states), fit.residual.windows.hold, visited, x, u
+    )
+    model.n_hidden = n - first.n_states
+    signals = [*first.names.states, *(first.names.outputs if knowledge.with_y else ()), *first.names.sensors]
+    own = summary(
+        fit,
+        model,
+        progress,
+        signals,
+        doubts(fit, model, logs, visited),
+        hold_given=options["hold"] is not None,
+    )
+    errors = {"model": found.held_out, "linear": found.linear}
+    validation = {
+        who: dict(zip(signals, e.errors * fit.residual.size.numpy(), strict=True))
+        for who, e in errors.items()
+    }
+    model.summary = replace(own, validation=validation, orders=found.orders)
+    return model
+
+
+def _finished(fit: Fit, names: Names, hold: str, visited: Tensor, x: Tensor, u: Tensor) -> PortHamiltonian:
+    """Return the fit's model, with the region of the `visited` states and a posterior anchored at (x, u)."""
+    model, library = fit.model, fit.assembly.library
+    model.names, model.hold = complete_names(names, model.n_states, model.n_inputs, model.n_sensors), hold
+    model.region = region_of(visited, library.scales.centre, library.knowledge.angles)
+    model.posterior = posterior_of(fit, x, u)
     return model
 
 
@@ -132,12 +184,10 @@ def _workspace() -> Iterator[None]:
         yield
 
 
-def _checked_logs(data: object, hidden: int) -> list[Trajectory]:
+def _checked_logs(data: object) -> list[Trajectory]:
     logs = as_logs(data)
     first = logs[0]
-    if first.n_states + hidden == 0:
-        raise ValueError("The log measures no state. Say how many there are: identify(log, hidden=2).")
-    for group, signal in (("states", "x"), ("inputs", "u"), ("outputs", "y")):
+    for group, signal in (("states", "x"), ("inputs", "u"), ("outputs", "y"), ("sensors", "z")):
         if getattr(first, signal) is not None:
             read = torch.cat([getattr(log, signal).isfinite() for log in logs]).sum(0).tolist()
             for name, rows in zip(getattr(first.names, group), read, strict=True):
@@ -158,24 +208,8 @@ def _check_known(known: Mapping[str, torch.nn.Module], x: Tensor, n_inputs: int)
 
 
 def _with_hidden(names: Names, hidden: int) -> Names:
-    taken = {name.casefold() for name in (names.time, *names.states, *names.inputs, *names.outputs)}
+    taken = {
+        name.casefold() for name in (names.time, *names.states, *names.inputs, *names.outputs, *names.sensors)
+    }
     fresh = (name for k in count(1) if (name := f"hidden{k}") not in taken)
     return replace(names, states=(*names.states, *islice(fresh, hidden)))
-
-
-def _summary(
-    fit: Fit, model: PortHamiltonian, journal: Journal, first: Samples | Trajectory, hold: str | None
-) -> Summary:
-    sampled = isinstance(first, Samples)
-    signals = [f"d{name}/dt" if sampled else name for name in first.names.states] + list(first.names.outputs)
-    noise = fit.errors * fit.residual.size
-    hold_given = None if sampled else hold is not None
-    return Summary(
-        depends_on=description.depends_on(fit, model.names.states),
-        noise=dict(zip(signals, noise.tolist(), strict=False)),
-        structure=list(description.structure(fit, model)),
-        choices=[*description.choices(fit, model, hold_given=hold_given), *journal.choices],
-        undetermined=list(description.undetermined(fit, model)),
-        warnings=journal.warnings,
-        history=journal.history,
-    )

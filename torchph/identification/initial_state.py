@@ -1,26 +1,89 @@
 """The state at the start of a log, estimated from its first rows."""
 
 import copy
+import warnings
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchph.data import Trajectory
-from torchph.errors import SimulationError
-from torchph.identification.records import as_record
-from torchph.identification.runs import Runs
+from torchph.data.angles import wrapped
+from torchph.errors import DataWarning, SimulationError
+from torchph.identification.logs.first_states import most_probable, state_prior
+from torchph.identification.logs.records import Record, after_delay, as_record
 from torchph.model import PortHamiltonian
-from torchph.model.region import Region
-from torchph.solvers.scales import typical_size
+from torchph.simulation import simulate
+from torchph.simulation.typical import typical
+
+# A reading whose noise the model does not know is trusted to this share of its size.
+_TRUSTED = 1e-3
+# Several first states may explain a sensor that folds or saturates, so this many are refined, of the best
+# among ten times as many typical ones.
+_GUESSES = 4
+_FIRST_STAGE = 50
 
 
 @torch.no_grad()
 def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
     """Return the state (n,) at `log.t[0]` whose run best explains every row of the log.
 
-    The log holds the measured states, the outputs, or both, and may have missing readings. Give it a
-    warm-up such as `log[:50]`. Hidden states that it does not show stay at their mean in the data.
+    The log holds any of the measured states, the outputs and the sensors, and may have missing readings.
+    Give it a warm-up such as `log[:50]`. What it does not show of the hidden states is taken to be typical
+    of the data. Under a delay, readings that answer commands from before the log are left out.
     """
+    log, like, n, k = _checked(model, log), model.output_offset, model.n_states, log.n_states
+    model = model if like.dtype == torch.float64 else copy.deepcopy(model).double()
+    usual = typical(model)
+    angles = np.flatnonzero(usual.periodic).tolist()
+    record = as_record(log, angles)
+    if not np.isfinite(record.measured).any():
+        raise ValueError("The warm-up holds no reading, so it cannot give a first state.")
+    (later,) = after_delay([record], float(model.delay.max())) if model.n_inputs else [record]
+    record = later if np.isfinite(later.measured).sum() > 2 * n else record
+
+    read, sizes = record.joined(np.nan)[0, :k], np.sqrt(np.nan_to_num(record.measured**2).mean(0))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    if known := np.isfinite(usual.x).all():
+        x = wrapped(
+            torch.from_numpy(usual.x), torch.from_numpy(np.r_[np.nan_to_num(read), usual.x[0, k:]]), angles
+        ).numpy()
+        mean, size, prior = x.mean(0), x.std(0), state_prior(x, k)
+        sizes[:k] = size[:k]
+    else:
+        x, mean, size = np.zeros((1, n)), np.zeros(n), np.r_[sizes[:k], np.ones(n - k)]
+        prior = np.diag(_TRUSTED**2 / size)
+    names = (
+        model.names.states[:k],
+        () if log.y is None else model.names.outputs,
+        () if log.z is None else model.names.sensors,
+    )
+    levels = model.summary.noise if model.summary else {}
+    noise = np.array([levels.get(name, np.nan) for group in names for name in group])
+    noise = np.where(noise > 0, noise, _TRUSTED * sizes)
+
+    def misses(states: ndarray) -> ndarray:
+        return _misses(model, log, part, states) / np.tile(noise, len(part))
+
+    guesses = np.r_[mean[None], x[:: max(1, len(x) // (10 * _GUESSES))] if known and k < n else x[:0]]
+    guesses[:, :k] = np.where(np.isnan(read), guesses[:, :k], read)
+    # A long run from a wrong start is far from linear in it, so the warm-up grows by stages.
+    part = record[: _FIRST_STAGE if len(guesses) > 1 else 2 * n + 4]
+    if len(guesses) > 1:
+        order = 1 + (misses(guesses[1:]) ** 2).sum(-1).argsort(kind="stable")
+        guesses = guesses[[0, *order[: _GUESSES * (model.n_sensors > 0 and n <= 10)]]]
+    while True:
+        guesses, costs = most_probable(misses, guesses, mean, prior, size, 12)
+        if not costs.min() < 1e100:
+            raise SimulationError("The model diverges on the warm-up, so no first state could be found.")
+        guesses = guesses[[costs.argmin()]]
+        if len(part) == len(record):
+            return torch.from_numpy(guesses[0]).to(like)
+        part = record[: 4 * len(part)]
+
+
+def _checked(model: PortHamiltonian, log: Trajectory) -> Trajectory:
     n, k = model.n_states, log.n_states
     if log.x.ndim != 2 or k > n or (k and k < n - model.n_hidden):
         raise ValueError(
@@ -29,34 +92,24 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
         )
     if log.u is not None and log.n_inputs != model.n_inputs:
         raise ValueError(f"The log has {log.n_inputs} inputs, but the model has {model.n_inputs}.")
+    if log.z is not None and log.n_sensors != model.n_sensors:
+        raise ValueError(f"The log has {log.n_sensors} sensors, but the model has {model.n_sensors}.")
     if log.u is None and model.n_inputs:
-        log = Trajectory(t=log.t, x=log.x, u=log.x.new_zeros(len(log), model.n_inputs))
+        return Trajectory(t=log.t, x=log.x, z=log.z, u=log.x.new_zeros(len(log), model.n_inputs))
     if log.u is not None and not log.u.isfinite().any(0).all():
         raise ValueError("An input is missing in every row of the warm-up.")
-    like = model.output_offset
-    model = model if like.dtype == torch.float64 else copy.deepcopy(model).double()
-    region = model.region if isinstance(model.region, Region) else None
-    record = as_record(log, region.periodic.nonzero()[:, 0].tolist() if region else ())
-    if not record.measured.isfinite().any():
-        raise ValueError("The warm-up holds no reading, so it cannot give a first state.")
+    return log
 
-    size = typical_size(record.measured.nan_to_num(), fallback=torch.ones_like(record.measured[0]))
-    centre, scale = size.new_zeros(n), torch.cat([size[:k], size.new_ones(n - k)])
-    if region:
-        centre, scale = region.landmarks.mean(0), region.half_width / 2
-        size[:k] = scale[:k]
-        if log.y is not None:
-            size[k:] = typical_size(model.output(region.landmarks), fallback=size[k:])
-    runs, weights = Runs(k, size), torch.full_like(size, 1e3)
-    first = runs.guess([record], centre)[:1]
-    # A long run from a wrong start is far from linear in it, so the warm-up grows by stages.
-    length, states = 2 * n + 4, first
-    while True:
-        part = record[:length]
-        guess = torch.cat([states, runs.guess([part], states[-1])[len(states) :]])
-        error = runs.error(model, scale, [part], guess, hold=model.hold, length=length, weights=weights)
-        if error.values is None:
-            raise SimulationError("The model diverges on the warm-up, so no first state could be found.")
-        if length >= len(record):
-            return error.states[0].to(like)
-        length, states = 4 * length, error.states
+
+def _misses(model: PortHamiltonian, log: Trajectory, record: Record, states: ndarray) -> ndarray:
+    """Return the runs from states (..., n) less the record's readings, flattened. NaN is for a failed run."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            run = simulate(model, states, record.t, record.u if model.n_inputs else None)
+    except SimulationError:
+        return np.full((*states.shape[:-1], record.measured.size), np.nan)
+    signals = [run.x[..., : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z]
+    predicted = torch.cat([signal for signal in signals if signal is not None], -1).cpu().numpy()
+    return np.where(np.isnan(record.measured), 0.0, predicted - record.measured).reshape(
+        *states.shape[:-1], -1
+    )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchph.data.arrays import Array, as_tensor
+from torchph.data.arrays import Array, as_tensor, checked_delay
 from torchph.data.names import Names, complete_names
 from torchph.features.base import Features, Role
 from torchph.kernels import Kernel
@@ -97,7 +97,7 @@ class PortHamiltonian(nn.Module):
         self.input_map: nn.Module | None = None
         self.region: nn.Module | None = None
         self.posterior: Posterior | None = None
-        self.register_buffer("delay", self._checked_delay(delay))
+        self.register_buffer("delay", checked_delay(delay, n_inputs).to(self.output_offset))
         self.sensor = sensor
         self.names = complete_names(names, n_states, n_inputs, self.n_sensors)
 
@@ -170,7 +170,7 @@ class PortHamiltonian(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "delay":
-            value = self._checked_delay(value)
+            value = checked_delay(value, self.n_inputs).to(self.output_offset)
         elif name == "sensor":
             value = self._adopted_sensor(value)
         elif name == "names" and self.n_sensors and not value.sensors:
@@ -188,19 +188,6 @@ class PortHamiltonian(nn.Module):
         # Weights from torchph 0.1.0 say nothing of a delay, so the model keeps its own.
         state_dict.setdefault(prefix + "delay", self.delay)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def _checked_delay(self, given: Array) -> Tensor:
-        delay = as_tensor(0.0 if given is None else given, "delay").detach()
-        if delay.shape not in ((), (1,), (self.n_inputs,)):
-            raise ValueError(
-                f"delay has shape {tuple(delay.shape)}, but the model has {self.n_inputs} inputs. "
-                "Give one number, or one for each input."
-            )
-        if not (delay.isfinite() & (delay >= 0)).all():
-            raise ValueError(f"delay must be a finite time that is not negative, not {delay.tolist()}.")
-        if delay.any() and not self.n_inputs:
-            raise ValueError("The model has no inputs, so it cannot have a delay.")
-        return delay.to(self.output_offset).expand(self.n_inputs).clone()
 
     def _adopted_sensor(self, given: Array) -> Part | None:
         """Return the part for a new sensor, and keep the count and the names in step with it."""

@@ -39,6 +39,17 @@ class Resistors(Part):
         w, strength = self._laws(x)
         return self.rest.times(x, vector) + (strength * (vector @ w.mT)) @ w
 
+    def tangent(self, x: Tensor) -> Tensor:
+        """Return the derivative of the flow R(x) e in the effort e, which the resistors feel too."""
+        rows, (side, power) = self.coefficients(), self.table
+        w, (knot, width, size) = rows[:, :-3], rows[:, -3:].mT
+        effort, width = self.energy.gradient(x) @ w.mT, width.exp()
+        shifted, root = effort - knot, torch.hypot(effort - knot, width)
+        slope = torch.where(
+            side == 0, root**power * (1 + power * effort * shifted / root**2), (1 + side * shifted / root) / 2
+        )
+        return self.rest(x) + (w.mT * (size.square() * slope).unsqueeze(-2)) @ w
+
     def _laws(self, x: Tensor) -> tuple[Tensor, Tensor]:
         rows, (side, power) = self.coefficients(), self.table
         w, (knot, width, size) = rows[:, :-3], rows[:, -3:].mT

@@ -1,8 +1,12 @@
 """How dx/dt and y move with each free weight, in closed form."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from torchph.features.ridges import Ridges
 from torchph.model import PortHamiltonian
 from torchph.model.learned import (
     Bowl,
@@ -13,31 +17,50 @@ from torchph.model.learned import (
     InputMatrix,
     Interconnection,
 )
-from torchph.model.part import matvec
+from torchph.model.part import Part, matvec
+from torchph.model.resistors import Resistors
+from torchph.model.sensor import Sensor
+
+# The step in a weight that has no closed form here, for a central difference.
+_NUDGE = 1e-6
 
 
 class FreeWeights:
-    """The weights with a non-zero gain in a model's own expansions, as one vector.
+    """The weights with a non-zero gain in a model's own parts, as one vector.
 
-    They are ordered by part (H, J, R, G, input map) and, within a part, as in the flattened weight.
+    Those of the expansions come first, by part (H, J, R, G, input map) and, within a part, as in the
+    flattened weight. Then come those of resistors, of ridges and of the sensor.
     """
 
     def __init__(self, model: PortHamiltonian) -> None:
         self.model = model
-        H = model.parts["H"]
-        found = [*(H.terms if isinstance(H, EnergySum) else [H]), *(model.parts[role] for role in "JRG")]
-        self.parts = [part for part in (*found, model.input_map) if isinstance(part, Expansion)]
+        H, J, R, G = (model.parts[role] for role in "HJRG")
+        found = [
+            *(H.terms if isinstance(H, EnergySum) else [H]),
+            J,
+            _without_resistors(R),
+            G,
+            model.input_map,
+        ]
+        self._expansions = [part for part in found if isinstance(part, Expansion)]
+        sensor = model.sensor
+        reading = [sensor.readout, sensor.curve] if isinstance(sensor, Sensor) else []
+        self._sensing = _with_ridges(part for part in reading if part is not None)
+        self.parts: list[Any] = (
+            _with_ridges(self._expansions) + [R] * isinstance(R, Resistors) + self._sensing
+        )
         self.places = [part.gain.nonzero(as_tuple=True) for part in self.parts]
         self.gains = [part.gain[place] for part, place in zip(self.parts, self.places, strict=True)]
         self.sizes = [len(gain) for gain in self.gains]
         self.size = sum(self.sizes)
-        # Weights in one column of L, or of a bowl's A, share a positive number. The others have 0.
         labels, used = [model.output_offset.new_zeros(0, dtype=torch.long)], 1
-        for part, (k, a, b) in zip(self.parts, self.places, strict=True):
-            column = b if isinstance(part, Dissipation) else a if isinstance(part, Bowl) else None
-            labels.append(torch.zeros_like(k) if column is None else column + used)
+        for part, place in zip(self.parts, self.places, strict=True):
+            column = (
+                place[2] if isinstance(part, Dissipation) else place[1] if isinstance(part, Bowl) else None
+            )
+            labels.append(torch.zeros_like(place[0]) if column is None else column + used)
             used += 0 if column is None else max(part.gain.shape[1:])
-        self._labels, self._label_count = torch.cat(labels), used
+        self._labels = torch.cat(labels)
 
     def get(self) -> Tensor:
         pieces = [part.weight.detach()[place] for part, place in zip(self.parts, self.places, strict=True)]
@@ -49,22 +72,52 @@ class FreeWeights:
 
     def jacobian(self, at: "Sensitivity") -> Tensor:
         """Return ∂(dx, y)/∂weights, shaped (N, n + m, size)."""
-        blocks = [
-            at.columns(part, *place) * gain
-            for part, place, gain in zip(self.parts, self.places, self.gains, strict=True)
-        ]
-        return torch.cat([at.prediction[..., None][..., :0], *blocks], -1)
+        blocks = [at.prediction[..., None][..., :0]]
+        for part, place, gain in zip(self.parts, self.places, self.gains, strict=True):
+            if part in self._expansions:
+                blocks.append(at.columns(part, *place) * gain)
+            elif part in self._sensing:
+                blocks.append(gain.new_zeros(*at.prediction.shape, len(gain)))
+            else:
+                blocks += [self._difference(at, part, entry) for entry in zip(*place, strict=True)]
+        return torch.cat(blocks, -1)
 
     def curvature(self, vector: Tensor, gradient: Tensor) -> Tensor:
-        """Return a diagonal to add to the Gauss–Newton matrix, given the misfit's gradient at `vector`.
+        return factor_curvature(self._labels, vector, gradient)
 
-        The model is quadratic in a column c of a factor, so along c the matrix lacks gradient·c / ‖c‖².
-        Without it, a column that should vanish overshoots zero and stalls every other weight.
-        """
-        sums = vector.new_zeros(2, self._label_count)
-        sums.index_add_(1, self._labels, torch.stack([gradient * vector, vector.square()]))
-        sums[0, 0] = 0
-        return (sums[0].clamp_min(0) / sums[1].clamp_min(1e-30))[self._labels]
+    def _difference(self, at: "Sensitivity", part: Any, entry: tuple) -> Tensor:
+        weight, ends = part.weight.data, []
+        value = weight[entry].clone()
+        for moved in (value + _NUDGE, value - _NUDGE):
+            weight[entry] = moved
+            ends.append(predict(self.model, at.x, at.u))
+        weight[entry] = value
+        return (ends[0] - ends[1])[..., None] / (2 * _NUDGE)
+
+
+def factor_curvature(columns: Tensor, vector: Tensor, gradient: Tensor) -> Tensor:
+    """Return a diagonal to add to the Gauss–Newton matrix, given the misfit's gradient at `vector`.
+
+    The weights in one column of a factor share a positive number in `columns`, and all others have 0. The
+    model is quadratic in such a column c, so along c the matrix lacks gradient·c / ‖c‖². Without it, a
+    column that should vanish overshoots zero and stalls every other weight.
+    """
+    sums = vector.new_zeros(2, 1 + int(columns.max()) if len(columns) else 1)
+    sums.index_add_(1, columns, torch.stack([gradient * vector, vector.square()]))
+    sums[0, 0] = 0
+    return (sums[0].clamp_min(0) / sums[1].clamp_min(1e-30))[columns]
+
+
+def _without_resistors(R: Part) -> Part:
+    return R.rest if isinstance(R, Resistors) else R
+
+
+def _with_ridges(parts: Iterable[Expansion]) -> list[Any]:
+    parts = list(parts)
+    return [
+        *parts,
+        *(module for part in parts for module in part.basis.modules() if isinstance(module, Ridges)),
+    ]
 
 
 class Sensitivity:
@@ -79,11 +132,14 @@ class Sensitivity:
         self.u = x.new_zeros(len(x), model.n_inputs) if u is None else u
         parts = model.parts
         self.effort, self.port, self.G = parts["H"].gradient(x), model.port_input(self.u), parts["G"](x)
-        self.factor = parts["R"].expand(x) if isinstance(parts["R"], Dissipation) else None
-        R = parts["R"](x) if self.factor is None else self.factor @ self.factor.mT
+        rest = _without_resistors(parts["R"])
+        self.factor = rest.expand(x) if isinstance(rest, Dissipation) else None
+        R = self.factor @ self.factor.mT if self.factor is not None and rest is parts["R"] else parts["R"](x)
         self.transfer = torch.cat([parts["J"](x) - R, self.G.mT], 1)
         self.prediction = matvec(self.transfer, self.effort)
         self.prediction[:, : model.n_states] += matvec(self.G, self.port)
+        if isinstance(parts["R"], Resistors):
+            self.transfer[:, : model.n_states] += R - parts["R"].tangent(x)
         self._unit = torch.eye(self.prediction.shape[1], dtype=x.dtype, device=x.device)
 
     def columns(self, part: Expansion, k: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""What a fit says of itself: its summary, its warnings and its uncertainty."""

@@ -1,0 +1,1 @@
+"""Fitting logs: cleaning, linear and physical starts, multiple shooting and validation."""

@@ -1,0 +1,54 @@
+"""Residuals that last: how many independent values they hold, and the filter that whitens them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy.signal import lfilter
+
+# Slow errors are played down by at most this factor, since a free run must get the slow motion right too.
+_MOST_TILT = 12.0
+
+
+class Prefilter(NamedTuple):
+    """(q − zero) / (q − pole), where q is the shift by one row."""
+
+    zero: float
+    pole: float
+
+    def __call__(self, values: ndarray, axis: int = -1) -> ndarray:
+        return lfilter([1, -self.zero], [1, -self.pole], values, axis)
+
+
+def effective_share(values: ndarray, count: float, *, least: float) -> float:
+    """Return the effective sample size over `count`, from how long the residual (R, c) remembers itself.
+
+    A model's error lasts for many rows, and a sensor's does not. Any log is worth the `least` values.
+    """
+    rows = len(values)
+    power = (abs(np.fft.rfft(values, 2 * rows, 0)) ** 2).sum(1)
+    memory = np.fft.irfft(power)[: max(rows // 4, 2)]
+    memory = (memory[1:] / max(memory[0], 1e-300)).clip(-1, 1)
+    chance = 3 / values.size**0.5
+    drifting = (memory * np.cumprod(memory > chance)).sum()
+    ringing = (memory[abs(memory) > chance] ** 2).sum()
+    return float(min(max(1 / (1 + 2 * max(drifting, ringing)), least / max(count, 1)), 1.0))
+
+
+def whitening(values: ndarray) -> Prefilter | None:
+    """Return the prefilter that leaves least of the residual (R, c), or None if it is about white as it is.
+
+    A drift or an unlogged disturbance makes slow errors, which would drown what the quick ones say.
+    """
+
+    def left(option: Prefilter) -> float:
+        return float((option(values, 0) ** 2).sum())
+
+    corners = np.geomspace(2 / len(values), 0.3, 8)
+    options = [
+        Prefilter(np.exp(-low), np.exp(-low * ratio))
+        for low in corners
+        for ratio in (_MOST_TILT**0.5, _MOST_TILT)
+    ]
+    best = min(options, key=left)
+    return best if left(best) < 0.8 * (values**2).sum() else None

@@ -1,0 +1,108 @@
+"""Linear models whose sensors level off or fold. A plain linear fit misjudges the order of such a rig."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.identification.logs.linear.modal import Modal
+from torchph.identification.logs.linear.search import LinearSearch
+
+# A reading may fold if a linear model leaves this much of it unexplained.
+_MAY_FOLD = 0.25
+_FOLD_STARTS = 16
+# A bend is kept if it leaves at most this share of the error.
+_HELPS = 0.7
+_WIDTH = np.log(0.1)
+
+
+def bent_models(search: LinearSearch, orders: Iterable[int], judge: LinearSearch) -> dict[int, Modal]:
+    """Return the best model with bent sensors of each order, or none if bends do not help.
+
+    The starts come from the models that `search` found, and `judge` has the last word.
+    """
+    grid, best, rng = search.grid, search.best, np.random.default_rng(0)
+    if not search.sensed.any() or not grid.m:
+        return {}
+    z = np.concatenate(grid.z)
+    poor = search.sensed & ((best.residual**2).sum(0) > _MAY_FOLD**2 * np.isfinite(z).sum(0))
+    # Readings pile up against their fold.
+    sides = np.where(np.nansum(z**3, 0) >= 0, 1, -1) * poor
+    found: dict[int, Modal] = {}
+    for order in orders:
+        plain = judge.found.get(order, search.found.get(order))
+        starts = [*_levelling(search, plain.on(grid))] if plain else []
+        starts += [_folding(search, rng, order, sides, k) for k in range(_FOLD_STARTS * poor.any())]
+        starts += [_grown(search, rng, found[order - 1].on(grid)) for _ in range(3 * (order - 1 in found))]
+        if not starts:
+            break
+        found[order] = model = search.race(starts, first=10, finalists=2)
+        if model.error < (_HELPS + 0.2) * best.error:
+            found[order] = judge.rewired(judge.race([model.on(judge.grid)]))
+        elif order >= max(best.order, 3 * poor.any()):
+            break
+    found = {order: model for order, model in found.items() if model.grid is judge.grid}
+    rivals = [
+        model.unfiltered.error for order, model in judge.found.items() if order <= max(found, default=0)
+    ]
+    least = min((model.unfiltered.error for model in found.values()), default=np.inf)
+    return found if least < _HELPS * min(rivals, default=best.error) else {}
+
+
+def _levelling(search: LinearSearch, model: Modal) -> Iterator[Modal]:
+    """Yield the model with each sensor levelling off at either end of its range."""
+    z = np.concatenate(search.grid.z)
+    for channel in np.flatnonzero(search.sensed)[:3]:
+        for side in (1, -1):
+            bends, sides = model.values.bends.copy(), side * (np.arange(search.grid.c) == channel)
+            bends[:] = np.nanquantile(z[:, channel], 0.5 - 0.45 * side), _WIDTH, 1.0
+            yield Modal(
+                model.grid,
+                model.paired,
+                model.values._replace(bends=bends),
+                model.wiring._replace(folds=sides),
+            )
+
+
+def _folding(
+    search: LinearSearch, rng: np.random.Generator, order: int, sides: ndarray, number: int
+) -> Modal:
+    """Return a random start, since the best linear model is no start for a sensor that has lost its sign."""
+    grid = search.grid
+    poles: list[complex] = []
+    while len(poles) < order:
+        rate = search.pace * np.exp(rng.uniform(-2.5, 0.7))
+        if order - len(poles) > 1 and rng.random() < 0.6:
+            damping = rng.uniform(0.05, 0.7)
+            poles += [rate * (-damping + 1j), rate * (-damping - 1j)]
+        else:
+            poles.append(-rate)
+    wiring = (search.best.wiring if number % 2 else search.plain())._replace(direct=search.plain().direct)
+    shapes = rng.normal(size=(grid.c, order)) if grid.c > 1 else np.ones((1, order))
+    model = Modal.of(grid, np.array(poles, complex), shapes, wiring).driven()
+    z = np.concatenate(grid.z)
+    knots = np.where(sides > 0, np.nanmin(z, 0), np.nanmax(z, 0)) - sides * np.exp(_WIDTH)
+    values = model.values._replace(bends=np.c_[knots, np.full((grid.c, 2), [_WIDTH, 2.0])])
+    if number >= _FOLD_STARTS // 4:
+        # The unfolded signal is given the size that the readings ask for, and a random mean.
+        B = rng.normal(size=values.B.shape) * model.used[..., None] * np.exp(values.rates[:, 1:, None] / 2)
+        B[..., -1] = 0
+        rest = replace(model, values=values._replace(B=B, firsts=0 * values.firsts, D=0 * values.D))
+        swing = np.concatenate(rest.readouts).std(0)[sides != 0].mean() + 1e-12
+        size, share, D = np.hypot(1, knots[sides != 0].mean()), rng.uniform(0, 0.8), 0 * values.D
+        D[:, -1] = abs(sides) * knots + sides * share * size
+        values = rest.values._replace(B=B * size * (1 - share**2) ** 0.5 / swing, D=D)
+    return Modal(grid, model.paired, values, model.wiring._replace(folds=sides))
+
+
+def _grown(search: LinearSearch, rng: np.random.Generator, model: Modal) -> Modal:
+    """Return a model with one more state, which as yet does nothing."""
+    values, rate = model.values, np.log(search.pace) + rng.uniform(-3, 1.5)
+    more = values._replace(
+        rates=np.r_[values.rates, [[rate, rate]]],
+        firsts=np.pad(values.firsts, ((0, 0), (0, 1), (0, 0))),
+        B=np.pad(values.B, ((0, 1), (0, 0), (0, 0))),
+        C=np.concatenate([values.C, np.ones((1, model.grid.c, 1)) * [1, 0]]),
+    )
+    return Modal(model.grid, np.append(model.paired, False), more, model.wiring)

@@ -1,0 +1,159 @@
+"""What every fit to one log has in common, and how a list of terms is put to work on its runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchph.compiled.tracing import forms_for
+from torchph.identification.logs.correlation import Prefilter, effective_share
+from torchph.identification.logs.records import Record
+from torchph.identification.logs.shooting import Shooting
+from torchph.identification.logs.windows import Windows
+from torchph.identification.selection.effort import Effort
+from torchph.identification.selection.evidence import Fit, Noise, place, settle
+from torchph.identification.terms.library import TermLibrary
+from torchph.identification.terms.term import PriorKnowledge, Table
+from torchph.identification.workers import Workers
+
+# Below this share of a signal, the residual is the integrator's error rather than the model's.
+_FLOOR = 1e-4
+# However long its errors last, a log is worth one value in so many rows, up to so many values.
+_ROWS_PER_VALUE, _ENOUGH_VALUES = 8, 120
+# No window is longer, which bounds the memory that one needs.
+LONGEST_WINDOW = 30_000
+
+
+class Criterion(NamedTuple):
+    """The error of runs of about `length` rows, after a prefilter or as it is."""
+
+    length: int
+    prefilter: Prefilter | None = None
+
+
+class Start(NamedTuple):
+    """A model to search from, with a guess at its states (R, n) in the rows of the search."""
+
+    name: str
+    library: TermLibrary
+    table: Table
+    states: ndarray
+    hold: str
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The search sees `records`. Their channels are `n_measured` states, any y, and `n_sensors`.
+
+    Attributes:
+        size: The spread of each channel.
+        step: The usual time between rows.
+        pace: The radians per row of the fastest channel.
+        hold, input_map, delay: As the user gave them, or None.
+    """
+
+    records: Sequence[Record]
+    knowledge: PriorKnowledge
+    n_measured: int
+    n_sensors: int
+    size: Tensor
+    step: float
+    pace: float
+    hold: str | None
+    input_map: bool | None
+    delay: ndarray | None
+    workers: Workers
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.records))
+
+    @property
+    def n_inputs(self) -> int:
+        return self.records[0].u.shape[1]
+
+    def effort(self, limit: float = math.inf) -> Effort:
+        return Effort(limit=limit, pause=self.workers.pause)
+
+    def fit(self, start: Start, criterion: Criterion, effort: Effort, *, iterations: int = 25) -> Fit | None:
+        """Return a start fitted by the criterion, or None if its runs diverge."""
+        windows = Windows.of(self.records, start.hold, *criterion)
+        forms = forms_for(start.library.matrices.x)
+        error = Shooting(windows, self.n_measured, self.size, (), effort, self.workers, forms).on(
+            windows, start.states
+        )
+        noise = Noise(torch.full_like(self.size, 0.05), self.size, floor=_FLOOR)
+        return _settled(place(start.library, start.table, noise, None), error, iterations)
+
+
+def criterion_of(fit: Fit) -> Criterion:
+    return Criterion(fit.residual.windows.length, fit.residual.windows.prefilter)
+
+
+def refit(
+    fit: Fit, *, hold: str | None = None, criterion: Criterion | None = None, iterations: int = 15
+) -> Fit | None:
+    """Return the fit on its own records, with another hold or criterion."""
+    error: Shooting = fit.residual
+    windows = Windows.of(error.windows.records, hold or error.windows.hold, *(criterion or criterion_of(fit)))
+    return _settled(fit, error.on(windows, error.states), iterations)
+
+
+def unfiltered(fit: Fit) -> Fit:
+    """Return the same weights with the residual as it is, and the posterior that they had."""
+    error: Shooting = fit.residual
+    if error.windows.prefilter is None:
+        return fit
+    plain = error.on(replace(error.windows, prefilter=None), error.states).after(
+        fit.assembly, fit.vector, None
+    )
+    return replace(fit, residual=plain).with_moments(fit.moments)
+
+
+def carried(fit: Fit, records: Sequence[Record], lengths: Sequence[int], iterations: int) -> Fit | None:
+    """Return the terms fitted to other records, in windows of the last of the lengths.
+
+    The first states are found on the shorter ones first, which forgive a poor guess.
+    """
+    error: Shooting = fit.residual
+    library, centre = fit.assembly.library, error.states.mean(0)
+    measured = np.concatenate([record.joined(np.nan) for record in records])
+    states = np.tile(centre, (len(measured), 1))
+    read = {i: i for i in range(error.n_measured)} | library.read_states(measured.shape[1])
+    for state, channel in read.items():
+        states[:, state] = np.where(np.isnan(measured[:, channel]), centre[state], measured[:, channel])
+    for length in lengths[:-1]:
+        shorter = error.on(Windows.of(records, error.windows.hold, length), states)
+        shorter = shorter.started(fit.assembly, fit.vector, fit.noise.weights, iterations=3)
+        states = states if shorter.shots is None else shorter.states
+    return _settled(
+        fit,
+        error.on(Windows.of(records, error.windows.hold, lengths[-1], error.windows.prefilter), states),
+        iterations,
+    )
+
+
+def with_effective_size(fit: Fit, least: float = 0.0) -> Fit:
+    """Count the rows by how long the residual remembers itself, and as no smaller a share than `least`."""
+    count = float(fit.noise.counts.sum())
+    values = fit.residual.values / fit.noise.level.numpy()
+    share = effective_share(values, count, least=min(count / _ROWS_PER_VALUE, _ENOUGH_VALUES))
+    return fit.rejudged(noise=fit.noise._replace(effective=max(share, least))).reweighted()
+
+
+def _settled(fit: Fit, error: Shooting, iterations: int) -> Fit | None:
+    noise, error = fit.noise, error.started(fit.assembly, fit.vector, fit.noise.weights)
+    if error.shots is None:
+        return None
+    level = error.squares / error.counts.clamp_min(1)
+    level = (level.mean().expand_as(level) if noise.shared else level).sqrt().clamp_min(_FLOOR)
+    noise = noise._replace(counts=error.counts, level=level)
+    settled = settle(
+        Fit(fit.assembly, fit.vector, fit.precision, noise, error, fit.pinned), iterations=iterations
+    )
+    return settled and with_effective_size(settled)

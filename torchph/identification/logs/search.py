@@ -1,0 +1,193 @@
+"""The stages of a log's fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchph.data import Trajectory
+from torchph.errors import FitError
+from torchph.identification.logs.contender import Contender
+from torchph.identification.logs.decimation import decimated, pace
+from torchph.identification.logs.problem import (
+    LONGEST_WINDOW,
+    Criterion,
+    Problem,
+    carried,
+    criterion_of,
+    unfiltered,
+)
+from torchph.identification.logs.race import Race
+from torchph.identification.logs.records import (
+    Record,
+    after_delay,
+    excerpt,
+    mean_and_spread,
+    stacked,
+    unbroken,
+    usual_step,
+)
+from torchph.identification.logs.starts import Starts, find_starts
+from torchph.identification.logs.validation import Entry, HeldOut, choose, validated
+from torchph.identification.progress import Progress
+from torchph.identification.selection.evidence import Fit
+from torchph.identification.terms.term import PriorKnowledge
+from torchph.identification.workers import Workers
+
+# The search sees this many radians of the fastest motion, within these numbers of rows.
+_RADIANS, _SEARCH_ROWS = 1000, (3200, 12_000)
+# The last fit keeps at most about this many states in memory.
+_MOST_STATES = 4_000_000
+# The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
+_BUDGET, _GIVEN_BUDGET = 2e7, 6e6
+
+
+class LogFit(NamedTuple):
+    """The fit to the whole log, its held-out errors and the linear model's, and each order's evidence."""
+
+    fit: Fit
+    held_out: HeldOut
+    linear: HeldOut
+    orders: list[tuple[int, float, float]]
+
+
+def fit_logs(
+    logs: Sequence[Trajectory],
+    knowledge: PriorKnowledge,
+    progress: Progress,
+    workers: Workers,
+    *,
+    order: int | None,
+    **given: Any,
+) -> LogFit:
+    """Return the fit of a model with `order` states, or with as many as the logs show."""
+    progress.begin("Finding the best linear model", 0.1)
+    records = _records(logs, knowledge, progress, order)
+    problem = _problem(records, logs[0], knowledge, workers, given)
+    starts = find_starts(problem, order)
+    delay = starts.wiring.delay.max(initial=0) * problem.step
+    problem, records = (
+        replace(problem, records=after_delay(problem.records, delay)),
+        after_delay(records, delay),
+    )
+    criteria = _criteria(problem, starts, hidden=order != problem.n_measured)
+    rival = _linear_rival(problem, starts, criteria)
+
+    race = Race(problem, criteria, _budget(problem, order))
+    progress.begin("Trying starts", 0.45)
+    race.open(starts)
+    progress.begin("Choosing terms", 0.85)
+    finalists = race.finalists()
+    race.finish(finalists)
+
+    progress.begin("Comparing held-out runs", 0.92)
+    linear, others = validated(rival, finalists, workers)
+    best = choose(linear, others)
+    progress.begin("Fitting the whole log", 1.0)
+    baseline = choose(linear, [])
+    best = _on_whole_log(best, baseline, problem, records, criteria, progress)
+    return LogFit(unfiltered(best.fit), best.held_out, baseline.held_out, starts.orders)
+
+
+def _records(
+    logs: Sequence[Trajectory], knowledge: PriorKnowledge, progress: Progress, order: int | None
+) -> list[Record]:
+    records, measured = unbroken(logs, knowledge.angles), logs[0].n_states
+    least = 3 if order == measured else 6 * (order or measured + 1)
+    if (longest := max(map(len, records), default=0)) < least:
+        needs = "a fit" if order in (None, measured) else f"hidden={(order or 0) - measured}"
+        raise ValueError(f"The log's longest unbroken stretch has {longest} rows, but {needs} needs {least}.")
+    if len(records) > len(logs):
+        progress.choices.append(f"Gaps cut the data into {len(records)} stretches, each with its own start.")
+    records = decimated(records)
+    if (factor := records[0].factor) > 1:
+        progress.choices.append(
+            f"The log is much finer than its motion, so each {factor} rows were averaged."
+        )
+    return records
+
+
+def _problem(
+    records: list[Record], log: Trajectory, knowledge: PriorKnowledge, workers: Workers, given: dict
+) -> Problem:
+    fastest, size = pace(records), torch.from_numpy(mean_and_spread(stacked(records))[1])
+    seen = excerpt(records, int(np.clip(_RADIANS / fastest, *_SEARCH_ROWS)))
+    return Problem(
+        seen,
+        knowledge,
+        log.n_states,
+        log.n_sensors,
+        size,
+        usual_step(records),
+        fastest,
+        workers=workers,
+        **given,
+    )
+
+
+def _criteria(problem: Problem, starts: Starts, *, hidden: bool) -> list[Criterion]:
+    """Return what the fits minimise, in turn.
+
+    Short windows keep a sensitive motion near its log. But free first states would let hidden states explain
+    a short window without the input, so a driven log with hidden states is run whole.
+    """
+    longest = min(max(map(len, problem.records)), LONGEST_WINDOW)
+    if hidden and problem.n_inputs:
+        return list(dict.fromkeys([Criterion(longest, starts.prefilter), Criterion(longest)]))
+    first = max(round(3 / problem.pace), 8) * (4 if hidden else 1)
+    count = min(3, max(0, round(math.log(longest / first, 4))))
+    return [Criterion(round(first * (longest / first) ** (k / count))) for k in range(count)] + [
+        Criterion(longest)
+    ]
+
+
+def _budget(problem: Problem, order: int | None) -> float:
+    if order is None:
+        return _BUDGET * max(problem.rows / 2000, 0.6)
+    return _GIVEN_BUDGET * max(problem.rows / 2000, 1) ** 0.5 * max(order / 2, 1) ** 1.5
+
+
+def _linear_rival(problem: Problem, starts: Starts, criteria: Sequence[Criterion]) -> Contender:
+    for start in starts.rival:
+        rival = Contender(problem, start)
+        rival.effort.allow(_GIVEN_BUDGET / 5)
+        rival.begin(criteria[0])
+        if rival.steps:
+            rival.go_on(criteria[1:])
+            return rival
+    raise FitError("Not even a linear model could be run on this log. Check the known parts.")
+
+
+def _on_whole_log(
+    best: Entry,
+    linear: Entry,
+    problem: Problem,
+    records: Sequence[Record],
+    criteria: Sequence[Criterion],
+    progress: Progress,
+) -> Entry:
+    """Return the best model fitted to all the rows, or the linear one if its runs over them are better."""
+    if sum(map(len, records)) > problem.rows:
+        whole = excerpt(records, _MOST_STATES // best.fit.assembly.library.n)
+        length = criterion_of(best.fit).length
+        lengths = [own.length for own in criteria if own.length < length] + [
+            length if length < criteria[-1].length else LONGEST_WINDOW
+        ]
+        fit = carried(best.fit, whole, lengths, 6)
+        if best is not linear and (fit is None or unfiltered(fit).error > 0.7 * unfiltered(linear.fit).error):
+            rival = carried(linear.fit, whole, lengths, 6)
+            if rival is not None and (fit is None or unfiltered(rival).error < unfiltered(fit).error):
+                best, fit = linear, rival
+        best = best._replace(fit=fit or best.fit, history=[*best.history, unfiltered(fit or best.fit).error])
+    runs = sum(map(len, best.fit.residual.firsts))
+    progress.history += best.history
+    progress.choices.append(
+        f"The fit minimises the error of {runs} simulated run(s), on average "
+        f"{problem.step * len(best.fit.residual.windows.measured) / runs:.3g} time units long"
+        + (", with slow errors played down" if criterion_of(best.fit).prefilter else "")
+        + f". It started from {best.name}, and was chosen by free runs on held-out rows."
+    )
+    return best

@@ -1,0 +1,164 @@
+"""Cross-validation by free runs, made as a user would make them: from a short warm-up, over unseen rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.compiled import Schedule
+from torchph.identification.logs.contender import Contender
+from torchph.identification.logs.first_states import most_probable, state_prior
+from torchph.identification.logs.problem import Criterion, criterion_of, refit, unfiltered
+from torchph.identification.logs.shooting import Shooting
+from torchph.identification.selection.evidence import Fit
+from torchph.identification.workers import Workers
+from torchph.solvers.levenberg import minimise
+
+_FOLDS = 4
+_ITERATIONS = 3
+# Which of a contender's fits are judged, counted from its last.
+_STEPS_BACK = (1, 2, 3, 5, 8)
+# Errors within this factor count as equal, and each weight that the data determines adds this share.
+_TIE, _PER_WEIGHT = 1.02, 0.005
+# The rows of a warm-up, unless the model or the log asks for others.
+_WARM_UP = 25
+
+
+class HeldOut(NamedTuple):
+    """The errors (R, c) of free runs on held-out rows, over the channels' sizes. Others are NaN."""
+
+    misses: ndarray
+
+    @property
+    def errors(self) -> ndarray:
+        return np.sqrt(np.nansum(self.misses**2, 0) / np.isfinite(self.misses).sum(0).clip(1))
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.mean())
+
+
+class Entry(NamedTuple):
+    """A fit, how it does on held-out rows, the name of its start, and the error after each step to it."""
+
+    fit: Fit
+    held_out: HeldOut
+    name: str
+    history: list[float]
+
+
+def validated(
+    rival: Contender, finalists: Sequence[Contender], workers: Workers
+) -> tuple[list[Entry], list[Entry]]:
+    """Return the linear rival's fits and the finalists' last ones, all judged on runs of one length."""
+    length = max(criterion_of(contender.fit).length for contender in finalists or [rival])
+
+    def picked(contender: Contender) -> list[tuple[Contender, Fit]]:
+        own = [fit for fit in contender.steps if criterion_of(fit).length == length]
+        if not own and contender is rival:
+            own = [refit(rival.fit, criterion=Criterion(length)) or rival.fit]
+        by_size = {(criterion_of(fit), sum(term.nonlinear for term in fit.terms)): fit for fit in own}
+        fits = list(by_size.values())
+        return [(contender, fit) for k, fit in enumerate(fits) if len(fits) - k in _STEPS_BACK]
+
+    def entry(pick: tuple[Contender, Fit]) -> Entry:
+        contender, fit = pick
+        steps = takewhile(lambda step: step is not fit, contender.steps)
+        return Entry(
+            fit, cross_validate(fit, most), contender.start.name, [step.error for step in (*steps, fit)]
+        )
+
+    linear, others = picked(rival), [pick for contender in finalists for pick in picked(contender)]
+    most = max(fit.assembly.library.n for _, fit in (*linear, *others))
+    entries = workers.map(entry, [*linear, *others])
+    return entries[: len(linear)], entries[len(linear) :]
+
+
+def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
+    """Return the entry that predicts best for its size. It is never one that a linear entry beats."""
+    bar = min(entry.held_out.error for entry in linear)
+    allowed = [entry for entry in (*linear, *others) if entry.held_out.error <= _TIE * bar]
+    return min(
+        allowed, key=lambda entry: entry.held_out.error * (1 + _PER_WEIGHT * float(entry.fit.spent.sum()))
+    )
+
+
+def cross_validate(fit: Fit, states: int) -> HeldOut:
+    """Hold out each block of rows in turn, refit the weights to the others, and run over that block.
+
+    `states` is the most that any of the compared models has, which sets the length of the warm-up.
+    """
+    error: Shooting = fit.residual
+    windows, x = error.windows, error.states
+    rows = len(x)
+    blocks = np.arange(rows) * _FOLDS // rows
+    warm_up = min(max(_WARM_UP, 3 * states), rows // (3 * _FOLDS), max(windows.length // 4, 1))
+    whole = np.concatenate(
+        [batch.schedule.windows + np.array([1, 1, 0, 0]) * batch.rows.start for batch in windows.batches]
+    )
+    noise = unfiltered(fit).errors.numpy().clip(fit.noise.floor)
+    misses = np.full(windows.measured.shape, np.nan)
+    for fold in range(_FOLDS):
+        unseen = blocks == fold
+        # Where runs are short, the rows that would set their first states stay in the fit.
+        first_rows = np.concatenate(
+            [np.arange(start, min(start + warm_up, stop)) for start, stop, *_ in whole]
+        )
+        masked = unseen.copy()
+        masked[first_rows] = False
+        seen = error.on(windows.without(masked), x).after(fit.assembly, fit.vector, None)
+        rest = replace(fit, residual=seen)
+        if rest.cost < np.inf:
+            rest = minimise(rest, iterations=_ITERATIONS, tolerance=0.0, absolute=0.1, damping=1e-8).point
+        low, high = np.flatnonzero(unseen)[[0, -1]] + [0, 1]
+        runs = whole.copy()
+        runs[:, 0], runs[:, 1] = whole[:, 0].clip(low - warm_up), whole[:, 1].clip(max=high)
+        _run_over(
+            rest,
+            runs[(runs[:, 1] - runs[:, 0] > warm_up) & (runs[:, 1] > low)],
+            warm_up,
+            error,
+            noise,
+            misses,
+        )
+    return HeldOut(misses)
+
+
+def _run_over(
+    fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: ndarray, misses: ndarray
+) -> None:
+    """Fill in the misses of the runs (W, 4), which are given as in a `Schedule` over all the rows."""
+    if not len(runs):
+        return
+    windows, x, weights = fitted.windows, fitted.states, fit.assembly.weights(fit.vector)
+    t, (_, knots, pieces, _) = (
+        np.concatenate([record.t for record in windows.records]),
+        windows.batches[0].schedule,
+    )
+
+    def residual(own: ndarray, firsts: ndarray) -> tuple[ndarray, ndarray]:
+        lengths = own[:, 1] - own[:, 0]
+        ends = np.cumsum(lengths)
+        rows = np.arange(ends[-1]) + np.repeat(own[:, 1] - ends, lengths)
+        schedule = Schedule(t[rows], knots, pieces, np.c_[ends - lengths, ends, own[:, 2:]])
+        return rows, (
+            fitted.predict(schedule, firsts, weights) - windows.measured[rows]
+        ) / fitted.size.numpy()
+
+    def early(states: ndarray) -> ndarray:
+        rows, values = residual(np.repeat(starts, states.shape[1], 0), states.reshape(-1, states.shape[2]))
+        return (np.where(windows.seen[rows], values, 0) / noise).reshape(*states.shape[:2], -1)
+
+    starts, size = (
+        np.c_[runs[:, 0], runs[:, 0] + warm_up, runs[:, 2:]],
+        fit.assembly.library.scales.state.numpy(),
+    )
+    firsts, _ = most_probable(early, x[runs[:, 0]], x.mean(0), state_prior(x, fitted.n_measured), size, 4)
+    rows, values = residual(runs, firsts)
+    scored = rows >= np.repeat(starts[:, 1], runs[:, 1] - runs[:, 0])
+    misses[rows[scored]] = np.where(
+        windows.seen[rows], np.nan_to_num(values, nan=1e3).clip(-1e3, 1e3), np.nan
+    )[scored]

@@ -1,0 +1,91 @@
+"""A log cut into the windows of multiple shooting, each of which is one run from its own first state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.compiled import Schedule
+from torchph.compiled.loops import sensitivities
+from torchph.identification.lazy import cached_property
+from torchph.identification.logs.correlation import Prefilter
+from torchph.identification.logs.records import Record, stacked
+
+# Windows are worked on in batches of about this many rows, so that long logs need no more memory per step.
+_BATCH_ROWS = 2500
+
+
+class Batch(NamedTuple):
+    """Some windows. `window` (T,) numbers each row's window from 0, and `opens` marks their first rows."""
+
+    rows: slice
+    schedule: Schedule
+    window: ndarray
+    opens: ndarray
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The records in equal windows of about `length` rows. `measured` (R, c) is what they must match."""
+
+    records: Sequence[Record]
+    hold: str
+    length: int
+    batches: Sequence[Batch]
+    measured: ndarray
+    prefilter: Prefilter | None = None
+
+    @classmethod
+    def of(
+        cls, records: Sequence[Record], hold: str, length: int, prefilter: Prefilter | None = None
+    ) -> "Windows":
+        commands = {record.command: record.command(hold) for record in records}
+        lows = dict(zip(commands, np.cumsum([0, *(len(c.knots) for c in commands.values())]), strict=False))
+        degree = max(command.pieces.shape[1] for command in commands.values())
+        knots = np.concatenate([command.knots for command in commands.values()])
+        padded = (
+            np.pad(c.pieces, ((0, 0), (0, degree - c.pieces.shape[1]), (0, 0))) for c in commands.values()
+        )
+        pieces, t, table, done = np.concatenate(list(padded)), np.concatenate([r.t for r in records]), [], 0
+        for record in records:
+            count, low = max(1, round(len(record) / length)), lows[record.command]
+            edges, high = (
+                done + np.arange(count + 1) * len(record) // count,
+                low + len(commands[record.command].knots),
+            )
+            table.append(np.stack(np.broadcast_arrays(edges[:-1], edges[1:], low, high), 1))
+            done += len(record)
+        windows, batches = np.concatenate(table), []
+        number = windows[:, 0] * max(1, round(done / _BATCH_ROWS)) // done
+        for own in np.split(windows, np.flatnonzero(np.diff(number)) + 1):
+            rows = slice(own[0, 0], own[-1, 1])
+            window = np.repeat(np.arange(len(own)), own[:, 1] - own[:, 0])
+            schedule = Schedule(t[rows], knots, pieces, own - [rows.start, rows.start, 0, 0])
+            batches.append(Batch(rows, schedule, window, np.diff(window, prepend=-1) > 0))
+        return cls(records, hold, length, batches, stacked(records), prefilter)
+
+    @cached_property
+    def seen(self) -> ndarray:
+        return np.isfinite(self.measured)
+
+    @cached_property
+    def opens(self) -> ndarray:
+        return np.concatenate([batch.opens for batch in self.batches])
+
+    def filtered(self, batch: Batch, values: ndarray, *, backward: bool = False) -> ndarray:
+        """Apply the prefilter, or its transpose, to a batch's values (T, c) or (T, c, P), in place."""
+        if self.prefilter is not None:
+            sensitivities.prefilter(
+                *self.prefilter,
+                batch.window,
+                self.seen[batch.rows],
+                backward,
+                values.reshape(*values.shape[:2], -1),
+            )
+        return values
+
+    def without(self, rows: ndarray) -> "Windows":
+        """Return the same runs, with the readings at some rows unseen."""
+        return replace(self, measured=np.where(rows[:, None], np.nan, self.measured))

@@ -1,0 +1,1 @@
+"""Fitting samples of dx/dt."""

@@ -1,0 +1,1 @@
+"""The evidence for a list of terms, and the stepwise search for the best list."""

@@ -1,0 +1,1 @@
+"""The library of candidate terms, and the model that a list of them makes."""

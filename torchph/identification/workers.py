@@ -1,0 +1,61 @@
+"""Threads for the parts of a search that do not depend on each other."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import torch
+
+A = TypeVar("A")
+B = TypeVar("B")
+_HEARTBEAT = 0.2
+
+
+class _Stopped(Exception):
+    """Ends a worker's task, after another has failed or the user has interrupted."""
+
+
+class Workers:
+    """Runs tasks on all cores, or on `count`. No task sees another's result, so the number changes nothing.
+
+    `heartbeat` is called now and then, always from the thread that made the workers.
+    """
+
+    def __init__(self, heartbeat: Callable[[], None] = lambda: None, count: int | None = None) -> None:
+        self._count = count or _cores()
+        self._pool = ThreadPoolExecutor(self._count, "torchph")
+        self._heartbeat, self._owner, self._stopping = heartbeat, threading.get_ident(), False
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping = True
+        self._pool.shutdown(cancel_futures=True)
+
+    def pause(self) -> None:
+        """Every task calls this often, so that it can be stopped."""
+        if self._stopping:
+            raise _Stopped
+        if threading.get_ident() == self._owner:
+            self._heartbeat()
+
+    def map(self, function: Callable[[A], B], items: Iterable[A]) -> list[B]:
+        """Return the results in order. A task that itself has tasks does them in turn."""
+        items = list(items)
+        if min(len(items), self._count) < 2 or threading.get_ident() != self._owner:
+            return [function(item) for item in items]
+        futures = [self._pool.submit(torch.no_grad()(function), item) for item in items]
+        while True:
+            done, waiting = wait(futures, _HEARTBEAT, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            if not waiting:
+                return [future.result() for future in futures]
+            self._heartbeat()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
