@@ -47,8 +47,8 @@ def spelling_output() -> Iterator[None]:
             stream.reconfigure(errors=before)
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
+def warn(message: str, cause: str) -> None:
+    warnings.warn(DataWarning(message, cause), stacklevel=2)
 
 
 @contextmanager

@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
         comparisons = _write(model, files, options, units, doubts, progress)
         for comparison in comparisons:
             for note in comparison.notes:
-                warn(f"{comparison.source}: {note}")
+                warn(f"{comparison.source}: {note}", "scoring")
     if model.summary and (summary := str(replace(model.summary, warnings=()))):
         say(f"{summary}\n")
     say(f"Equations\n{indent(printed_equations(model), '  ')}\n")
@@ -99,7 +99,8 @@ def _read_log(path: str, options: Namespace, units: dict[str, str]) -> Trajector
         if unit and units.setdefault(name, unit) != unit:
             warn(
                 f"{path} has {name!r} in {unit}, but an earlier file has it in {units[name]}. "
-                "Neither is converted."
+                "Neither is converted.",
+                "units_differ",
             )
     return log
 
@@ -110,7 +111,9 @@ def _check(files: list[_File], warmup: int | None) -> None:
             need = f"--warmup {warmup} leaves none to score" if warmup else "a log needs at least two"
             raise ValueError(f"{path} has too few rows ({len(data)}): {need}.")
         if role == "test" and any(_same_readings(data, other) for _, _, other in files[:-1]):
-            warn(f"{path} is also a training file, so its score says nothing of new data.")
+            warn(
+                f"{path} is also a training file, so its score says nothing of new data.", "test_is_training"
+            )
 
 
 def _same_readings(one: Samples | Trajectory, other: Samples | Trajectory) -> bool:

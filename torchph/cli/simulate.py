@@ -37,7 +37,7 @@ def run(options: Namespace) -> None:
         rows = max(options.warmup or 0, 1)
         log = _log(model, names, table, options.dt, rows)
         for note in holes(log):
-            warn(f"{table.source}: {note}")
+            warn(f"{table.source}: {note}", "missing_cells")
         log = with_inputs_filled(log, model.hold)
         progress("setting the first state", 0.1)
         x0 = first_state(model, log[:rows])
@@ -45,7 +45,7 @@ def run(options: Namespace) -> None:
         result = free_run(model, x0, log)
         if left := excursion(result):
             where = f"{table.row_word} {table.rows[left[0]]} of {table.source}"
-            warn(f"The run leaves the region of the data at {where}, and {left[1]}")
+            warn(f"The run leaves the region of the data at {where}, and {left[1]}", "outside_region")
         progress("writing", 0.9)
         times = (
             table.written_times(names.time) if options.dt is None else [f"{t:.15g}" for t in log.t.tolist()]
@@ -139,14 +139,16 @@ def _log(model: PortHamiltonian, names: Names, table: Table, dt: float | None, r
         raise _no_start(table, sensors[0])
     if model.n_hidden and rows == 1:
         warn(
-            f"One row does not fix the model's hidden states. Give --warmup {WARMUP_ROWS} for a better start."
+            "One row does not fix the model's hidden states. "
+            f"Give --warmup {WARMUP_ROWS} for a better start.",
+            "short_warm_up",
         )
     u = np.zeros((len(table), model.n_inputs))
     for i, name in enumerate(names.inputs):
         if name in table.columns:
             u[:, [i]] = table_signals(table, [name])
         else:
-            warn(f"{table.source} has no column {name!r}, so that input is zero.")
+            warn(f"{table.source} has no column {name!r}, so that input is zero.", "missing_column")
     x, y, z = np.split(measured, [len(states), len(states) + len(outputs)], axis=1)
     t = table_times(table, names.time, dt)
     return Trajectory(t=t, x=x, u=u, y=y if outputs else None, z=z, names=replace(names, states=states))

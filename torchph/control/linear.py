@@ -69,9 +69,12 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
     )
     if miss > torch.finfo(Q.dtype).eps ** (1 / 3):
         warnings.warn(
-            f"J, R or G vary so that small motions about this point are not port-Hamiltonian. The result is "
-            f"passive, and differs from them by {100 * miss:.2g}%. to_control(model, x, u) is exact.",
-            DataWarning,
+            DataWarning(
+                f"J, R or G vary so that small motions about this point are not port-Hamiltonian. "
+                f"The result is passive, and differs from them by {100 * miss:.2g}%. "
+                "to_control(model, x, u) is exact.",
+                "not_passive",
+            ),
             stacklevel=3,
         )
     linear = PortHamiltonian(
@@ -109,9 +112,11 @@ def to_control(model: PortHamiltonian, x: Array = None, u: Array = None) -> Any:
     constant_input(model, u)
     if model.delay.any():
         warnings.warn(
-            f"The model's delay, {model.delay.tolist()}, is left out, because a python-control system cannot "
-            "hold one. control.pade approximates it.",
-            DataWarning,
+            DataWarning(
+                f"The model's delay, {model.delay.tolist()}, is left out, because a python-control "
+                "system cannot hold one. control.pade approximates it.",
+                "delay_left_out",
+            ),
             stacklevel=3,
         )
     labels = _labels(model.names)
@@ -179,9 +184,11 @@ def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
     if not solved(flow, x, typical_states(model).abs().amax(0), rtol=1e-3):
         drift = ", ".join(f"{value:.3g}" for value in flow(x)[0].tolist())
         warnings.warn(
-            f"x is not an equilibrium: dx/dt = ({drift}) there, and the linear model leaves that drift out. "
-            "equilibria(model, x, u) finds one nearby.",
-            DataWarning,
+            DataWarning(
+                f"x is not an equilibrium: dx/dt = ({drift}) there, and the linear model leaves "
+                "that drift out. equilibria(model, x, u) finds one nearby.",
+                "not_at_rest",
+            ),
             stacklevel=4,
         )
     G = model.G(x)[0]

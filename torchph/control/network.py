@@ -280,9 +280,11 @@ def _common_hold(driven: Sequence[PortHamiltonian]) -> str:
     holds = [block.hold for block in driven if block.summary is not None or block.hold != "zero"]
     if len(set(holds)) > 1:
         warnings.warn(
-            f"The blocks hold their inputs in different ways ({', '.join(holds)}), and the network takes "
-            f"{holds[0]!r} for all. Set its hold, or pass hold= to simulate, to choose another.",
-            DataWarning,
+            DataWarning(
+                f"The blocks hold their inputs in different ways ({', '.join(holds)}), and the network takes "
+                f"{holds[0]!r} for all. Set its hold, or pass hold= to simulate, to choose another.",
+                "holds_differ",
+            ),
             stacklevel=3,
         )
     return holds[0] if holds else "zero"

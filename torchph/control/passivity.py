@@ -122,8 +122,10 @@ def energy_shaping(
     x, u = _held_state(model, set_point)
     if model.region is not None and model.region(x):
         warnings.warn(
-            "The set point is outside the region of the data, so the real system may settle elsewhere.",
-            DataWarning,
+            DataWarning(
+                "The set point is outside the region of the data, so the real system may settle elsewhere.",
+                "outside_region",
+            ),
             stacklevel=3,
         )
     W = pseudo_inverse(model.J(x) - model.R(x)) @ model.G(x)

@@ -126,7 +126,8 @@ class _Body:
             if len(cells) < width and filled_width(cells) and not is_comment(cells) and _is_numeric(cells):
                 if number == self.unfinished and len(cells) < before:
                     Table.warn(
-                        f"{self.source}, line {number} stops short where the file ends, so it is left out."
+                        f"{self.source}, line {number} stops short where the file ends, so it is left out.",
+                        "missing_cells",
                     )
                     continue
                 if self.separator == " ":

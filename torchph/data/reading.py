@@ -158,7 +158,8 @@ def table_times(table: Table, time: str, dt: float | None) -> np.ndarray:
     if table.skipped:
         table.warn(
             f"{table.source}, {table.row_word} {table.skipped[0]} holds no data, so it takes no time. "
-            "If a sample is missing there, write NaN in its cells. If a new run starts, split the file."
+            "If a sample is missing there, write NaN in its cells. If a new run starts, split the file.",
+            "missing_cells",
         )
     return dt * np.arange(len(table), dtype=np.float64)
 

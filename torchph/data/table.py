@@ -74,12 +74,16 @@ class Table:
         """Return a column, or its first `count` cells, with NaN where a reading is missing."""
         cells = self.columns[name][:count].copy()
         if name == self.cut and len(cells) == len(self):
-            self.warn(f"{self.where(-1, name)}: the file seems to end inside this cell, so it is left out.")
+            self.warn(
+                f"{self.where(-1, name)}: the file seems to end inside this cell, so it is left out.",
+                "missing_cells",
+            )
             cells[-1] = ""
         if self.widths is not None and (short := self.widths[:count] <= self.positions[name]).any():
             self.warn(
                 f"{self.where(int(short.argmax()), name)}: the line ends before this column, so the reading "
-                "counts as missing. Check that the cells before it are in their own columns."
+                "counts as missing. Check that the cells before it are in their own columns.",
+                "missing_cells",
             )
         with self._naming_cells(name):
             values = self._plain(cells).astype(np.float64)
@@ -112,8 +116,8 @@ class Table:
         return times
 
     @staticmethod
-    def warn(message: str) -> None:
-        warnings.warn(message, DataWarning, stacklevel=2)
+    def warn(message: str, cause: str) -> None:
+        warnings.warn(DataWarning(message, cause), stacklevel=2)
 
     def _counted(self, cells: np.ndarray, name: str) -> np.ndarray:
         times = cells.astype(np.float64)
@@ -124,14 +128,16 @@ class Table:
         if 36526 < times[0] < 73050 and (minutes < 1.3 or np.isclose(minutes, _MINUTES, rtol=1e-3).any()):
             self.warn(
                 f"{self.where(0, name)} looks like a spreadsheet's date, but is read as a plain number. "
-                "If it counts days, so does the model. Format the column as dates to get seconds."
+                "If it counts days, so does the model. Format the column as dates to get seconds.",
+                "time_units",
             )
         if abs(times[0]) < _EPOCH:
             return times
         ticks = next((ticks for ticks in _UNIX_UNITS if 1.2e9 < times[0] / ticks < 2.2e9), 1)
         if ticks > 1:
             self.warn(
-                f"{self.where(0, name)} is read as Unix time in {_UNIX_UNITS[ticks]}, and becomes seconds."
+                f"{self.where(0, name)} is read as Unix time in {_UNIX_UNITS[ticks]}, and becomes seconds.",
+                "time_units",
             )
             self.units[name] = "s"
         exact = [Decimal(str(cell)) for cell in cells.tolist()]

@@ -105,8 +105,8 @@ def identify(
                 logs, knowledge, report, order=order, hold=hold, input_map=input_map, delay=delays
             )
     report.finish()
-    for doubt in model.summary.warnings if model.summary else ():
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+    for doubt in zip(model.summary.warnings, model.summary.causes, strict=True) if model.summary else ():
+        warnings.warn(DataWarning(*doubt), stacklevel=2)
     return model.to(device)
 
 

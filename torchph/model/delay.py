@@ -12,8 +12,11 @@ def warn_of_delay(model: PortHamiltonian, ports: Iterable[int], label: str, *, s
     delay, names = model.delay.tolist(), model.names.inputs
     if late := [f"{delay[port]:.4g} on {names[port]!r}" for port in ports if delay[port]]:
         warnings.warn(
-            f"The delay of {label} ({', '.join(late)}) is left out, because a delayed port is not passive. "
-            "The real loop may be less stable than this one. Set the model's delay to 0 to accept that.",
-            DataWarning,
+            DataWarning(
+                f"The delay of {label} ({', '.join(late)}) is left out, because a delayed port "
+                "is not passive. The real loop may be less stable than this one. "
+                "Set the model's delay to 0 to accept that.",
+                "delay_left_out",
+            ),
             stacklevel=stacklevel + 1,
         )

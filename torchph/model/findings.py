@@ -3,11 +3,28 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchph.errors import UNKNOWN_CAUSE
 from torchph.text import printable
+
+
+class Repair(NamedTuple):
+    """Cells of one column that were not the signal, and that the fit left out.
+
+    Attributes:
+        log: The number of the log, from 0. Samples count as log 0.
+        column: The name of the signal.
+        cause: That of its warning: "outliers", "held_readings" or "clipped".
+        rows: Ranges (start, stop) as in a slice: from 0, and without `stop`.
+    """
+
+    log: int
+    column: str
+    cause: str
+    rows: Sequence[tuple[int, int]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +43,9 @@ class Summary:
             runs over held-out rows, in its own units.
         orders: For each number of states that was tried, (order, relative RMS error, score). A lower
             score is better.
+        causes: The `DataWarning.cause` of each of `warnings`.
+        repairs: The cells that were left out of the fit, each as (log, column, cause, rows). `rows` holds
+            ranges (start, stop) as in a slice.
     """
 
     depends_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -37,6 +57,8 @@ class Summary:
     history: Sequence[float] = ()
     validation: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     orders: Sequence[tuple[int, float, float]] = ()
+    causes: Sequence[str] = ()
+    repairs: Sequence[Repair] = ()
 
     def __post_init__(self) -> None:
         # Plain numbers in fixed containers, so that they go into a file and come back the same.
@@ -44,11 +66,17 @@ class Summary:
             who: {name: float(e) for name, e in own.items()} for who, own in self.validation.items()
         }
         orders = tuple((int(order), float(error), float(score)) for order, error, score in self.orders)
-        vars(self).update(validation=validation, orders=orders)
+        causes = (*self.causes, *[UNKNOWN_CAUSE] * len(self.warnings))[: len(self.warnings)]
+        repairs = tuple(
+            Repair(int(log), column, cause, tuple((int(start), int(stop)) for start, stop in rows))
+            for log, column, cause, rows in self.repairs
+        )
+        vars(self).update(validation=validation, orders=orders, causes=causes, repairs=repairs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # torchph 0.1.0 pickled fewer fields.
         vars(self).update(vars(Summary()) | state)
+        self.__post_init__()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Summary):

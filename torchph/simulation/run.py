@@ -111,10 +111,12 @@ def simulate(
     if run.outside is not None and run.outside.any():
         first = int(run.outside.reshape(-1, len(run)).any(0).nonzero()[0])
         warnings.warn(
-            f"The run leaves the region of the data at {system.clock(float(clock[first] - clock[0]))}, and "
-            f"{int(run.outside.sum())} of its {run.outside.numel()} rows lie outside. The model is passive "
-            "there too, but it may be far from the real system.",
-            DataWarning,
+            DataWarning(
+                f"The run leaves the region of the data at {system.clock(float(clock[first] - clock[0]))}, "
+                f"and {int(run.outside.sum())} of its {run.outside.numel()} rows lie outside. "
+                "The model is passive there too, but it may be far from the real system.",
+                "outside_region",
+            ),
             stacklevel=2,
         )
     return run

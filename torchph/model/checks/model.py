@@ -88,11 +88,22 @@ def _check_labels(model: Entry, n: int) -> None:
         for key, value in model[name].items():
             valid = key in hints and _conforms(value, hints[key])
             model.require(valid, f"{name} cannot have {shown(value)} for {shown(key)}")
+    _check_findings(model, model["summary"] or {})
+
+
+def _check_findings(model: Entry, summary: Mapping[str, Any]) -> None:
+    causes, warnings = (len(summary.get(key, ())) for key in ("causes", "warnings"))
+    model.require(causes in (0, warnings), f"summary has {causes} causes for {warnings} warnings")
+    for log, _, _, rows in summary.get("repairs", ()):
+        valid = log >= 0 and all(0 <= start < stop for start, stop in rows)
+        model.require(valid, f"summary cannot have a repair of the rows {shown(rows)} in log {shown(log)}")
 
 
 def _conforms(value: Any, hint: Any) -> bool:
     """Tell whether a value from JSON suits a type hint."""
     origin, inner = get_origin(hint), get_args(hint)
+    if hasattr(hint, "_fields"):
+        origin, inner = tuple, tuple(get_type_hints(hint).values())
     if origin is Mapping:
         return isinstance(value, dict) and all(_conforms(item, inner[1]) for item in value.values())
     if origin is Sequence:
