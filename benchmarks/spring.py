@@ -7,21 +7,21 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 
-_STEP, _ROWS, _HELD, _NOISE = 0.2, 240, 5, 0.01
+STEP, ROWS, HELD, _NOISE = 0.2, 240, 5, 0.01
 TERMS = {("x1", "x2"): 1.0, ("x2", "u1"): 1.0, ("x2", "x1"): -2.0, ("x2", "x1^3"): -1.0, ("x2", "x2"): -0.5}
 
 
 def true_run(seed: int, size: float = 1.5) -> ph.Trajectory:
     """Return a run from rest under random steps of up to that size."""
-    levels = size * np.random.default_rng(seed).uniform(-1, 1, _ROWS // _HELD)
-    x, times = [np.zeros(2)], _STEP * np.arange(1, _HELD + 1)
+    levels = size * np.random.default_rng(seed).uniform(-1, 1, ROWS // HELD)
+    x, times = [np.zeros(2)], STEP * np.arange(1, HELD + 1)
 
     def law(t: float, x: np.ndarray, u: float) -> list[float]:
         return [x[1], u - 2 * x[0] - x[0] ** 3 - x[1] / 2]
 
     for u in levels:
         x += list(solve_ivp(law, (0, times[-1]), x[-1], t_eval=times, args=(u,), rtol=1e-9, atol=1e-11).y.T)
-    return ph.Trajectory(t=_STEP * np.arange(_ROWS), x=np.array(x[:_ROWS]), u=levels.repeat(_HELD))
+    return ph.Trajectory(t=STEP * np.arange(ROWS), x=np.array(x[:ROWS]), u=levels.repeat(HELD))
 
 
 def measured(run: ph.Trajectory, seed: int, states: int = 2) -> ph.Trajectory:

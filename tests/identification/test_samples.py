@@ -170,7 +170,8 @@ def test_too_little_data_is_warned_about(rng, rows):
 
 def test_an_input_that_never_changed_is_named(rng):
     x = rng.normal(size=(30, 1))
-    model = ph.identify(ph.Samples(x=x, dx=-x, u=np.zeros(30)))
+    with pytest.warns(ph.DataWarning, match="u1 never changes from 1.5"):
+        model = ph.identify(ph.Samples(x=x, dx=1.5 - x, u=np.full(30, 1.5)))
     assert any("u1, which never changed" in line for line in model.summary.undetermined)
 
 

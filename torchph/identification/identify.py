@@ -17,8 +17,13 @@ from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
 from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
+from torchph.identification.cleaning.faults import Fault, fault_warnings, merged
+from torchph.identification.cleaning.logs import log_faults, missed_readings, without
+from torchph.identification.cleaning.samples import missed_samples, wild_samples, without_rows
+from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
 from torchph.identification.diagnostics.posterior import posterior_of
 from torchph.identification.diagnostics.region import region_of
+from torchph.identification.diagnostics.residuals import log_residuals, sample_residuals
 from torchph.identification.diagnostics.summary import summary
 from torchph.identification.diagnostics.warnings import doubts
 from torchph.identification.progress import Progress
@@ -27,11 +32,14 @@ from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
 from torchph.identification.workers import Workers
 from torchph.model import PortHamiltonian
+from torchph.model.findings import Summary
 from torchph.model.known import UserPart
 from torchph.simulation.inputs import require_hold
 from torchph.simulation.threads import one_thread
 
 _REGION_ROWS = 20_000
+# How often the search is made again, when its residual shows outliers that the data alone did not.
+_REFITS = 1
 
 
 def identify(
@@ -53,8 +61,9 @@ def identify(
     """Return a passive model of samples, a log or a list of logs, choosing everything that is not given.
 
     Each part is a sum of constants, powers, bends and kernels of a few states, chosen by the evidence.
-    Logs are fitted by simulation error. `model.summary` says what was chosen, and a `DataWarning`
-    gives any reason to distrust it. The same data gives the same model, in any units.
+    Logs are fitted by simulation error. Spikes, error values and held readings are left out.
+    `model.summary` says what was chosen, and a `DataWarning` names each repair and any reason to distrust
+    the model. The same data gives the same model, in any units.
 
     Args:
         data: `Samples`, a `Trajectory`, or a list of those logs.
@@ -95,48 +104,94 @@ def identify(
         like=torch.zeros((), dtype=torch.float64, device=device if isinstance(data, Samples) else "cpu"),
     )
     report = Progress(progress)
+    # A fit can take minutes, so what the data shows by itself is said first.
+    if isinstance(data, Samples):
+        faults = wild_samples(data)
+        early = sample_doubts(
+            spread(kept := without_rows(data, faults), canonical_order(kept), SEARCH_ROWS), knowledge
+        )
+    else:
+        faults = log_faults(logs, knowledge.angles)
+        early = log_doubts(without(logs, faults), knowledge)
+    for doubt in early:
+        warnings.warn(doubt, stacklevel=2)
 
     with _workspace():
         if isinstance(data, Samples):
-            model = _from_samples(data, knowledge, report, hold=hold, input_map=bool(input_map))
+            model = _from_samples(
+                data, faults, early, knowledge, report, hold=hold, input_map=bool(input_map)
+            )
             model.delay = torch.as_tensor(0.0 if delays is None else delays)
         else:
-            model = _from_logs(
-                logs, knowledge, report, order=order, hold=hold, input_map=input_map, delay=delays
-            )
+            options = {"order": order, "hold": hold, "input_map": input_map, "delay": delays}
+            model = _from_logs(logs, faults, early, knowledge, report, **options)
     report.finish()
-    for doubt in zip(model.summary.warnings, model.summary.causes, strict=True) if model.summary else ():
-        warnings.warn(DataWarning(*doubt), stacklevel=2)
+    found = model.summary or Summary()
+    for message, cause in islice(zip(found.warnings, found.causes, strict=True), len(early), None):
+        warnings.warn(DataWarning(message, cause), stacklevel=2)
     return model.to(device)
 
 
 def _from_samples(
-    samples: Samples, knowledge: PriorKnowledge, progress: Progress, *, hold: str | None, input_map: bool
+    given: Samples,
+    faults: list[Fault],
+    early: list[DataWarning],
+    knowledge: PriorKnowledge,
+    progress: Progress,
+    *,
+    hold: str | None,
+    input_map: bool,
 ) -> PortHamiltonian:
-    order = canonical_order(samples)
-    seen, x = spread(samples, order, SEARCH_ROWS), spread(samples, order, _REGION_ROWS).x
-    _check_known(knowledge.known, seen.x, samples.n_inputs)
-    fit = fit_samples(samples, order, knowledge, progress, input_map=input_map)
+    for refits_left in reversed(range(_REFITS + 1)):
+        samples = without_rows(given, faults)
+        order = canonical_order(samples)
+        seen = spread(samples, order, SEARCH_ROWS)
+        _check_known(knowledge.known, seen.x, samples.n_inputs)
+        fit = fit_samples(samples, order, knowledge, progress, input_map=input_map)
+        if not refits_left or not (more := missed_samples(given, faults, fit.model, fit.residual.size)):
+            break
+        faults = merged([*faults, *more])
+        progress.start_over()
+    x = spread(samples, order, _REGION_ROWS).x
     x = torch.cat([x, samples.x[torch.cat([samples.x.argmin(0), samples.x.argmax(0)])].to(x)])
     model = _finished(
         fit, samples.names, hold or "zero", x, seen.x, seen.x[:, :0] if seen.u is None else seen.u
     )
-    signals = [*(f"d{name}/dt" for name in samples.names.states), *samples.names.outputs]
-    model.summary = summary(fit, model, progress, signals, doubts(fit, model, seen, seen.x), hold_given=None)
+    residuals = sample_residuals(fit, samples, seen)
+    said = [*early, *fault_warnings(faults, several_logs=False)]
+    said += doubts(fit, model, seen, seen.x, residuals, said)
+    own = summary(fit, model, progress, residuals, said, hold_given=None)
+    model.summary = replace(own, repairs=[fault.repair for fault in faults])
     return model
 
 
 def _from_logs(
-    logs: list[Trajectory], knowledge: PriorKnowledge, progress: Progress, **options: Any
+    given: list[Trajectory],
+    faults: list[Fault],
+    early: list[DataWarning],
+    knowledge: PriorKnowledge,
+    progress: Progress,
+    **options: Any,
 ) -> PortHamiltonian:
     # Importing Numba takes a while, which a program that never gets here is spared.
+    from torchph.identification.diagnostics.disagreement import disagreement
     from torchph.identification.logs.search import fit_logs
 
-    first = logs[0]
+    first = given[0]
     if options["order"] == first.n_states:
-        _check_known(knowledge.known, first.x[first.x.isfinite().all(1)].double().cpu(), first.n_inputs)
+        x = without(given, faults)[0].x
+        _check_known(knowledge.known, x[x.isfinite().all(1)].double().cpu(), first.n_inputs)
     with Workers(progress.beat) as workers:
-        found = fit_logs(logs, knowledge, progress, workers, **options)
+        for refits_left in reversed(range(_REFITS + 1)):
+            logs = without(given, faults)
+            found = fit_logs(logs, knowledge, progress, workers, **options)
+            residuals = log_residuals(found.fit, logs, found.held_out.errors)
+            if not refits_left or not (more := missed_readings(logs, residuals.by_log(logs))):
+                break
+            faults = merged([*faults, *more])
+            progress.start_over()
+        said = [*early, *fault_warnings(faults, several_logs=len(logs) > 1)]
+        said += disagreement(found.fit, residuals)
     fit, n = found.fit, found.fit.assembly.library.n
     x, u = torch.from_numpy(fit.residual.rows).tensor_split([n], 1)
     extremes = torch.cat([x.argmin(0), x.argmax(0)])
@@ -146,21 +201,15 @@ def _from_logs(
         fit, _with_hidden(first.names, n - first.n_states), fit.residual.windows.hold, visited, x, u
     )
     model.n_hidden = n - first.n_states
-    signals = [*first.names.states, *(first.names.outputs if knowledge.with_y else ()), *first.names.sensors]
-    own = summary(
-        fit,
-        model,
-        progress,
-        signals,
-        doubts(fit, model, logs, visited),
-        hold_given=options["hold"] is not None,
-    )
+    said += doubts(fit, model, logs, visited, residuals, said)
+    own = summary(fit, model, progress, residuals, said, hold_given=options["hold"] is not None)
     errors = {"model": found.held_out, "linear": found.linear}
     validation = {
-        who: dict(zip(signals, e.errors * fit.residual.size.numpy(), strict=True))
+        who: dict(zip(residuals.names, e.errors * fit.residual.size.numpy(), strict=True))
         for who, e in errors.items()
     }
-    model.summary = replace(own, validation=validation, orders=found.orders)
+    repairs = [fault.repair for fault in faults]
+    model.summary = replace(own, validation=validation, orders=found.orders, repairs=repairs)
     return model
 
 

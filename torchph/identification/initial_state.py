@@ -11,6 +11,8 @@ from torch import Tensor
 from torchph.data import Trajectory
 from torchph.data.angles import wrapped
 from torchph.errors import DataWarning, SimulationError
+from torchph.identification.cleaning.faults import fault_warnings
+from torchph.identification.cleaning.logs import log_faults, without
 from torchph.identification.logs.first_states import most_probable, state_prior
 from torchph.identification.logs.records import Record, after_delay, as_record
 from torchph.model import PortHamiltonian
@@ -31,13 +33,18 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
 
     The log holds any of the measured states, the outputs and the sensors, and may have missing readings.
     Give it a warm-up such as `log[:50]`. What it does not show of the hidden states is taken to be typical
-    of the data. Under a delay, readings that answer commands from before the log are left out.
+    of the data. Under a delay, readings that answer commands from before the log are left out. So are
+    spikes, error values and held readings, with a `DataWarning`.
     """
     log, like, n, k = _checked(model, log), model.output_offset, model.n_states, log.n_states
     model = model if like.dtype == torch.float64 else copy.deepcopy(model).double()
     usual = typical(model)
     angles = np.flatnonzero(usual.periodic).tolist()
-    record = as_record(log, angles)
+    # A fit left the end of a range out of its states, but a start at that end is better than none.
+    faults = [fault for fault in log_faults([log], angles) if fault.kind != "clipped"]
+    for repair in fault_warnings(faults, several_logs=False):
+        warnings.warn(DataWarning(f"In the warm-up, {repair}", repair.cause), stacklevel=3)
+    record = as_record(without([log], faults)[0], angles)
     if not np.isfinite(record.measured).any():
         raise ValueError("The warm-up holds no reading, so it cannot give a first state.")
     (later,) = after_delay([record], float(model.delay.max())) if model.n_inputs else [record]

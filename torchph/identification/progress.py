@@ -21,6 +21,7 @@ class Progress:
     _done: float = 0.0
     _end: float = 0.0
     _told: float = 0.0
+    _before: float = 0.0
 
     def begin(self, stage: str, end: float) -> None:
         """Start a stage that will have brought the work to the share `end`."""
@@ -36,6 +37,11 @@ class Progress:
         if time.monotonic() > self._told + _BEAT:
             self._advance(1 / 12)
 
+    def start_over(self) -> None:
+        """Forget what a search has reported. The next one shares out the work that is left."""
+        self.choices, self.history, self._before = [], [], self._share
+        self._done = self._end = 0.0
+
     def finish(self) -> None:
         self._stage, self._done = "Done", 1.0
         self._tell()
@@ -47,4 +53,8 @@ class Progress:
     def _tell(self) -> None:
         self._told = time.monotonic()
         if self.callback is not None:
-            self.callback(self._stage, self._done)
+            self.callback(self._stage, self._share)
+
+    @property
+    def _share(self) -> float:
+        return min(self._done + self._before * (1 - self._done), 1.0)

@@ -3,9 +3,13 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import torch
+from torch import Tensor
 
+from torchph.errors import DataWarning
+from torchph.identification.diagnostics.experiment import never_changes
+from torchph.identification.diagnostics.residuals import Residuals
 from torchph.identification.progress import Progress
-from torchph.identification.selection.evidence import Fit
+from torchph.identification.selection.evidence import Fit, narrowed
 from torchph.identification.terms.shapes import EXACT_ROWS, ONE
 from torchph.identification.terms.term import Term
 from torchph.model import PortHamiltonian
@@ -19,6 +23,8 @@ _TITLES = {
 }
 _HOLDS = {"zero": "held constant", "linear": "joined by straight lines", "cubic": "joined by a cubic spline"}
 _LISTED = 12
+# How far a tuning that is held may still move. Tunings are of order one.
+_HELD = 1e-4
 _LOSSES = ("resistor", "stage")
 _POWERS_OF_EFFORT = {
     -1.0: "dry friction",
@@ -32,19 +38,20 @@ def summary(
     fit: Fit,
     model: PortHamiltonian,
     progress: Progress,
-    signals: Sequence[str],
-    warnings: Iterable[str],
+    residuals: Residuals,
+    warnings: Sequence[DataWarning],
     *,
     hold_given: bool | None,
 ) -> Summary:
-    """`signals` names the residual's channels. `hold_given` is None for samples, which have no hold."""
+    """`hold_given` is None for samples, which have no hold."""
     return Summary(
         depends_on=depends_on(fit, model.names.states),
-        noise=dict(zip(signals, (fit.errors * fit.residual.size).tolist(), strict=False)),
+        noise=dict(zip(residuals.names, (fit.errors * fit.residual.size).tolist(), strict=False)),
         structure=[*structure(fit, model), *_sensors(fit, model)],
-        choices=[*choices(fit, model, hold_given=hold_given), *progress.choices],
+        choices=[*choices(fit, model, residuals, hold_given=hold_given), *progress.choices],
         undetermined=list(undetermined(fit, model)),
-        warnings=list(warnings),
+        warnings=[str(warning) for warning in warnings],
+        causes=[warning.cause for warning in warnings],
         history=progress.history,
     )
 
@@ -81,7 +88,9 @@ def structure(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
             yield f"{title} {how}. It {_acts(role, terms, model)}."
 
 
-def choices(fit: Fit, model: PortHamiltonian, *, hold_given: bool | None) -> Iterator[str]:
+def choices(
+    fit: Fit, model: PortHamiltonian, residuals: Residuals, *, hold_given: bool | None
+) -> Iterator[str]:
     """Yield the other decisions."""
     library, names = fit.assembly.library, model.names
     features = "exact features" if len(library.matrices.x) <= EXACT_ROWS else "Nyström features"
@@ -91,8 +100,11 @@ def choices(fit: Fit, model: PortHamiltonian, *, hold_given: bool | None) -> Ite
         f"The evidence kept {count} terms with {len(fit.vector)} weights. Kernels, through "
         f"{library.knowledge.features or features}, were {'' if needed else 'not '}needed."
     )
-    level = "one level of noise, relative to their size" if fit.noise.shared else "their own levels of noise"
-    yield f"The signals have {level}. The residual is {100 * fit.error:.2g}% of their size."
+    yield _residual(fit, residuals)
+    if len(residuals.names) > 1:
+        yield "The signals were weighed " + (
+            "by their size." if fit.noise.shared else "each by its own residual."
+        )
     if hold_given is not None and model.n_inputs:
         reason = "as given" if hold_given else "which fits best"
         yield f"Between rows the input is {_HOLDS[model.hold]} (hold {model.hold}), {reason}."
@@ -130,17 +142,34 @@ def undetermined(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
         hidden = _listing(names.states[-model.n_hidden :])
         yield f"The meaning of {hidden}. A hidden state can be shifted, rescaled or mixed with others."
     for shapes, signals in ((library.matrices, names.states), (library.commands, names.inputs)):
-        still = [
-            name for name, column in zip(signals, shapes.x.mT, strict=False) if (column == column[0]).all()
-        ]
+        constant = never_changes(shapes.x.cpu().numpy())
+        still = [name for name, same in zip(signals, constant, strict=False) if same]
         if still:
             yield f"The effect of {_listing(still)}, which never changed in the data."
-    loose = torch.zeros_like(fit.precision).index_add(0, fit.assembly.owner, fit.covariance.diagonal())
+    loose = torch.zeros_like(fit.precision).index_add(0, fit.assembly.owner, _variances(fit))
     sizes = torch.zeros_like(fit.precision).index_add(0, fit.assembly.owner, fit.vector.square())
     weak = [t for t, a, b in zip(fit.terms, loose, sizes, strict=True) if t.nonlinear and a > b / 9]
     for role in ("H", "J", "R", "G"):
         if laws := _listing(_law(fit, term, names.states) for term in weak if term.place == role):
             yield f"The size of {laws} in {role}, which is uncertain by more than a third."
+
+
+def _residual(fit: Fit, residuals: Residuals) -> str:
+    size = f"The residual is {100 * fit.error:.2g}% of the signals' size"
+    if residuals.is_white().all():
+        return f"{size}, and shows no pattern that would tell it from noise."
+    white = min(float((residuals.white**2).mean()) ** 0.5, fit.error)
+    return f"{size}. White noise gives {100 * white:.2g}%, and the rest is model error or coloured noise."
+
+
+def _variances(fit: Fit) -> Tensor:
+    """Return the weights' variances, with the free scales held, and the knot and width of each bend.
+
+    A term's size trades against those with no change to the motion.
+    """
+    tunings = torch.tensor([term.place == "tuning" for term in fit.terms]).to(fit.assembly.owner.device)
+    held = torch.eye(len(fit.vector)).to(fit.vector)[tunings[fit.assembly.owner]]
+    return narrowed(fit.pinned_root, held / _HELD).square().sum(1)
 
 
 def _all_terms(fit: Fit) -> list[Term]:

@@ -1,113 +1,48 @@
-"""Reasons to distrust a fit: too little data, or data that no passive system explains."""
+"""Reasons to distrust a fit. Where one explains a poor fit, the vaguer ones are not given."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import differences
+from torchph.errors import DataWarning
+from torchph.identification.diagnostics.feedback import controller_with_memory
+from torchph.identification.diagnostics.misfit import misfit
+from torchph.identification.diagnostics.passivity import not_passive
+from torchph.identification.diagnostics.residuals import Residuals
 from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
-from torchph.solvers.jacobian import predict
 
-# An error below this share of a signal is no reason for doubt.
-_SMALL = 0.03
-_ADVICE = "Check the sign of y, that u times y is the power going in, and that no source or state is missing."
+_EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree"}
 
 
 def doubts(
-    fit: Fit, model: PortHamiltonian, data: Samples | Sequence[Trajectory], x: Tensor
-) -> Iterator[str]:
-    """Yield warnings. `data` is the logs, or a thousand samples at most; x holds states that the fit saw."""
+    fit: Fit,
+    model: PortHamiltonian,
+    data: Samples | Sequence[Trajectory],
+    x: Tensor,
+    residuals: Residuals,
+    said: Sequence[DataWarning],
+) -> list[DataWarning]:
+    """Return the warnings that add to those already `said`.
+
+    `data` is the logs, or a thousand samples at most; x holds states that the fit saw.
+    """
     rows = len(data) if isinstance(data, Samples) else sum(map(len, data))
     needed = (3 if isinstance(data, Samples) else 10) * (model.n_states + model.n_inputs + 1)
-    values = float(fit.noise.counts.sum())
-    if rows < needed or float(fit.spent.sum()) > values / 2:
-        yield (
+    if rows < needed or float(fit.spent.sum()) > float(fit.noise.counts.sum()) / 2:
+        message = (
             f"There is too little data: {rows} rows for {model.n_states} states and {model.n_inputs} inputs. "
             "Other models fit it equally well, so do not trust this one until it has predicted new data."
         )
-        return
+        return [DataWarning(message, "too_little_data")]
     if not (x.std(0) > 1e-12 * x.abs().amax(0)).any():
-        yield "There is too little data: no state moves, so the model says nothing about the motion."
-        return
-    if _does_better_if_active(fit, model, data):
-        yield f"No passive model explains this data: a fit that may create energy does far better. {_ADVICE}"
-    elif not isinstance(data, Samples) and _gives_out_energy(data):
-        yield f"No passive model explains this data: the port keeps giving out energy. {_ADVICE}"
-    elif not isinstance(data, Samples) and fit.error > _SMALL and any(map(_grows_by_itself, data)):
-        yield f"No passive model explains this data: the motion grows with no input. {_ADVICE}"
-    elif _on_a_hill(model, x, fit.assembly.library.scales.state):
-        yield (
-            "The data fits only an energy that falls as the motion grows, so the system seems to be active, "
-            f"not passive. {_ADVICE}"
-        )
-    elif (worst := float(fit.errors.max())) > 0.5:
-        yield (
-            f"The model leaves {worst:.0%} of one signal unexplained. The data is very noisy, "
-            f"or no passive model of this size explains it. {_ADVICE}"
-        )
-
-
-def _does_better_if_active(fit: Fit, model: PortHamiltonian, data: Samples | Sequence[Trajectory]) -> bool:
-    """Compare with the leave-one-out error of an unstructured regression.
-
-    For logs it is a linear one, since neighbouring rows would flatter a flexible one.
-    """
-    if fit.error < _SMALL / 3 or model.n_hidden or model.delay.any():
-        return False
-    if isinstance(data, Samples):
-        samples, flexible = data, 1.0
-    elif any(log.x.diff(dim=0).isfinite().all(1).sum() > 10 for log in data):
-        samples, flexible = differences(data, hold=model.hold), 0.0
-        samples = samples[:: 1 + len(samples) // 1000].to(torch.float64)
-    else:
-        return False
-    scales = fit.assembly.library.scales
-    measured = samples.dx if samples.y is None else torch.cat([samples.dx, samples.y], 1)
-    size = scales.signals[: measured.shape[1]]
-    ours = ((predict(model, samples.x, samples.u)[:, : len(size)] - measured) / size).square().mean(0)
-    z = (samples.x - scales.centre) / scales.state / samples.n_states**0.5
-    u = z[:, :0] if samples.u is None else samples.u / scales.input
-    gram = 1 + z @ z.mT + flexible * torch.exp(-torch.cdist(z, z).square() / 4)
-    gram = gram + u @ u.mT * (gram if flexible else 1.0)
-    values, vectors = torch.linalg.eigh(gram)
-    along, free = vectors.mT @ (measured / size), torch.full_like(ours, torch.inf)
-    for ridge in (1e-6, 1e-4, 1e-2, 1.0):
-        inverse = 1 / (values.clamp_min(0) + ridge)
-        left_out = vectors @ (inverse[:, None] * along) / (vectors.square() @ inverse)[:, None]
-        free = torch.minimum(free, left_out.square().mean(0))
-    if not flexible:
-        # A fit to runs may give up a little of one derivative for another, so only the total counts.
-        ours, free = ours.mean(), free.mean()
-    return bool(((ours > _SMALL**2) & (ours > 4 * free)).any())
-
-
-def _gives_out_energy(logs: Sequence[Trajectory]) -> bool:
-    """A passive port can give back what it stored, but not at a steady rate. Offsets are taken out first."""
-    ports = [(log.u, log.y) for log in logs if log.u is not None and log.y is not None]
-    if not ports:
-        return False
-    u, y = (torch.cat(signals).detach().double() for signals in zip(*ports, strict=True))
-    u, y = u - u.nanmean(0), y - y.nanmean(0)
-    power = (u * y).nansum(1)
-    typical = (u.square().nanmean(0) * y.square().nanmean(0)).sqrt().sum()
-    return all(bool(part.mean() < -0.05 * typical) for part in power.tensor_split(3))
-
-
-def _grows_by_itself(log: Trajectory) -> bool:
-    if len(log) < 30 or (log.u is not None and log.u.diff(dim=0).nan_to_num().any()):
-        return False
-    signals = torch.cat([signal for signal in (log.x, log.y, log.z) if signal is not None], 1)
-    first, middle, last = ((part - part.nanmean(0)).square().nanmean(0) for part in signals.tensor_split(3))
-    return bool(((middle > 2 * first) & (last > 2 * middle)).all())
-
-
-def _on_a_hill(model: PortHamiltonian, x: Tensor, scale: Tensor) -> bool:
-    """Return whether H curves down in two directions, or its only one, over most of the data."""
-    x, step = x[:: 1 + len(x) // 200], 1e-4 * scale
-    hessian = (model.effort(x[:, None] + step.diag()) - model.effort(x)[:, None]) * scale
-    curvatures = torch.linalg.eigvalsh((hessian + hessian.mT).nan_to_num())
-    falling = (curvatures < -0.01 * curvatures.abs().amax(1, keepdim=True)).sum(1)
-    return bool((falling >= min(2, model.n_states)).double().mean() > 0.8)
+        message = "There is too little data: no state moves, so the model says nothing about the motion."
+        return [DataWarning(message, "too_little_data")]
+    causes, knowledge = {warning.cause for warning in said}, fit.assembly.library.knowledge
+    found: list[DataWarning] = []
+    if not isinstance(data, Samples) and "closed_loop" not in causes and "G" not in knowledge.known:
+        found += controller_with_memory(data, fit.error)
+    if not causes & _EXPLAIN_A_POOR_FIT:
+        found += list(not_passive(fit, model, data, x)) or misfit(residuals, model, knowledge)
+    return found
