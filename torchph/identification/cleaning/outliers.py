@@ -18,14 +18,14 @@ _FREQUENT = 3
 _EDGES_ASKED = 20
 
 
-def wild(values: ndarray) -> ndarray:
+def wild(values: ndarray, gap: float = _WILD) -> ndarray:
     """Flag the few values that a wide gap parts from all the others. Their order does not matter."""
     ranked, few = np.sort(values), int(_MOST_WILD * len(values))
     if len(values) < LEAST_READINGS or ranked[few] == ranked[-1 - few]:
         return np.zeros(len(values), bool)
 
     def end(outward: ndarray, other_end: float) -> float:
-        gaps = abs(np.diff(outward)) > _WILD * abs(outward[:-1] - other_end)
+        gaps = abs(np.diff(outward)) > gap * abs(outward[:-1] - other_end)
         return outward[gaps.argmax() if gaps.any() else -1]
 
     return (values < end(ranked[few::-1], ranked[-1 - few])) | (values > end(ranked[-1 - few :], ranked[few]))

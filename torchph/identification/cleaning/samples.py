@@ -1,6 +1,7 @@
 """Bad cells in samples, which have no neighbours in time. A sample with one is left out whole."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from torchph.identification.cleaning.series import LEAST_READINGS
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import predict
 
+# A state or an input this many times the range of the others away from them would get a term of its own.
+_APART = 1.0
 # An outlier's miss is this many times the one that nine in ten stay below: 8 deviations of a white noise.
 _OUTLYING = 5.0
 # It is also this many times the median miss of its nearest samples, which would share an error of the model.
@@ -24,16 +27,23 @@ _CHUNK = 4096
 
 
 def wild_samples(samples: Samples) -> list[Fault]:
-    """Return the cells that are far from all others of their column."""
-    columns = zip(_names(samples), _columns(samples), strict=False)
-    found = [(name, wild(column.detach().cpu().double().numpy())) for name, column in columns]
-    n, m = samples.n_states, samples.n_inputs
-    answered = np.any([flags for _, flags in found[n + m :]], 0)
-    driven = np.any([flags for _, flags in found[: n + m]], 0)
-    # A far state or input with a far derivative may be a real sample. Its residual will tell.
-    return merged(
-        [Fault(0, name, "sample", np.flatnonzero(flags & (answered != driven))) for name, flags in found]
-    )
+    """Return the cells that are far from all others of their column, with no echo in their own sample.
+
+    A far state or input with an unusual derivative may be real.
+    """
+    split, names = samples.n_states + samples.n_inputs, _names(samples)
+    far = [wild(column, _APART) for column in islice(_columns(samples), split)]
+    driven, echoed, faults = np.any(far, 0), np.zeros(len(samples), bool), []
+    if driven.all():
+        return []
+    for name, column in islice(zip(names, _columns(samples), strict=True), split, None):
+        echoed |= (column < column[~driven].min()) | (column > column[~driven].max())
+        faults.append(Fault(0, name, "sample", np.flatnonzero(wild(column) & ~driven)))
+    faults += [
+        Fault(0, name, "sample", np.flatnonzero(flags & ~echoed))
+        for name, flags in zip(names, far, strict=False)
+    ]
+    return merged(faults)
 
 
 def missed_samples(
@@ -96,6 +106,7 @@ def _names(samples: Samples) -> list[str]:
     return [*names.states, *names.inputs, *(f"d{name}/dt" for name in names.states), *outputs]
 
 
-def _columns(samples: Samples) -> Iterator[Tensor]:
+def _columns(samples: Samples) -> Iterator[ndarray]:
     for table in (samples.x, samples.u, samples.dx, samples.y):
-        yield from () if table is None else table.unbind(1)
+        for column in () if table is None else table.unbind(1):
+            yield column.detach().cpu().double().numpy()

@@ -27,7 +27,7 @@ _FEW_SIGNALS = 6
 def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowledge) -> list[DataWarning]:
     """Return one warning at most, of the worst signal that calls for one."""
     errors, white = residuals.errors, residuals.is_white()
-    for c in np.argsort(-errors)[: (errors > _NOTABLE).sum()]:
+    for c in np.argsort(-errors)[: (errors > _NOTABLE).sum()].tolist():
         pattern = _pattern(residuals, c)
         if pattern or (errors[c] > _LASTING and not white[c]):
             noise = "" if white[c] else f", and white noise accounts for only {residuals.white[c]:.1%}"
