@@ -15,6 +15,7 @@ from torchph.kernels import Constant, Gaussian, Matern, Periodic, Polynomial
 from torchph.model import learned
 from torchph.model.blueprint import _storable
 from torchph.model.sensor import Readout, Sensor
+from torchph.model.sums import Gated, PartSum
 
 # The user's own functions, and what has no part in the equations.
 NO_FORM = {"UserPart", "UserSensor", "Region", "NetworkRegion", "Posterior"}
@@ -74,6 +75,21 @@ def known(draw):
     return ph.PortHamiltonian(2, 1, H=A @ A.T, J=A - A.T, R=B @ B.T, G=draw(2, 1), sensor=draw(2, 3))
 
 
+def sums(draw):
+    model, other = known(draw), known(draw)
+
+    def gated(part, signed):
+        gate = Gated(part, draw(1).exp(), signed)
+        gate.weight.data -= 0.7
+        return gate
+
+    for role, own in model.parts.items():
+        kind = learned.EnergySum if role == "H" else PartSum
+        model.parts[role] = kind([own, gated(other.parts[role], role in "JG")])
+    model.sensor = PartSum([model.sensor, gated(other.sensor, True)])
+    return model
+
+
 def network(draw):
     hiding, mapped = of_kernels(Gaussian, Exact(draw(3, 3))), known(draw)
     hiding.n_hidden, hiding.sensor = 1, draw(1, 5)
@@ -91,6 +107,7 @@ CASES = {
     "waves": lambda draw: of_kernels(KERNELS["product"], RandomFourier(9)),
     "terms": of_terms,
     "known": known,
+    "sums": sums,
     "network": network,
 }
 
@@ -126,7 +143,7 @@ def test_values_and_jacobians_inside_and_far_outside_the_data(name, draw):
         assert_close(lowered.tape(jacobian).bind()(at), torch.stack(rows, 1))
 
 
-@pytest.mark.parametrize("name", ["terms", "gaussian", "network"])
+@pytest.mark.parametrize("name", ["terms", "gaussian", "sums", "network"])
 def test_free_weights_and_their_slopes(name, draw):
     model, free, size = CASES[name](draw), {}, 0
     for module in model.modules():

@@ -15,7 +15,16 @@ from torchph.model.blueprint import _storable
 # Files that a release wrote, each with what its model then answered. They are never regenerated.
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.safetensors"))
 # Remove this once a version 2 file holds them.
-NOT_YET_SAVED = {"Resistors", "Ridges", "LinearSensor", "NetworkSensor", "Readout", "Sensor"}
+NOT_YET_SAVED = {
+    "Resistors",
+    "Ridges",
+    "LinearSensor",
+    "NetworkSensor",
+    "Readout",
+    "Sensor",
+    "PartSum",
+    "Gated",
+}
 
 
 @pytest.fixture

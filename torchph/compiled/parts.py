@@ -34,6 +34,7 @@ from torchph.model.network import (
 )
 from torchph.model.resistors import Resistors
 from torchph.model.sensor import LinearSensor, Readout, Sensor
+from torchph.model.sums import Gated, PartSum
 
 
 class Lowering:
@@ -151,12 +152,24 @@ def _sensor(lower: Lowering, part: Sensor, x: Symbols, v: Symbols) -> Symbols:
     return s if part.curve is None else lower(part.curve, s)
 
 
+def _sum(lower: Lowering, part: EnergySum | PartSum, *signals: Symbols) -> Symbols:
+    return reduce(add, (lower(term, *signals) for term in part.terms))
+
+
+def _gated(lower: Lowering, part: Gated, *signals: Symbols) -> Symbols:
+    g = lower.graph.symbols(lower.coefficients(part))
+    g = g if part.signed else g.level(np.zeros(1), np.full(1, np.inf)) * 2.0 - g
+    return lower(part.part, *signals) * g[0]
+
+
 _FORMS: dict[type, Any] = {
     Energy: lambda lower, part, x: lower.expand(part, x)[0, 0],
     Bowl: _bowl,
     Wall: _wall,
     QuadraticEnergy: _quadratic,
-    EnergySum: lambda lower, part, x: reduce(add, (lower(term, x) for term in part.terms)),
+    EnergySum: _sum,
+    PartSum: _sum,
+    Gated: _gated,
     ConstantMatrix: lambda lower, part, x: array(part.matrix),
     Interconnection: _interconnection,
     Dissipation: _dissipation,

@@ -48,6 +48,14 @@ def check_function(entry: Entry) -> None:
     entry.require(isinstance(entry["function"], UserFunction), "function must name a function of yours")
 
 
+def check_gate(entry: Entry, *, may_be_signed: bool) -> Entry:
+    """Check a `Gated`, and return the part behind the gate."""
+    check_gain(entry, 1)
+    entry.require(isinstance(entry["signed"], bool), "signed must be true or false")
+    entry.require(may_be_signed or not entry["signed"], "the gate of an H or an R must not be signed")
+    return entry.child("part")
+
+
 def _user_part(entry: Entry, role: str) -> None:
     check_function(entry)
     # The role decides what is done with the function's value. Any matrix will do for G.
@@ -109,6 +117,15 @@ def _constant(entry: Entry, role: str, block: Block, columns: int) -> None:
     _structured(entry, entry.tensor("matrix", block.n, columns), role)
 
 
+def _matrix_sum(entry: Entry, role: str, block: Block, columns: int) -> None:
+    for term in entry.children("terms"):
+        check_matrix(term, role, block, columns)
+
+
+def _gated_matrix(entry: Entry, role: str, block: Block, columns: int) -> None:
+    check_matrix(check_gate(entry, may_be_signed=role != "R"), role, block, columns)
+
+
 def _square(entry: Entry, role: str, block: Block, columns: int) -> None:
     entry.require(columns == block.n, f"the matrix is square, but must have {columns} columns")
     check_expansion(entry, block.n, block.n, None if entry.node.kind == "Dissipation" else block.n)
@@ -149,10 +166,16 @@ ENERGIES: Rules = {
     "Bowl": _bowl,
     "Wall": _wall,
     "EnergySum": _energy_sum,
+    "Gated": lambda entry, n: check_energy(check_gate(entry, may_be_signed=False), n),
     "NetworkEnergy": _network_energy,
     "UserPart": lambda entry, n: _user_part(entry, "H"),
 }
-_ANY: Rules = {"ConstantMatrix": _constant, "UserPart": lambda entry, role, *_: _user_part(entry, role)}
+_ANY: Rules = {
+    "ConstantMatrix": _constant,
+    "PartSum": _matrix_sum,
+    "Gated": _gated_matrix,
+    "UserPart": lambda entry, role, *_: _user_part(entry, role),
+}
 MATRICES: dict[str, Rules] = {
     "J": _ANY | {"Interconnection": _square, "NetworkMatrix": _network_matrix},
     "R": _ANY | {"Dissipation": _square, "Resistors": _resistors, "NetworkMatrix": _network_matrix},

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchph.model.checks.core import Block, check_expansion, check_function, check_own
+from torchph.model.checks.core import Block, check_expansion, check_function, check_gate, check_own
 from torchph.model.checks.entry import Entry, Rules
 
 
@@ -41,6 +41,12 @@ def _sensor(entry: Entry, block: Block, m: int) -> int:
     if entry["curve"] is not None:
         check_input_map(entry.child("curve"), count)
     return count
+
+
+def _sensor_sum(entry: Entry, block: Block, m: int) -> int | None:
+    counts = {check_sensor(term, block, m) for term in entry.children("terms")}
+    entry.require(len(counts - {None}) <= 1, "the terms must give the same number of readings")
+    return None if None in counts else counts.pop()
 
 
 def _network_sensor(entry: Entry, block: Block, m: int) -> int | None:
@@ -87,6 +93,8 @@ INPUT_MAPS: Rules = {
 READOUTS: Rules = {"Readout": _readout}
 SENSORS: Rules = {
     "Sensor": _sensor,
+    "PartSum": _sensor_sum,
+    "Gated": lambda entry, block, m: check_sensor(check_gate(entry, may_be_signed=True), block, m),
     "LinearSensor": lambda entry, block, m: len(entry.tensor("matrix", None, block.n + m)),
     "NetworkSensor": _network_sensor,
     "UserSensor": lambda entry, block, m: check_function(entry),
