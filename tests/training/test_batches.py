@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 import torchph as ph
 from torchph.training import PortHamiltonianDataModule
 from torchph.training.batches import Batches, Share
-from torchph.training.windows import WindowTable, rollout_residuals
+from torchph.training.windows import Channels, WindowTable, rollout_residuals
 
 ALONE = Share(0, 1, None)
 
@@ -86,7 +86,10 @@ def test_the_true_model_has_no_rollout_error_on_an_uneven_clock(hold):
     x[6, 0] = np.nan
     model = ph.PortHamiltonian(2, 1, H=[[2, 0], [0, 1]], J=[[0, 1], [-1, 0]], R=[[0, 0], [0, 0.3]], G=[0, 1])
     table = WindowTable([ph.Trajectory(t=t, x=x, u=u, y=y)], length=4, hold=hold)
-    coarse, fine = (rollout_residuals(model, table[torch.arange(7)], substeps=count) for count in (1, 4))
+    coarse, fine = (
+        rollout_residuals(model, table[torch.arange(7)], substeps=count, channels=Channels(2, 1))
+        for count in (1, 4)
+    )
     assert fine.shape == (7, 4, 3)
     assert fine.abs().max() < min(1e-5, coarse.abs().max() / 50)
 

@@ -87,3 +87,26 @@ def test_a_checkpoint_holds_no_code_and_comes_back_in_float64(new_model, samples
     loaded = Module.load_from_checkpoint("a.ckpt", model=new_model(8), weights_only=True)
     torch.testing.assert_close(weights(loaded.model), weights(model), rtol=0, atol=0)
     assert (loaded.learning_rate, loaded.model.names) == (0.02, samples.names)
+
+
+@pytest.mark.parametrize("start", ["linear", "current"])
+def test_hidden_states_depend_neither_on_processes_nor_on_a_break(
+    new_model, log, trainer, weights, two_processes, tmp_path, start
+):
+    def train(checkpoint=None, **options):
+        model = new_model(8)
+        if start == "current":
+            known = new_model(H=[[2, 0], [0, 1]], J=[[0, 1], [-1, 0]], R=[[0, 0], [0, 0.3]], G=[0, 1])
+            model = ph.training.extend(known, H=True, R=True, G=Port(), states=log.x)
+        model.n_hidden = 1
+        data = Data(
+            ph.Trajectory(t=log.t, x=log.x[:, 0], u=log.u)[:120], validation=0.2, batch_size=33, window=3
+        )
+        module = Module(model, loss="rollout", start=start, learning_rate=1e-3)
+        trainer(max_epochs=2, **options).fit(module, data, ckpt_path=checkpoint, weights_only=True)
+        return weights(model)
+
+    keep = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, every_n_train_steps=3)
+    unbroken = train(callbacks=keep, enable_checkpointing=True)
+    torch.testing.assert_close(train(tmp_path / "step=3.ckpt"), unbroken, rtol=0, atol=0)
+    torch.testing.assert_close(train(**two_processes), unbroken, rtol=1e-5, atol=1e-7)

@@ -6,7 +6,7 @@ import torch
 
 import torchph as ph
 from torchph.solvers.delayed import delayed_differences
-from torchph.training.windows import WindowTable, rollout_residuals
+from torchph.training.windows import Channels, WindowTable, rollout_residuals
 
 
 @pytest.fixture(params=["fit", "lightning"])
@@ -18,8 +18,8 @@ def train(request, trainer):
     return ph.fit if request.param == "fit" else by_lightning
 
 
-def test_what_only_identify_can_fit_is_refused(train, new_model, log):
-    with pytest.raises(ValueError, match=r"sensors \(z1\), which only identify"):
+def test_derivatives_cannot_fit_a_sensor(train, new_model, log):
+    with pytest.raises(ValueError, match="sensors.*, which only (identify|the rollout loss)"):
         train(new_model(), ph.Trajectory(t=log.t, x=log.x, u=log.u, z=log.y))
     with pytest.raises(ValueError, match="sensor has weights"):
         train(new_model(sensor=torch.nn.Bilinear(2, 1, 1)), log)
@@ -66,7 +66,7 @@ def test_a_log_gives_the_input_as_it_arrives_and_nothing_that_is_unknown(hold, j
         assert len(samples) >= 38 - 3 * span
         torch.testing.assert_close(samples.dx, model(samples.x, samples.u))
     table = WindowTable([broken], length=4, hold=hold, delay=DELAY)
-    errors = rollout_residuals(model, table[:], substeps=2)
+    errors = rollout_residuals(model, table[:], substeps=2, channels=Channels(1))
     assert len(table) >= 20 and errors.shape == (len(table), 4, 1) and errors.abs().max() < 1e-12
 
 

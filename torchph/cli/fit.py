@@ -21,6 +21,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from torchph.cli.console import say
 from torchph.cli.fit_checkpoints import Experiment, LastCheckpoint, WholeCheckpoints, read_checkpoint
+from torchph.cli.fit_encoding import Utf8Parser
 from torchph.cli.fit_messages import ShortHelp, plain_message
 from torchph.cli.fit_sections import data_section, model_section
 from torchph.errors import FitError
@@ -65,6 +66,7 @@ class _Command(LightningCLI):
                 "formatter_class": ShortHelp,
                 "exit_on_error": False,
             },
+            parser_class=Utf8Parser,
             save_config_kwargs={"overwrite": True},
             args=argv,
             run=False,
@@ -81,6 +83,7 @@ class _Command(LightningCLI):
         ):
             parser.add_argument(f"--{name}", type=kind, default=default, help=text)
         parser.link_arguments("data", "model.data", apply_on="instantiate")
+        parser.link_arguments(("out", "ckpt_path"), "model.folders", compute_fn=_run_folders)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         with self._plain_errors():
@@ -115,7 +118,7 @@ class _Command(LightningCLI):
             f"{part}.{name}": value for part in ("data", "model") for name, value in dumped[part].items()
         }
         settings = {name: value for name, value in settings.items() if name not in _MOVABLE}
-        loaded = self.model.parameters() if self.config.model.file else ()
+        loaded = self.model.parameters() if self.config.model.file or self.config.model.identify else ()
         self.experiment = Experiment(settings, self.datamodule, loaded)
         callbacks, plugins = [*_listed(given.callbacks), self.experiment], _listed(given.plugins)
         if given.enable_checkpointing is not False:
@@ -149,6 +152,8 @@ class _Command(LightningCLI):
                 f", {name} {float(value):.4g}" for name, value in trainer.callback_metrics.items()
             )
             say(f"Ended after step {trainer.global_step}{figures}")
+            if self.model.refinement is not None:
+                say("The model began with val_loss {:.4g}, and has {:.4g}".format(*self.model.refinement))
             say(f"Wrote {self.model.path}")
 
     @contextmanager
@@ -175,6 +180,14 @@ class _Command(LightningCLI):
                 "or start afresh there with --resume false."
             )
         return self.last
+
+
+def _run_folders(out: str, checkpoint: str | None) -> list[str]:
+    """Return this run's folder, and that of the run whose checkpoint it goes on from."""
+    earlier = (
+        [] if checkpoint in (None, "last") else [Path(str(checkpoint)).expanduser().absolute().parent.parent]
+    )
+    return [os.fspath(folder) for folder in (Path(out).expanduser().absolute(), *earlier)]
 
 
 def _listed(value: Any) -> list[Any]:

@@ -54,11 +54,9 @@ class Experiment(Callback):
         self, settings: dict[str, Any], data: PortHamiltonianDataModule, loaded: Iterable[Tensor]
     ) -> None:
         self.settings = settings
-        samples = data.samples(100_000)
-        signals = [s.double() for s in (samples.x, samples.dx, samples.u, samples.y) if s is not None]
         # Sums, unlike a hash, forgive the rounding of another machine.
         self.sums = {
-            "the data": [len(samples), *torch.cat(signals, 1).square().sum(0).tolist()],
+            "the data": _sums(data),
             "model.file": [float(weight.detach().double().square().sum()) for weight in loaded],
         }
 
@@ -77,8 +75,21 @@ class Experiment(Callback):
                 return f"{name} was {settings.get(name)}, and is now {self.settings.get(name)}"
         for name, own in self.sums.items():
             if len(sums[name]) != len(own) or not all(map(math.isclose, sums[name], own)):
-                return f"{name} has changed"
+                found = name == "model.file" and self.settings.get("model.identify")
+                return f"{'the identified model' if found else name} has changed"
         return None
+
+
+def _sums(data: PortHamiltonianDataModule) -> list[float]:
+    signals: list[Tensor | None]
+    if (data.names.sensors or not data.names.states) and isinstance(logs := data.training_data(), list):
+        columns = [[log.t[:, None] - log.t[0], log.x, log.u, log.y, log.z] for log in logs if len(log)]
+        signals = [None if own[0] is None else torch.cat(own) for own in zip(*columns, strict=True)]
+    else:
+        samples = data.samples(100_000)
+        signals = [samples.x, samples.dx, samples.u, samples.y]
+    table = torch.cat([signal.double() for signal in signals if signal is not None], 1)
+    return [len(table), *table.square().nansum(0).tolist()]
 
 
 def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[str, Any]:

@@ -5,21 +5,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import torch
 from jsonargparse.typing import path_type
 from torch import nn
 
 from torchph.cli.circuit import circuit_samples
 from torchph.cli.fit_examples import simulated
+from torchph.cli.fit_identified import identified
+from torchph.cli.fit_models import feature_choice, new_model, with_additions
 from torchph.data import Names, Samples, Trajectory
 from torchph.data.reading import read_log, read_samples
 from torchph.data.samples import joined
-from torchph.features import Exact, Nystrom, RandomFourier
-from torchph.features.base import Features
-from torchph.kernels import Gaussian, Kernel
-from torchph.model import PortHamiltonian, load
+from torchph.kernels import Kernel
+from torchph.model import load
 from torchph.solvers.problem import Start
-from torchph.solvers.scales import typical_size
 from torchph.training import PortHamiltonianDataModule, PortHamiltonianModule
 
 if TYPE_CHECKING:
@@ -30,9 +28,7 @@ else:
 
 Columns = str | list[str] | None
 Part = Kernel | list[list[float]] | list[float] | nn.Module | None
-# The default length scale, in standard deviations of each state.
-_WIDTH = 3.0
-_LANDMARK_ROWS = 65536
+_IDENTIFY_OPTIONS = ("angles", "zeros", "input_map")
 
 
 def data_section(
@@ -44,6 +40,7 @@ def data_section(
     derivatives: Columns = None,
     inputs: Columns = None,
     outputs: Columns = None,
+    sensors: Columns = None,
     arrays: Located | None = None,
     example: Literal["circuit", "pendulum", "chain"] | None = None,
     rows: int = 10_000,
@@ -63,7 +60,8 @@ def data_section(
         derivatives: The columns of dx/dt. With them, the files hold samples and need no time.
         inputs: The columns of u.
         outputs: The columns of y, one for each input.
-        arrays: A folder with x.npy and either dx.npy or t.npy, and optionally u.npy and y.npy.
+        sensors: The columns of z, which are any other readings of a log.
+        arrays: A folder with x.npy and dx.npy, or t.npy and x.npy or z.npy; and optionally u.npy and y.npy.
         example: Built-in data: the paper's sixteen samples, or a simulated rig.
         rows: How many rows of the rig to simulate.
         noise: The rig's measurement noise, as a share of each signal's spread.
@@ -82,12 +80,14 @@ def data_section(
     def read(paths: Any) -> Samples | list[Trajectory]:
         paths = paths if isinstance(paths, list) else [paths]
         if not derivatives:
-            return [read_log(path, time=time, dt=dt, **roles) for path in paths]
+            return [read_log(path, time=time, dt=dt, sensors=sensors or (), **roles) for path in paths]
+        if sensors:
+            raise ValueError("Samples have no sensors. Leave out data.sensors or data.derivatives.")
         return joined([read_samples(path, derivatives=derivatives, **roles) for path in paths])
 
     data: Samples | Trajectory | list[Trajectory]
     if arrays is not None:
-        data = _mapped(Path(arrays), Names(time=time or "t", **roles))
+        data = _mapped(Path(arrays), Names(time=time or "t", sensors=sensors or (), **roles))
     elif example is not None:
         data = (
             circuit_samples()
@@ -103,70 +103,104 @@ def data_section(
 def model_section(
     data: PortHamiltonianDataModule,
     *,
+    folders: list[str],
     H: Part = None,
     J: Part = None,
     R: Part = None,
     G: Part = None,
+    sensor: list[list[float]] | list[float] | nn.Module | None = None,
+    hidden: int | Literal["auto"] | None = None,
+    delay: float | list[float] | None = None,
     features: Literal["fourier", "nystrom", "exact"] = "fourier",
     count: int = 128,
     seed: int = 0,
     file: Located | None = None,
+    identify: bool | dict[str, Any] | None = None,
+    add: dict[str, bool | Part] | None = None,
     start: Start | None = None,
     **options: Any,
 ) -> PortHamiltonianModule:
     """The model, and how it is trained.
 
     Args:
+        folders: Where an identified model is kept.
         H: A kernel to learn the energy from, the matrix Q of a known ½ xᵀQx, or a module of your own. A part
             that is left out is learned from a Gaussian kernel three standard deviations of each state wide.
         J: A kernel, a known matrix or a module.
         R: A kernel, a known matrix or a module.
         G: A kernel, a known matrix or a module.
+        sensor: The matrix C or [C D], or a module of (x, v). By default each sensor reads one hidden state.
+        hidden: How many states the logs do not measure. With identify it may be auto.
+        delay: The dead time of the inputs. By default there is none, or identify finds it.
         features: How kernels become finite bases.
         count: The number of Fourier features, or of Nyström landmarks.
         seed: Seeds the Fourier features.
         file: A model file to train further, in place of the parts and features.
-        start: Where training starts. By default the linear fit, or the current weights of a model file.
+        identify: Start from what identify finds in the training data: true, or its options angles, zeros
+            and input_map. H, J, R and G are then parts that it is given.
+        add: For any of H, J, R, G and sensor, what to add to the identified or saved model: true for the
+            default kernel, a kernel, a matrix or a module.
+        start: Where training starts. By default the linear fit, or an identified or saved model as it is.
     """
-    parts = {"H": H, "J": J, "R": R, "G": G}
-    if file is None:
-        model = _new_model(data, parts, _features(data, features, count, seed))
-    else:
-        modules = {role: part for role, part in parts.items() if part is not None}
+    parts: dict[str, Any] = {"H": H, "J": J, "R": R, "G": G}
+    choice, found = feature_choice(features, count, seed), identify not in (None, False)
+    if file is not None and found:
+        raise ValueError("Give model.file or model.identify, not both.")
+    if found:
+        _require_left_out("model.identify", sensor=sensor)
+        if options.get("loss") != "rollout" and (hidden or data.names.sensors):
+            raise ValueError("Hidden states and sensors are trained by rollouts. Set model.loss to rollout.")
+        known = (
+            parts | {"hidden": hidden, "delay": delay, "hold": data.hold} | _identify_options(identify or {})
+        )
+        model = identified(data.training_data(), known, [Path(folder) for folder in folders])
+    elif file is not None:
+        _require_left_out("model.file", hidden=hidden, delay=delay)
+        modules = {role: part for role, part in (parts | {"sensor": sensor}).items() if part is not None}
         if any(isinstance(part, Kernel | list) for part in modules.values()):
             raise ValueError("model.file brings its own kernels and matrices. Leave out model.H, J, R and G.")
         model = load(file, modules=modules)  # type: ignore[arg-type]
-    start = start or ("linear" if file is None else "current")
+    elif add:
+        raise ValueError("model.add needs a model to add to. Give model.identify or model.file.")
+    else:
+        model = new_model(data, parts, choice, hidden=hidden, sensor=sensor, delay=delay)
+    if add:
+        model = with_additions(model, data, add, choice)
+    start = start or ("current" if found or file is not None else "linear")
     return PortHamiltonianModule(model, start=start, path=None, **options)
 
 
-def _new_model(data: PortHamiltonianDataModule, parts: dict[str, Any], features: Features) -> PortHamiltonian:
-    samples = data.samples(_LANDMARK_ROWS)
-    x = samples.x.to(torch.float64)
-    default = Gaussian(_WIDTH * typical_size(x - x.mean(0), fallback=x.abs().mean(0)))
-    parts = {role: default if part is None else part for role, part in parts.items()}
-    return PortHamiltonian(samples.n_states, samples.n_inputs, **parts, features=features)
+def _identify_options(given: bool | dict[str, Any]) -> dict[str, Any]:
+    options = given if isinstance(given, dict) else {}
+    if strangers := [name for name in options if name not in _IDENTIFY_OPTIONS]:
+        raise ValueError(
+            f"model.identify takes {', '.join(_IDENTIFY_OPTIONS)}, not {strangers[0]!r}. The rest comes from "
+            "data.hold, model.hidden, model.delay and model.H, J, R and G."
+        )
+    return options
 
 
-def _features(data: PortHamiltonianDataModule, kind: str, count: int, seed: int) -> Features:
-    if kind == "fourier":
-        return RandomFourier(count, seed=seed)
-    return Exact(data.samples().x) if kind == "exact" else Nystrom(data.samples(_LANDMARK_ROWS).x, count)
+def _require_left_out(source: str, **keys: Any) -> None:
+    if given := [name for name, value in keys.items() if value is not None]:
+        raise ValueError(f"{source} brings its own model.{given[0]}. Leave that out.")
 
 
 def _mapped(folder: Path, names: Names) -> Samples | Trajectory:
     if not folder.is_dir():
         raise ValueError(f"data.arrays must be a folder of .npy files, but there is no folder at {folder}.")
     found = {}
-    for name in ("t", "x", "dx", "u", "y"):
+    for name in ("t", "x", "dx", "u", "y", "z"):
         if (file := folder / f"{name}.npy").exists():
             try:
                 found[name] = np.lib.format.open_memmap(file, mode="r")
             except (ValueError, EOFError) as error:
                 raise ValueError(f"{file} is damaged, or is not a NumPy array of numbers: {error}") from None
-    if "x" not in found or not {"dx", "t"} & set(found):
-        raise ValueError(f"{folder} must hold x.npy, and dx.npy for samples or t.npy for a log.")
-    if "dx" in found:
-        found.pop("t", None)
+    if not any(pair <= set(found) for pair in ({"x", "dx"}, {"x", "t"}, {"z", "t"})):
+        raise ValueError(
+            f"{folder} must hold x.npy and dx.npy for samples, or t.npy and x.npy or z.npy for a log."
+        )
+    if {"x", "dx"} <= set(found):
+        found = {name: array for name, array in found.items() if name not in ("t", "z")}
         return Samples(**found, names=names)
+    found.pop("dx", None)
     return Trajectory(**found, names=names)

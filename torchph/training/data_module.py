@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
@@ -11,12 +12,12 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchph.data import Names, Samples, Trajectory
-from torchph.data.derivatives import require_no_sensors
 from torchph.data.trajectory import as_logs
 from torchph.features.limits import checked_count
 from torchph.simulation.inputs import require_hold
 from torchph.solvers.delayed import delayed_differences, unknown_start
 from torchph.training.batches import Batches, Share
+from torchph.training.first_states import Guess
 from torchph.training.windows import WindowTable
 
 Data: TypeAlias = Samples | Trajectory | Sequence[Trajectory]
@@ -67,7 +68,12 @@ class PortHamiltonianDataModule(LightningDataModule):
 
     def samples(self, rows: int | None = None) -> Samples:
         """Return the training samples, or at most `rows` spread evenly through them. Logs are differenced."""
-        return self._samples(rows, self.hold or "zero", ())
+        return self._training.samples(rows, self.hold or "zero", (), self.span)
+
+    def training_data(self) -> Samples | list[Trajectory]:
+        """Return the data that is not held out. What `identify` finds in it is validated fairly."""
+        data = self._training.data
+        return self.samples() if isinstance(data, Samples) else list(data)
 
     def train_dataloader(self) -> Batches:
         return self._served()[0]
@@ -82,16 +88,23 @@ class PortHamiltonianDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self._served()[0].load_state_dict(state_dict)
 
-    def _serve(self, serving: Serving, hold: str, share: Share, delay: Delay = ()) -> Samples:
-        """Lay out the batches of one run, and return some samples that stand for the training data."""
-        self._batches = []
+    def _serve(
+        self, serving: Serving, hold: str, share: Share, delay: Delay = (), guess: Guess | None = None
+    ) -> Samples:
+        """Lay out the batches of one run, and return some samples that stand for the training data.
+
+        `guess` gives the states of logs that do not measure them all.
+        """
+        self._batches, known = [], self._training
         for subset, name in ((self._training, "training"), (self._validation, "validation")):
             if subset is None:
                 continue
             training = subset is self._training
             table: Samples | WindowTable
             if serving == "windows":
-                table = subset.windows(self.window, hold, delay, name)
+                guessed = None if guess is None else subset.guessed(guess, self.window, name)
+                table = subset.windows(self.window, hold, delay, name, guessed)
+                known = guessed if guessed is not None and training else known
                 rows = torch.arange(0, len(table), 1 if training else self.window)
             else:
                 table, rows = subset.table(hold, delay, self.span, name)
@@ -103,13 +116,7 @@ class PortHamiltonianDataModule(LightningDataModule):
                     table, rows, size=self.batch_size, seed=self.seed if training else None, share=share
                 )
             self._batches.append(batches)
-        return self._samples(_PROBE_ROWS, hold, delay)
-
-    def _samples(self, most: int | None, hold: str, delay: Delay) -> Samples:
-        table, rows = self._training.table(hold, delay, self.span, "training")
-        if most is not None and checked_count(most, "rows") < len(rows):
-            rows = rows[torch.arange(most) * len(rows) // most]
-        return table if len(rows) == len(table) else table[rows]
+        return known.samples(_PROBE_ROWS, hold, delay, self.span)
 
     def _served(self) -> list[Batches]:
         if not self._batches:
@@ -127,48 +134,76 @@ class _Subset:
 
     @classmethod
     def of(cls, data: Any) -> "_Subset":
-        subset = cls(data if isinstance(data, Samples) else as_logs(data))
-        if isinstance(subset.first, Trajectory):
-            require_no_sensors(subset.first)
-        if subset.first.n_states == 0:
-            raise ValueError(
-                "Training needs every state measured, but the log has none. Use identify(hidden=)."
-            )
-        return subset
+        return cls(data if isinstance(data, Samples) else as_logs(data))
 
     def layout(self) -> str:
         first = self.first
-        return f"{first.n_states} states, {first.n_inputs} inputs and {'no ' * (first.y is None)}outputs"
+        sensors = f"{len(first.names.sensors)} sensors, " if first.names.sensors else ""
+        outputs = "no outputs" if first.y is None else "outputs"
+        return f"{first.n_states} states, {sensors}{first.n_inputs} inputs and {outputs}"
+
+    def guessed(self, guess: Guess, window: int, name: str) -> "_Subset":
+        """Return the logs with guesses of all states for x, and nothing else but u and y."""
+        logs = self.logs(name)
+        states = [guess(log).to(log.x) if len(log) > window else None for log in logs]
+        n = max((x.shape[1] for x in states if x is not None), default=1)
+        guessed = [log[:] for log in logs]
+        for log, x in zip(guessed, states, strict=True):
+            log.x, log.z = log.x.new_full((len(log), n), torch.nan) if x is None else x, None
+            log.names = replace(log.names, states=(), sensors=())
+        return _Subset(guessed)
+
+    def samples(self, most: int | None, hold: str, delay: Delay, span: int) -> Samples:
+        table, rows = self.table(hold, delay, span, "training")
+        if most is not None and checked_count(most, "rows") < len(rows):
+            rows = rows[torch.arange(most) * len(rows) // most]
+        return table if len(rows) == len(table) else table[rows]
 
     def table(self, hold: str, delay: Delay, span: int, name: str) -> tuple[Samples, Tensor]:
         if isinstance(self.data, Samples):
             return self.data, torch.arange(len(self.data)) if self.rows is None else self.rows
+        if not self.first.n_states:
+            raise ValueError("The logs measure no state, so they give no samples.")
         lag = torch.tensor(delay, dtype=torch.float64)
         if (key := (hold, delay if any(delay) else (), span)) not in self._differences:
+            logs = [log[:] for log in self.data]
+            for log in logs:
+                log.z = None
             try:
-                self._differences[key] = delayed_differences(self.data, lag, hold=hold, span=span)
+                self._differences[key] = delayed_differences(logs, lag, hold=hold, span=span)
             except ValueError as error:
                 raise ValueError(f"The {name} data is too short. {error}") from None
         samples = self._differences[key]
         return samples, torch.arange(len(samples))
 
-    def windows(self, length: int, hold: str, delay: Delay, name: str) -> WindowTable:
+    def windows(
+        self, length: int, hold: str, delay: Delay, name: str, guessed: "_Subset | None"
+    ) -> WindowTable:
+        states = None if guessed is None else [log.x for log in guessed.logs(name)]
+        # The caller reports inputs that are not the model's.
+        late = any(delay) and len(delay) == self.first.n_inputs
+        lag = torch.tensor(delay, dtype=torch.float64) if late else None
+        table = WindowTable(self.logs(name), length=length, hold=hold, delay=lag, states=states)
+        if not len(table):
+            raise ValueError(
+                f"The {name} data holds no window of {length} steps without a gap or a missing input. "
+                f"Use a shorter window, or more {name} data."
+                + (
+                    ""
+                    if states is None
+                    else " The first rows of each log only serve to find the hidden states."
+                )
+                + ("" if lag is None else f" {unknown_start(lag)}")
+            )
+        return table
+
+    def logs(self, name: str) -> list[Trajectory]:
         if isinstance(self.data, Samples):
             raise ValueError(
                 f"The rollout loss needs logs, but the {name} data is samples, which have no order in time. "
                 "Give logs, or use the derivative loss."
             )
-        # The caller reports inputs that are not the model's.
-        late = any(delay) and len(delay) == self.first.n_inputs
-        lag = torch.tensor(delay, dtype=torch.float64) if late else None
-        table = WindowTable(self.data, length=length, hold=hold, delay=lag)
-        if not len(table):
-            raise ValueError(
-                f"The {name} data holds no window of {length} steps without a gap or a missing input. "
-                f"Use a shorter window, or more {name} data."
-                + ("" if lag is None else f" {unknown_start(lag)}")
-            )
-        return table
+        return self.data
 
 
 def _split(whole: _Subset, validation: Any, seed: int) -> tuple[_Subset, _Subset | None]:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from dataclasses import asdict
 from numbers import Real
 from pathlib import Path
@@ -12,23 +13,24 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
 from torchph.data import Names, Samples
-from torchph.errors import FitError, SimulationError
+from torchph.errors import DataWarning, FitError, SimulationError
 from torchph.features.limits import checked_count
 from torchph.model import PortHamiltonian, save
 from torchph.model.known import require_structure
 from torchph.solvers import penalty
 from torchph.solvers.fitting import fit
-from torchph.solvers.objective import Penalties, require_frozen_sensor, residuals
+from torchph.solvers.objective import Penalties, residuals
 from torchph.solvers.problem import Solver, Start
-from torchph.solvers.unknowns import trainable
-from torchph.training import preparation
+from torchph.training import first_states, preparation
 from torchph.training.batches import Batch, Mean, Share
 from torchph.training.data_module import PortHamiltonianDataModule, Serving
 from torchph.training.optimiser import WhitenedAdam, frames, schedule
 from torchph.training.recovery import Recovery
-from torchph.training.windows import WindowTable, rollout_residuals
+from torchph.training.windows import Windows, WindowTable, rollout_residuals
 
 Loss = Literal["derivative", "rollout"]
+# The share of the mean squared residual that the integrator's own error may make up.
+_STEP_ERROR = 0.1
 
 
 class PortHamiltonianModule(LightningModule):
@@ -36,11 +38,13 @@ class PortHamiltonianModule(LightningModule):
 
     The loss is the mean squared residual, with each signal divided by its size in the training data. It is
     logged each epoch as `train_loss` and `val_loss`. A run by mini-batches ends with the weights that had
-    the lowest `val_loss`. A loss that is not finite raises `FitError`.
+    the lowest `val_loss`, and from start="current" those that it began with are among them. A loss that is
+    not finite raises `FitError`.
 
     Args:
         model: The model. It keeps its dtype, unless the trainer has precision="64-true".
-        loss: "derivative" compares dx/dt and y. "rollout" simulates windows of logs and compares x and y.
+        loss: "derivative" compares dx/dt and y. "rollout" simulates windows of logs and compares x, y and z.
+            Only that can train hidden states and sensors. It then fits each window's first state too.
         solver: `GaussNewton()` or `ConvexConcave()`, in place of mini-batches. Each epoch is then one call
             of `fit` that goes on from the last, until the solver has converged.
         start: "linear", "paper" or "current", as in `fit`.
@@ -52,6 +56,9 @@ class PortHamiltonianModule(LightningModule):
         train_kernels: Train the kernels' length scales too.
         substeps: Runge–Kutta steps from one row of a window to the next.
         path: The model file to write when the run ends.
+
+    Attributes:
+        refinement: The validation loss before and after a run by mini-batches from start="current", or None.
     """
 
     def __init__(
@@ -85,6 +92,8 @@ class PortHamiltonianModule(LightningModule):
         self.to(model.output_offset.dtype)
         self._started = self._converged = False
         self._best: dict[str, Any] = {}
+        self._origin: dict[str, Tensor] = {}
+        self.refinement: tuple[float, float] | None = None
         self._recovery = Recovery()
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
@@ -109,10 +118,17 @@ class PortHamiltonianModule(LightningModule):
         self._data, hold = data, data.hold or model.hold
         self._means = {"train_loss": Mean(), "val_loss": Mean()}
         share = Share(trainer.global_rank, trainer.world_size, model.output_offset.dtype)
-        self._probe = data._serve(serving, hold, share, tuple(model.delay.tolist()))
-        preparation.require_fitting(model, self._probe)
+        rollout = self.loss == "rollout"
+        channels = preparation.require_fitting(
+            model, data._training.first, rollout=rollout, window=data.window
+        )
+        guess = self._guess(data, hold, stage) if channels.states < model.n_states else None
+        self._channels, sensors = channels, preparation.sensor_sizes(data._training.data)
+        self._probe = data._serve(serving, hold, share, tuple(model.delay.tolist()), guess)
         scales = preparation.model_scales(model, self._probe)
-        self._sizes = torch.cat([scales.state if self.loss == "rollout" else scales.flow, scales.output])
+        leading = scales.state[: channels.states] if rollout else scales.flow
+        self._sizes = torch.cat([leading, scales.output[: channels.outputs], sensors])
+        self._state_sizes = scales.state
         if stage == "fit":
             self._begin(data, hold)
 
@@ -169,7 +185,12 @@ class PortHamiltonianModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         signals = {"names": asdict(self.model.names), "hold": self.model.hold}
-        checkpoint["torchph"] = {"best": self._best, "converged": self._converged, **signals}
+        checkpoint["torchph"] = {
+            "best": self._best,
+            "origin": self._origin,
+            "converged": self._converged,
+            **signals,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "torchph" not in checkpoint:
@@ -178,6 +199,7 @@ class PortHamiltonianModule(LightningModule):
         self._started = True
         saved = checkpoint["torchph"]
         self._best, self._converged = saved["best"], saved["converged"]
+        self._origin = saved.get("origin", {})
         # In a run, these come from the data.
         if self._trainer is None:
             self.model.names, self.model.hold = Names(**saved["names"]), saved["hold"]
@@ -186,8 +208,10 @@ class PortHamiltonianModule(LightningModule):
         self.trainer.should_stop |= self._converged and self.solver is not None
 
     def on_fit_end(self) -> None:
-        if self._best and self._best["step"] != self.global_step:
-            self._keep_the_better(self._best["weights"], self._weights())
+        if self._data.val_dataloader():
+            self._keep_the_best()
+        if not self._origin:
+            self._warn_of_long_steps()
         try:
             with torch.no_grad():
                 require_structure(self.model.R(self._probe.x), "R")
@@ -199,11 +223,17 @@ class PortHamiltonianModule(LightningModule):
                 save(self.model, self.path)
             self.trainer.strategy.barrier()
 
+    def _guess(self, data: PortHamiltonianDataModule, hold: str, stage: str) -> first_states.Guess:
+        if stage != "fit" or self._started or self.start == "current":
+            return first_states.observed(self.model, hold)
+        if self.model.region is not None:
+            raise ValueError(f"start={self.start!r} would discard what identify found. Use start='current'.")
+        return first_states.unlearned(self.model, data._training.logs("training"))
+
     def _begin(self, data: PortHamiltonianDataModule, hold: str) -> None:
         model, batches = self.model, data.train_dataloader()
-        require_frozen_sensor(model)
-        moving = dict(model.named_parameters()) if self.train_kernels else trainable(model)
-        if not any(parameter.requires_grad for parameter in moving.values()):
+        preparation.require_read_sensor(model, self._channels)
+        if not (moving := preparation.moving_weights(model, self.train_kernels)):
             raise ValueError("Every part of the model is known or frozen. Give a kernel for a part to learn.")
         if self.path is not None:
             if self.path.is_dir():
@@ -213,19 +243,38 @@ class PortHamiltonianModule(LightningModule):
         stages = 4 * table.length * table.pieces * self.substeps if isinstance(table, WindowTable) else 1
         if self.solver is None:
             preparation.require_room(model, stages * batches.size)
-        width = model.n_states + (0 if self._probe.y is None else model.n_inputs)
-        self._residual_count = len(batches.rows) * width
+        self._residual_count = len(batches.rows) * len(self._sizes)
         recovery = self._recovery
         recovery.remember(model)
         # The summary and the posterior describe parameters that are about to be replaced.
         recovery.change(
-            model, summary=None, posterior=None, hold=hold, names=preparation.names_for(model, self._probe)
+            model, summary=None, posterior=None, hold=hold, names=preparation.names_for(model, data.names)
         )
-        self._best, self._converged = {}, False
+        self._best, self._origin, self._converged, self.refinement = {}, {}, False, None
         if self.solver is None:
-            preparation.move_to_start(model, self._probe, "current" if self._started else self.start)
+            start = "current" if self._started else self.start
+            preparation.move_to_start(model, self._probe, start)
+            if start == "current":
+                self._origin = self._weights()
+                self._warn_of_long_steps()
             recovery.change(self, _started=True)
-            recovery.freeze(parameter for name, parameter in model.named_parameters() if name not in moving)
+            recovery.freeze(parameter for parameter in model.parameters() if parameter not in moving)
+
+    @torch.no_grad()
+    def _warn_of_long_steps(self) -> None:
+        """Training bends a model to make up for the integrator. Only a model that fits can show this."""
+        table = self._data.train_dataloader().table
+        if not isinstance(table, WindowTable) or not self.trainer.is_global_zero:
+            return
+        windows = table[torch.arange(0, len(table), 1 + len(table) // 64)].to(self.model.output_offset)
+        coarse, fine = (self._rollout_errors(windows, k * self.substeps) for k in (1, 2))
+        if (coarse - fine).square().mean() > _STEP_ERROR * fine.square().mean() + torch.finfo(fine.dtype).eps:
+            warnings.warn(
+                f"With substeps={self.substeps}, much of the loss is the integrator's own error, which "
+                "training builds into the model. Raise substeps.",
+                DataWarning,
+                stacklevel=2,
+            )
 
     def _solve(self, samples: Samples) -> None:
         start = "current" if self._started else self.start
@@ -243,28 +292,45 @@ class PortHamiltonianModule(LightningModule):
 
     def _squares(self, batch: Batch) -> Tensor:
         data = batch.data
-        if isinstance(data, Samples):
-            errors = residuals(self.model, data.x, data.dx, data.u, data.y)
-        else:
-            try:
-                errors = rollout_residuals(self.model, data, substeps=self.substeps)
-            except SimulationError:
-                errors = torch.full_like(data.measured, torch.nan)
-        return (errors / self._sizes[: errors.shape[-1]].to(errors)).square()
+        if not isinstance(data, Samples):
+            return self._rollout_errors(data, self.substeps).square()
+        errors = residuals(self.model, data.x, data.dx, data.u, data.y)
+        return (errors / self._sizes.to(errors)).square()
+
+    def _rollout_errors(self, windows: Windows, substeps: int) -> Tensor:
+        def scaled(own: Windows) -> Tensor:
+            errors = rollout_residuals(self.model, own, substeps=substeps, channels=self._channels)
+            return errors / self._sizes.to(errors)
+
+        try:
+            if self._channels.states == self.model.n_states:
+                return scaled(windows)
+            return first_states.refitted(scaled, windows, self._state_sizes.to(windows.first))
+        except SimulationError:
+            return torch.full_like(windows.measured, torch.nan)
 
     def _weights(self) -> dict[str, Tensor]:
         return {name: parameter.detach().cpu().clone() for name, parameter in self.model.named_parameters()}
 
-    def _keep_the_better(self, *candidates: dict[str, Tensor]) -> None:
-        """A run may end between two validations, so its last weights may never have been scored."""
+    def _keep_the_best(self) -> None:
+        """A run may end between two validations, so its first and last weights may never have been scored."""
+        candidates = [self._origin] if self._origin else []
+        if self._best and self._best["step"] != self.global_step:
+            candidates.append(self._best["weights"])
+        if not candidates:
+            return
+        candidates.append(self._weights())
 
         def score(weights: dict[str, Tensor]) -> float:
             self.model.load_state_dict(weights, strict=False)
-            batches = (batch for loader in self._data.val_dataloader() for batch in loader.unshared())
-            return sum(batch.rows * float(self._score(batch)) for batch in batches)
+            batches = self._data.val_dataloader()[0].unshared()
+            loss = sum(batch.rows * float(self._score(batch)) for batch in batches) / len(batches.rows)
+            return math.inf if math.isnan(loss) else loss
 
-        if self._data.val_dataloader():
-            self.model.load_state_dict(min(candidates, key=score), strict=False)
+        losses = [score(weights) for weights in candidates]
+        self.model.load_state_dict(candidates[losses.index(min(losses))], strict=False)
+        if self._origin:
+            self.refinement = losses[0], min(losses)
 
     def _log_mean(self, name: str) -> float | None:
         mean = self._means[name].take(self.trainer.strategy, self.model.output_offset.dtype)

@@ -6,6 +6,7 @@ change of coordinates lives in the optimiser: the model, its penalty and its fil
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,9 +16,10 @@ from torchph.data import Samples
 from torchph.features.limits import require_memory
 from torchph.model import PortHamiltonian
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, InputMatrix, Interconnection
+from torchph.model.sensor import Readout, Sensor
 from torchph.solvers.blocks import unknown_blocks
-from torchph.solvers.jacobian import FreeWeights
-from torchph.solvers.scales import Scales
+from torchph.solvers.scales import Scales, typical_size
+from torchph.training.extension import summands
 from torchph.training.preparation import model_scales
 
 # Directions of a Gram matrix below this share of the largest move ever more slowly. The data says
@@ -89,10 +91,44 @@ def frames(model: PortHamiltonian, samples: Samples) -> dict[Tensor, dict[str, T
     found: dict[Tensor, dict[str, Tensor]] = {}
     for block, own in unknown_blocks(model, samples):
         found |= frames(block, own)
-    for part in FreeWeights(model).parts:
+    terms = [
+        term for part in (*model.parts.values(), model.input_map, model.sensor) for term in summands(part)
+    ]
+    parts = [term.readout if isinstance(term, Sensor) else term for term in terms]
+    parts = [part for part in parts if isinstance(part, Expansion)]
+    samples, size = samples.to(model.output_offset), scales.state
+    if model.n_hidden:
+        effort = _spread(model.effort(samples.x))
+        scales, size = _OwnEfforts(**vars(scales), effort=effort), scales.energy / effort
+        # The gains that `identify` chose already say how much each state weighs.
+        parts = [part for part in parts if ((part.gain == 0) | (part.gain == 1)).all()]
+    for part in parts:
         if part.weight.requires_grad and part.gain.any():
-            found[part.weight] = _frame(part, _gram(part, samples, scales, model), _unit(part, scales))
+            read = isinstance(part, Readout)
+            unit = _spread(model.reading(samples.x, samples.u)) if read else _unit(part, scales)
+            found[part.weight] = _frame(part, _gram(part, samples, size, model), unit)
     return found
+
+
+@dataclass(frozen=True)
+class _OwnEfforts(Scales):
+    """Hidden states may hold very unequal shares of the energy, so each has its own size of ∇H."""
+
+    effort: Tensor
+
+    @property
+    def R_gain(self) -> Tensor:
+        return (self.flow / self.effort).sqrt()
+
+    @property
+    def J_gain(self) -> Tensor:
+        one_way = self.flow[:, None] / self.effort
+        return torch.minimum(one_way, one_way.mT)
+
+
+def _spread(signal: Tensor) -> Tensor:
+    signal = signal.cpu().double()
+    return typical_size(signal - signal.mean(0), fallback=signal.abs().mean(0))
 
 
 def _unit(part: Expansion, scales: Scales) -> Tensor:
@@ -108,12 +144,16 @@ def _unit(part: Expansion, scales: Scales) -> Tensor:
     return size.cpu().double().expand(part.gain.shape[1:]).flatten()
 
 
-def _gram(part: Expansion, samples: Samples, scales: Scales, model: PortHamiltonian) -> Tensor:
+def _gram(part: Expansion, samples: Samples, size: Tensor, model: PortHamiltonian) -> Tensor:
+    """`size` (n,) weighs the slopes of an energy's features in each state."""
+
     def designs() -> Iterator[Tensor]:
         for chunk in samples.chunks(_ROWS):
             x = chunk.x.to(part.gain)
             if isinstance(part, Energy):
-                yield (part.basis.gradient(x) * scales.state.to(x)[:, None]).flatten(0, 1)
+                yield (part.basis.gradient(x) * size.to(x)[:, None]).flatten(0, 1)
+            elif isinstance(part, Readout):
+                yield part.basis(x if chunk.u is None else torch.cat([x, model.port_input(chunk.u)], 1))
             else:
                 yield part.basis(chunk.u.to(x) if part is model.input_map and chunk.u is not None else x)
 

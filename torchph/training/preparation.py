@@ -1,30 +1,80 @@
 """What happens to a model before the first step."""
 
 import copy
+from dataclasses import replace
+from itertools import count, islice
 
 import torch
+from torch import Tensor
 
-from torchph.data import Names, Samples
+from torchph.data import Names, Samples, Trajectory
 from torchph.data.names import complete_names
 from torchph.features.limits import require_memory
+from torchph.features.ridges import Ridges
 from torchph.model import PortHamiltonian
-from torchph.solvers.objective import Penalties, learned_parts, require_matching
+from torchph.simulation.typical import typical
+from torchph.solvers.objective import Penalties, learned_parts
 from torchph.solvers.problem import Problem, Start
-from torchph.solvers.scales import Scales, measure
+from torchph.solvers.scales import Scales, measure, typical_size
+from torchph.solvers.unknowns import trainable
+from torchph.training.windows import Channels
 
 
-def require_fitting(model: PortHamiltonian, samples: Samples) -> None:
-    """Raise unless the model's signals are those of the data."""
-    if model.n_hidden:
+def require_fitting(
+    model: PortHamiltonian, data: Samples | Trajectory, *, rollout: bool, window: int
+) -> Channels:
+    """Return what the data measures of the model, or raise if the two do not belong together."""
+    k, sensors = data.n_states, data.n_sensors if isinstance(data, Trajectory) else 0
+    if not rollout and (model.n_hidden or sensors):
+        what = f"The model has {model.n_hidden} hidden states" if model.n_hidden else "The log has sensors"
+        raise ValueError(f"{what}, which only the rollout loss can train on. Give logs, and loss='rollout'.")
+    if not model.n_states - model.n_hidden <= k <= model.n_states:
+        hidden = f", of which {model.n_hidden} are hidden" if model.n_hidden else ""
+        advice = " If the last ones are not measured, set model.n_hidden." if k < model.n_states else ""
+        raise ValueError(f"The data has {k} states, but the model has {model.n_states}{hidden}.{advice}")
+    if data.n_inputs != model.n_inputs:
         raise ValueError(
-            f"The model has {model.n_hidden} hidden states, and training needs every state measured. "
-            "Fit it with identify(hidden=)."
+            f"The data has {data.n_inputs} inputs, but the model has {model.n_inputs}. "
+            "Give one column of u for each port, with zeros for a port that was not driven."
         )
-    require_matching(model, samples)
-    for group in ("states", "inputs"):
-        ours, theirs = getattr(model.names, group), getattr(samples.names, group)
+    if sensors and sensors != model.n_sensors:
+        raise ValueError(f"The log has {sensors} sensors, but the model has {model.n_sensors}.")
+    for group in ("states", "inputs", "sensors"):
+        theirs = getattr(data.names, group)
+        ours = getattr(model.names, group)[: len(theirs)]
         if ours != theirs and set(ours) == set(theirs):
             raise ValueError(f"The data has its {group} in the order {theirs}, but the model has {ours}.")
+    outputs = 0 if data.y is None else data.n_inputs
+    if k < model.n_states and window * (k + outputs + sensors) <= model.n_states:
+        raise ValueError(
+            f"A window of {window} steps has no more readings than its {model.n_states} first states can "
+            "explain, so it says nothing of the model. Use a longer window."
+        )
+    angles = [i for i in range(k) if typical(model).periodic[i]] if rollout else []
+    return Channels(k, outputs, sensors, angles)
+
+
+def require_read_sensor(model: PortHamiltonian, channels: Channels) -> None:
+    """Raise if the sensor has weights to learn, on which the loss does not depend."""
+    weights = () if model.sensor is None or channels.sensors else model.sensor.parameters()
+    if any(weight.requires_grad for weight in weights):
+        raise ValueError(
+            "The model's sensor has weights to learn, but the data has no readings z. To keep it as it is, "
+            "call model.sensor.requires_grad_(False)."
+        )
+
+
+def sensor_sizes(data: Samples | list[Trajectory]) -> Tensor:
+    """Return the spread of each sensor's readings, shaped (c,)."""
+    if isinstance(data, Samples) or not data[0].n_sensors:
+        return torch.zeros(0, dtype=torch.float64)
+    z = torch.cat([log.z for log in data if log.z is not None]).detach().cpu().double()
+    mean = z.nanmean(0)
+    if mean.isnan().any():
+        name = data[0].names.sensors[int(mean.isnan().nonzero()[0])]
+        raise ValueError(f"The sensor {name!r} has no reading in the training data.")
+    spread = (z - mean).square().nanmean(0).sqrt()
+    return typical_size(spread[None], fallback=mean.abs())
 
 
 def require_room(model: PortHamiltonian, evaluations: int) -> None:
@@ -39,10 +89,31 @@ def require_room(model: PortHamiltonian, evaluations: int) -> None:
     )
 
 
-def names_for(model: PortHamiltonian, samples: Samples) -> Names:
-    """Return the data's names, or the model's if the data's are only numbered."""
-    numbered = samples.names == complete_names(None, model.n_states, model.n_inputs)
-    return model.names if numbered else samples.names
+def names_for(model: PortHamiltonian, names: Names) -> Names:
+    """Return the data's names, or the model's if the data's are only numbered. Hidden states keep theirs."""
+    k = len(names.states)
+    if names == complete_names(None, k, model.n_inputs, len(names.sensors)):
+        return model.names
+    hidden = model.names.states[k:]
+    return (
+        with_hidden(names, len(hidden))
+        if {*hidden} & {*names.states}
+        else replace(names, states=(*names.states, *hidden))
+    )
+
+
+def with_hidden(names: Names, hidden: int) -> Names:
+    """Return the names, with so many more states."""
+    taken = {names.time, *names.states, *names.inputs, *names.outputs, *names.sensors}
+    fresh = (name for k in count(1) if (name := f"hidden{k}") not in taken)
+    return replace(names, states=(*names.states, *islice(fresh, hidden)))
+
+
+def moving_weights(model: PortHamiltonian, train_kernels: bool) -> set[Tensor]:
+    """Return the parameters to train."""
+    ridges = (module.weight for module in model.modules() if isinstance(module, Ridges))
+    found = model.parameters() if train_kernels else (*trainable(model).values(), *ridges)
+    return {weight for weight in found if weight.requires_grad}
 
 
 @torch.no_grad()

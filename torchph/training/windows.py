@@ -1,9 +1,10 @@
 """Short stretches of logs, and the error of simulating them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,19 +18,30 @@ from torchph.simulation.inputs import arrival, polynomial
 from torchph.simulation.timetable import timetable
 
 
+class Channels(NamedTuple):
+    """How many of x, y and z a log holds, and which of those states are compared around the circle."""
+
+    states: int
+    outputs: int = 0
+    sensors: int = 0
+    angles: Sequence[int] = ()
+
+
 @dataclass
 class Windows:
     """B windows of K steps, each in P pieces. P is 1 unless a delayed input changes between rows.
 
     `first` (B, n) holds their first states. `steps` (B, K P) and `laws` (B, K P, degree + 1, m) hold the
-    length of each piece and the polynomial that u follows in it. `measured` (B, K, ·) holds x, and y if it
-    was logged, at the end of each step, with NaN for a missing reading.
+    length of each piece and the polynomial that u follows in it. `measured` (B, K, ·) holds those of x, y and
+    z that were logged, at the end of each step, with NaN for a missing reading. `arrived` (B, K, m) holds
+    the input there.
     """
 
     first: Tensor
     steps: Tensor
     laws: Tensor
     measured: Tensor
+    arrived: Tensor
 
     def to(self, *args: Any, **kwargs: Any) -> "Windows":
         return Windows(*(tensor.to(*args, **kwargs) for tensor in vars(self).values()))
@@ -38,25 +50,36 @@ class Windows:
 class WindowTable:
     """All windows of `length` steps in some logs. Index it by a tensor of window numbers.
 
-    A window starts at a row with every state measured, and holds no gap and no missing input. Under a
-    `delay` (m,), the same goes for the time in which its input was sent.
+    A window starts at a row with every state known, and holds no gap and no missing input. Under a
+    `delay` (m,), the same goes for the time in which its input was sent. `states` (T, n) are guesses along
+    each log, which take the place of its x as first states.
     """
 
     def __init__(
-        self, logs: Sequence[Trajectory], *, length: int, hold: str, delay: Tensor | None = None
+        self,
+        logs: Sequence[Trajectory],
+        *,
+        length: int,
+        hold: str,
+        delay: Tensor | None = None,
+        states: Sequence[Tensor] | None = None,
     ) -> None:
-        self.length, self.n_states = length, logs[0].n_states
-        stretches = [stretch for log in logs for stretch in _unbroken(log) if len(stretch) > length]
+        self.length, stretches, firsts = length, [], []
+        for log, x in zip(logs, states or [log.x for log in logs], strict=True):
+            for rows in _unbroken(log):
+                if rows.stop - rows.start > length:
+                    stretches.append(log[rows])
+                    firsts.append(x[rows])
         self.starts = torch.zeros(0, dtype=torch.long)
         if not stretches:
             return
-        self.measured = torch.cat([s.x if s.y is None else torch.cat([s.x, s.y], 1) for s in stretches])
+        self.firsts, self.measured = torch.cat(firsts), torch.cat([readings(s) for s in stretches])
         steps, laws = zip(*(_pieces(stretch, hold, delay) for stretch in stretches), strict=True)
         self.pieces = max(own.shape[1] for own in steps)
         self.steps = torch.cat([pad(own, (0, self.pieces - own.shape[1])) for own in steps])
         self.laws = torch.cat([pad(own, (0, 0, 0, 0, 0, self.pieces - own.shape[1])) for own in laws])
         fits = torch.cat([(torch.arange(len(s)) < len(s) - length) & _arrived(s, delay) for s in stretches])
-        self.starts = (fits & self.measured[:, : self.n_states].isfinite().all(1).cpu()).nonzero()[:, 0]
+        self.starts = (fits & self.firsts.isfinite().all(1).cpu()).nonzero()[:, 0]
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -64,13 +87,16 @@ class WindowTable:
     def __getitem__(self, numbers: Any) -> Windows:
         starts = self.starts[numbers]
         rows = starts[:, None] + torch.arange(self.length)
-        first = self.measured[starts, : self.n_states]
-        return Windows(
-            first, self.steps[rows].flatten(1), self.laws[rows].flatten(1, 2), self.measured[rows + 1]
-        )
+        steps, laws = self.steps[rows].flatten(1), self.laws[rows].flatten(1, 2)
+        return Windows(self.firsts[starts], steps, laws, self.measured[rows + 1], self.laws[rows + 1, 0, 0])
 
 
-def _unbroken(log: Trajectory) -> Iterator[Trajectory]:
+def readings(log: Trajectory) -> Tensor:
+    """Return x, y and z side by side, as far as they were logged."""
+    return torch.cat([signal for signal in (log.x, log.y, log.z) if signal is not None], 1)
+
+
+def _unbroken(log: Trajectory) -> Iterator[slice]:
     if len(log) < 2:
         return
     step = log.t.diff()
@@ -79,7 +105,7 @@ def _unbroken(log: Trajectory) -> Iterator[Trajectory]:
         missing = log.u.isnan().any(1).to(broken.device)
         broken |= missing[1:] | missing[:-1]
     for start, end in pairwise([0, *(broken.nonzero()[:, 0] + 1).tolist(), len(log)]):
-        yield log[start:end]
+        yield slice(start, end)
 
 
 def _pieces(log: Trajectory, hold: str, delay: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -104,7 +130,9 @@ def _arrived(log: Trajectory, delay: Tensor | None) -> Tensor:
     return (table.growth[table.rows] > 0).all(1).cpu()
 
 
-def rollout_residuals(model: PortHamiltonian, windows: Windows, *, substeps: int) -> Tensor:
+def rollout_residuals(
+    model: PortHamiltonian, windows: Windows, *, substeps: int, channels: Channels
+) -> Tensor:
     """Return the simulated less the measured signals, shaped (B, K, ·), with zero for a missing reading.
 
     Each window has its own times, so all run on a clock that counts steps, which rides along as a last
@@ -125,6 +153,14 @@ def rollout_residuals(model: PortHamiltonian, windows: Windows, *, substeps: int
     first = pad(windows.first, (0, 1))
     stride = substeps * length // windows.measured.shape[1]
     x = simulate(field, first, clock, drive, method="rk4", hold="zero").x[:, stride::stride, :n]
-    if windows.measured.shape[-1] > n:
-        x = torch.cat([x, model.output(x) + model.output_offset], -1)
-    return torch.where(windows.measured.isnan(), 0.0, x - windows.measured.nan_to_num())
+    signals = [x[..., : channels.states]]
+    if channels.outputs:
+        signals.append(model.output(x) + model.output_offset)
+    if channels.sensors:
+        signals.append(model.reading(x, windows.arrived if model.n_inputs else None))
+    errors = torch.cat(signals, -1) - windows.measured.nan_to_num()
+    if channels.angles:
+        turns = torch.zeros_like(errors)
+        turns[..., channels.angles] = (errors.detach()[..., channels.angles] / math.tau).round()
+        errors = errors - math.tau * turns
+    return torch.where(windows.measured.isnan(), 0.0, errors)

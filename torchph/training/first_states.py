@@ -1,0 +1,84 @@
+"""The first state of each window, where the logs do not measure it.
+
+A guess at every row is made once, before the first step. Each window then corrects its guess by least
+squares on its own readings. Nothing is carried from step to step, so a window's loss depends neither on
+its batch, nor on its process, nor on whether the run was resumed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchph.data import Trajectory
+from torchph.model import PortHamiltonian
+from torchph.simulation import estimate
+from torchph.training.extension import without_own_additions
+from torchph.training.subspace import Subspace
+from torchph.training.windows import Windows
+
+# From a log to its states (T, n), with NaN where there is no guess.
+Guess = Callable[[Trajectory], Tensor]
+# A guess is trusted to about this share of each state's size. It decides what a window does not show.
+_TRUST = 0.3
+# The rows, for each state, in which the observer forgets its own first guess. No window starts in them.
+_SETTLING = 4
+
+
+def observed(model: PortHamiltonian, hold: str) -> Guess:
+    """Guess by the observer, on a model that already explains the logs."""
+    plain = without_own_additions(model).to("cpu", torch.float64)
+    plain.hold = hold
+
+    def guess(log: Trajectory) -> Tensor:
+        # Training matches columns by their order, and the observer by their names.
+        named = log[:]
+        named.names = replace(plain.names, states=plain.names.states[: log.n_states])
+        x = estimate(plain, named).x
+        x[: _SETTLING * plain.n_states] = torch.nan
+        return x
+
+    return guess
+
+
+def unlearned(model: PortHamiltonian, logs: Sequence[Trajectory]) -> Guess:
+    """Guess from the logs alone, in coordinates that suit the model's sensor near zero."""
+    n, m, like = model.n_states, model.n_inputs, model.output_offset
+    sensor = like.new_zeros(0, 1 + n + m)
+    if model.sensor is not None and logs[0].n_sensors:
+        nudge = torch.finfo(like.dtype).eps ** (1 / 3)
+        around = nudge * torch.eye(n + m + 1).to(like)[:, 1:]
+        with torch.no_grad():
+            z = model.sensor(around[:, :n], around[:, n:])
+        sensor = torch.cat([z[:1], (z[1:] - z[:1]) / nudge]).mT
+    return Subspace(logs, n, sensor, model.delay)
+
+
+def refitted(residuals: Callable[[Windows], Tensor], windows: Windows, size: Tensor) -> Tensor:
+    """Return the residuals (B, K, ·) from the first states that suit them best. `size` (n,) is the states'.
+
+    Two Gauss–Newton steps share one Jacobian, and the second is applied to the residuals directly. At the
+    best first state the loss has no slope in it, so no gradient has to flow through the steps.
+    """
+    (count, n), nudge = windows.first.shape, torch.finfo(size.dtype).eps ** (1 / 3)
+    with torch.no_grad():
+        copies = Windows(*(own.repeat_interleave(n + 1, 0) for own in vars(windows).values()))
+        copies.first = (windows.first[:, None] + nudge * size * torch.eye(n + 1).to(size)[:, 1:]).flatten(
+            0, 1
+        )
+        around = residuals(copies).reshape(count, n + 1, -1)
+        slopes = (around[:, 1:] - around[:, :1]) / nudge
+        move = _step(slopes, around[:, 0], size.new_zeros(count, n))
+    errors = residuals(replace(windows, first=windows.first + size * move.nan_to_num()))
+    last = _step(slopes, errors.detach().flatten(1), move)
+    return errors + (last[:, None] @ slopes).view_as(errors)
+
+
+def _step(slopes: Tensor, errors: Tensor, moved: Tensor) -> Tensor:
+    """Minimise ‖errors + step slopes‖² + λ ‖moved + step‖², where the errors' size stands for the noise."""
+    normal, limits = slopes @ slopes.mT, torch.finfo(slopes.dtype)
+    rounding = 10 * limits.eps * normal.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + limits.tiny**0.5
+    damping = errors.square().mean(1, keepdim=True) / _TRUST**2 + rounding
+    pull = (slopes @ errors[..., None])[..., 0] + damping * moved
+    return -torch.linalg.solve_ex(normal + torch.diag_embed(damping.expand_as(moved)), pull)[0]
