@@ -7,16 +7,18 @@ import argparse
 import math
 import tempfile
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from benchmarks.measured import protocol
 from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, Rig
-from benchmarks.measured.protocol import Errors
+from benchmarks.measured.protocol import BAND_LEVEL, MODEL_FILE, Errors, Trust
 from benchmarks.measured.rivals import linear_errors
 from benchmarks.processes import Failed, in_fresh_process
 
 DROPPED_SHARE = 0.05
 STEADY_FACTOR = 1.5
+# The range for the median share of test rows in the band, and the error that must come with a warning.
+COVERED, POOR = (0.80, 0.97), 0.3
 SHORT_ROWS, SHORT_SECONDS, LONG_SECONDS, GIGABYTES = 2000, 30, 180, 2
 
 
@@ -52,6 +54,34 @@ def fitted(name: str, rig: Rig, train: Path, options: argparse.Namespace) -> dic
     for (what, error), target in zip(errors.items(), targets, strict=True):
         print(f"  {what}: {beside(error, target, rig.unit)}", flush=True)
     return errors
+
+
+def trusted(name: str, rig: Rig, options: argparse.Namespace) -> list[Trust]:
+    """Print and return, for each test file, the band's coverage and the warnings of the saved model."""
+    found = []
+    for file in rig.targets:
+        files = options.out / name / MODEL_FILE, options.data / name / f"{file}.csv"
+        try:
+            found.append(one := in_fresh_process(protocol.trust, rig, *files))
+        except Failed as failure:
+            print(f"  {file}: the band RAISED {failure}", flush=True)
+            found.append(Trust(0.0, math.inf, []))
+            continue
+        print(
+            f"  {file}: {one.relative:.1%} of the spread, {one.covered:.0%} in the {BAND_LEVEL:.0%} band, "
+            f"warnings: {', '.join(one.causes) or 'none'}",
+            flush=True,
+        )
+    return found
+
+
+def judge_trust(rigs: dict[str, list[Trust]]) -> None:
+    share = median(fmean(one.covered for one in files) for files in rigs.values())
+    verdict = "met" if COVERED[0] <= share <= COVERED[1] else "MISSED"
+    print(f"Median share in the band: {share:.1%} (target {COVERED[0]:.0%} to {COVERED[1]:.0%}: {verdict})")
+    silent = [name for name, files in rigs.items() if any(f.relative > POOR and not f.causes for f in files)]
+    verdict = f"{', '.join(silent)} (target none: MISSED)" if silent else "none (target none: met)"
+    print(f"Rigs with an error over {POOR:.0%} of the spread and no warning: {verdict}")
 
 
 def change_on_dropping(
@@ -91,6 +121,7 @@ def main() -> None:
         if not (options.data / name / "train.csv").exists():
             parser.error(f"{options.data} has no {name}/train.csv. Choose other rigs with --only.")
     changes: dict[str, float] = {}
+    trust: dict[str, list[Trust]] = {}
     for name in names:
         rig, folder = rigs[name], options.data / name
         if options.linear:
@@ -98,10 +129,14 @@ def main() -> None:
                 print(f"{name}, {what}: linear {beside(error, None, rig.unit)}", flush=True)
             continue
         whole = fitted(name, rig, folder / "train.csv", options)
+        # The belt drive's two records are one rig.
+        key = "ced" if name.startswith("ced_") else name
+        if whole and rig.horizon is None:
+            trust.setdefault(key, []).extend(trusted(name, rig, options))
         if options.drop:
-            # The belt drive's two records are one rig.
-            key = "ced" if name.startswith("ced_") else name
             changes[key] = max(changes.get(key, 1.0), change_on_dropping(name, rig, whole, options))
+    if trust:
+        judge_trust(trust)
     if changes:
         steady = sum(factor < STEADY_FACTOR for factor in changes.values())
         print(f"{steady} of {len(changes)} rigs change by under a factor of {STEADY_FACTOR} (target 8 of 10)")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from torchph.identification import initial_state as initial_state
     from torchph.identification import posterior_band as posterior_band
     from torchph.identification import posterior_draws as posterior_draws
+    from torchph.identification import simulation_band as simulation_band
     from torchph.model import PortHamiltonian as PortHamiltonian
     from torchph.model import load as load
     from torchph.model import save as save
@@ -57,7 +58,7 @@ _EXPORTS = {
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "export": ("equations", "to_casadi"),
-    "identification": ("identify", "initial_state", "posterior_band", "posterior_draws"),
+    "identification": ("identify", "initial_state", "posterior_band", "posterior_draws", "simulation_band"),
     "model": ("PortHamiltonian", "load", "save"),
     "simulation": ("simulate", "estimate", "predict", "Observer"),
     "solvers.fitting": ("fit",),

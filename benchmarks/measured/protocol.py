@@ -1,5 +1,6 @@
 """Fitting and scoring a rig with torchph. Rigs read as states need only what release 0.1 has."""
 
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ MODEL_FILE = "model.safetensors"
 STRIDE = 10
 # A quick run is repeated for about this many seconds, and its best time counts.
 _REPEAT_SECONDS = 1.0
+BAND_LEVEL = 0.9
 
 # For each test file, the RMS error of each reading in the rig's unit.
 Errors = dict[str, list[float]]
@@ -27,6 +29,20 @@ class Fit(NamedTuple):
     gigabytes: float
     states: int
     errors: Errors
+
+
+class Trust(NamedTuple):
+    """What a test file shows of a model's honesty.
+
+    Attributes:
+        covered: The share of the scored readings that lie in the band.
+        relative: The RMS error over the readings' spread, averaged over the readings.
+        causes: Those of the warnings from the fit and from the run.
+    """
+
+    covered: float
+    relative: float
+    causes: list[str]
 
 
 class FreeRun(NamedTuple):
@@ -66,6 +82,20 @@ def timed_free_run(rig: Rig, model_file: Path, test: Path) -> FreeRun:
         run, time = timed(lambda: ph.simulate(model, first, log.t, log.u))
         times.append(time)
     return FreeRun(min(times), _run_errors(rig, run, log))
+
+
+@torch.no_grad()
+def trust(rig: Rig, model_file: Path, test: Path) -> Trust:
+    model, log = ph.load(model_file), read(rig, test)
+    first = first_state(rig, model, log)
+    with warnings.catch_warnings(record=True, action="always", category=ph.DataWarning) as caught:
+        run = ph.simulate(model, first, log.t, log.u)
+    causes = [*model.summary.causes, *(w.message.cause for w in caught if w.category is ph.DataWarning)]
+    band = ph.simulation_band(model, run, level=BAND_LEVEL)
+    measured, predicted, low, high = (readings(rig, each)[rig.warm_up :] for each in (log, run, *band))
+    relative = (predicted - measured).square().mean(0).sqrt() / measured.std(0)
+    covered = ((low <= measured) & (measured <= high)).double().mean()
+    return Trust(float(covered), float(relative.mean()), list(dict.fromkeys(causes)))
 
 
 def first_state(rig: Rig, model: ph.PortHamiltonian, log: ph.Trajectory) -> torch.Tensor:

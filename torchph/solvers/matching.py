@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from torch import Tensor
 
@@ -42,5 +43,5 @@ class Matching:
         extra = self.weights.curvature(self.vector, gradient) + self.precision
         return columns.mT @ columns + extra.diag(), gradient + self.precision * (self.vector - self.anchor)
 
-    def moved(self, step: Tensor) -> "Matching":
+    def moved(self, step: Tensor) -> Self:
         return replace(self, vector=self.vector + step)

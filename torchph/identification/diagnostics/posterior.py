@@ -17,6 +17,9 @@ def posterior_of(fit: Fit, x: Tensor, u: Tensor) -> Posterior:
     """Return the posterior of the model's free weights, anchored at some of the points (x, u)."""
     assembly, stride, free = fit.assembly, -(-len(x) // _ANCHORS), FreeWeights(fit.model)
     root = _in_fixed_coordinates(fit) if assembly.library.hidden else fit.root
+    if delays := [number for number, _ in assembly.delays.values()]:
+        # A draw keeps the model's delay, so its lags must not move as if to make up for another.
+        root = narrowed(root, _HELD**0.5 * torch.eye(len(root)).to(root)[delays])
     numbers = []
     for part in free.parts:
         own, (places, fitted) = np.full(part.gain.numel(), -1), assembly.slots.get(part, ([], []))

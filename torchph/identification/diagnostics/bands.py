@@ -1,0 +1,132 @@
+"""Bands around a free run: the error on held-out runs, widened where the run leans on uncertain weights."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from torchph.data.trajectory import Trajectory, as_logs
+from torchph.errors import DataWarning
+from torchph.identification.diagnostics.uncertainty import normal_quantile
+from torchph.model import PortHamiltonian
+from torchph.model.findings import Summary
+from torchph.simulation import simulate
+from torchph.simulation.threads import one_thread
+from torchph.solvers.jacobian import FreeWeights
+
+# So many runs give the weights' share of a standard deviation to about a fifth.
+_DIRECTIONS = 12
+# The step along each, in standard deviations: far above the integrator's error, and still linear.
+_STEP = 0.01
+# The rows that a first state is taken to have come from.
+_WARM_UP = 25
+
+
+@torch.no_grad()
+def simulation_band(
+    model: PortHamiltonian, run: Trajectory, *, level: float = 0.9
+) -> tuple[Trajectory, Trajectory]:
+    """Return bounds on the x, y and z of a free run that hold about the share `level` of the readings.
+
+    A signal's variance is its mean square error in the free runs over held-out rows that `identify` made,
+    which covers the model's error and the sensor's noise, plus what the uncertainty of the weights does to
+    this run. A signal that was not measured, such as a hidden state, has only the second part. No band
+    covers behaviour that the data never showed, so heed `run.outside` too.
+
+    Args:
+        model: A model from `identify`, or from its file.
+        run: What `simulate` returned for this model, with no controller.
+        level: The share of the readings to hold.
+
+    Warns:
+        DataWarning: The model has no held-out runs, since it is of samples or from torchph 0.1. The
+            residual of its fit stands in for them, so the band is too narrow.
+    """
+    quantile = normal_quantile(level)
+    if not isinstance(run, Trajectory):
+        raise TypeError(f"run must be the Trajectory that simulate returned, not {type(run).__name__}.")
+    if run.n_states != model.n_states or run.n_sensors != model.n_sensors or run.x.isnan().any():
+        raise ValueError(
+            f"run must hold all {model.n_states} states and {model.n_sensors} sensors of the model in every "
+            "row. Give what simulate(model, ...) returned, and not a log."
+        )
+    if model.summary is None:
+        raise ValueError("This model has no record of its errors. Only a model from `identify` has one.")
+    work, centre = copy.deepcopy(model).double(), _signals(run)
+    errors = _own_errors(work, _levels(model.summary), with_y=run.y is not None)
+    with one_thread(), warnings.catch_warnings(action="ignore", category=DataWarning):
+        work.region = None
+        variance = torch.stack([_weight_variance(work, one, errors) for one in as_logs(run)])
+    half = quantile * (variance + errors.square()).sqrt().reshape(centre.shape).to(centre)
+    return _like(run, centre - half), _like(run, centre + half)
+
+
+def _levels(summary: Summary) -> Mapping[str, float]:
+    if held_out := summary.validation.get("model"):
+        return held_out
+    message = (
+        "This model was not tried on held-out runs, so its band has only the uncertainty of its weights and "
+        "the residual of its fit, and may be far too narrow. For a better one, identify the model from a log."
+    )
+    warnings.warn(DataWarning(message, "not_validated"), stacklevel=4)
+    return summary.noise
+
+
+def _own_errors(model: PortHamiltonian, levels: Mapping[str, float], *, with_y: bool) -> Tensor:
+    """Return the RMS error of each of x, y and z, or zero for a signal that was not measured."""
+    names = model.names
+    # A column that happens to be called x1 or y1 lends its error to no other signal of that name.
+    states = [None if name in names.sensors else name for name in names.states]
+    outputs = [None if name in (*names.states, *names.sensors) else name for name in names.outputs]
+    signals = [*states, *(outputs if with_y else ()), *names.sensors]
+    return model.output_offset.new_tensor([0.0 if s is None else levels.get(s, 0.0) for s in signals])
+
+
+def _weight_variance(model: PortHamiltonian, run: Trajectory, errors: Tensor) -> Tensor:
+    """Return the variance (T, signals) of the run under the linearised posterior."""
+    x0 = run.x[0].double()
+
+    def signals(first: Tensor, rows: int | None = None) -> Tensor:
+        return _signals(simulate(model, first, run.t[:rows], None if run.u is None else run.u[:rows]))
+
+    middle = signals(x0)
+    variance, rows = torch.zeros_like(middle), max(_WARM_UP, 3 * model.n_states)
+    gain = None
+    if model.n_hidden and model.posterior is not None and errors.any():
+        # Other weights would have found other hidden states in the same warm-up.
+        size = model.posterior.x.std(0, correction=0).diag()
+        trust = torch.where(errors > 0, 1 / errors, 0.0)
+        slopes = ((signals(x0 + _STEP * size, rows) - middle[:rows]) * trust).flatten(1) / _STEP
+        gain = size @ torch.linalg.solve(slopes @ slopes.mT + torch.eye(len(size)).to(size), slopes)
+    for _ in _nudged(model):
+        first = x0 if gain is None else x0 - gain @ ((signals(x0, rows) - middle[:rows]) * trust).flatten()
+        variance += ((signals(first) - middle) / _STEP).square()
+    # A drifting phase, or chaos, is linear only at first. No run strays by much more than its own range.
+    return variance.minimum((middle.amax(0) - middle.amin(0)).square().maximum(variance.median(0).values))
+
+
+def _nudged(model: PortHamiltonian) -> Iterator[None]:
+    """Move the weights by each of a few steps in turn, whose covariances sum to about the posterior's."""
+    weights = FreeWeights(model)
+    if model.posterior is None or len(factor := model.posterior.factor) != weights.size:
+        return
+    best, rank = weights.get(), factor.shape[1]
+    noise = torch.randn(rank, min(rank, _DIRECTIONS), generator=torch.Generator().manual_seed(0))
+    directions = torch.linalg.qr(noise.to(factor)).Q
+    for direction in directions.mT:
+        weights.set(best + _STEP * (rank / directions.shape[1]) ** 0.5 * factor @ direction)
+        yield
+    weights.set(best)
+
+
+def _signals(run: Trajectory) -> Tensor:
+    return torch.cat([signal for signal in (run.x, run.y, run.z) if signal is not None], -1)
+
+
+def _like(run: Trajectory, signals: Tensor) -> Trajectory:
+    x, y, z = signals.tensor_split([run.n_states, signals.shape[-1] - run.n_sensors], -1)
+    bound = Trajectory(t=run.t, x=x, u=run.u, y=None if run.y is None else y, z=z, names=run.names)
+    bound.outside = run.outside
+    return bound
