@@ -14,6 +14,7 @@ from scipy.signal import lsim
 import torchph as ph
 from torchph.cli import identify as command
 from torchph.cli import main
+from torchph.model.findings import Summary
 from torchph.model.region import Region
 
 J, R, G = np.array([[0, 1.0], [-1, 0]]), np.diag([0, 0.5]), np.array([[0], [1.0]])
@@ -349,3 +350,15 @@ def test_simulate_needs_sensors_only_where_no_state_is_measured(torchph, wired):
     write("log.csv", t=T, u=U, q=X[:, 0], p=X[:, 1])
     torchph("simulate . log.csv --out run.csv")
     np.testing.assert_allclose(numbers(read("run.csv"), "y1", "x2"), wired.z, atol=1e-5)
+
+
+def test_the_verdict_is_printed_and_repairs_stay_with_their_log(torchph, monkeypatch, no_figures, tmp_path):
+    model, held_out = oscillator(), {"model": {"q": 0.01, "p": 0.01}}
+    model.summary = Summary(validation=held_out, repairs=[(1, "q", "outliers", [(30, 31)])])
+    monkeypatch.setattr(command, "identify", lambda *_, **__: model)
+    write("spiked.csv", t=T, u=U, q=np.where(T == 3, -999, X[:, 0]), p=X[:, 1])
+    printed = torchph(IDENTIFY.replace("log.csv", "log.csv spiked.csv")).out
+    scores = json.loads((tmp_path / "out/scores.json").read_text(encoding="utf-8"))
+    assert scores["verdict"][0] == "This model predicts new data well."
+    assert all(line in printed for line in scores["verdict"])
+    assert all(file["errors"]["q"]["rms"] < 1e-5 for file in scores["files"])

@@ -9,13 +9,16 @@ from scipy.signal import lsim
 
 import torchph as ph
 from torchph.data.missing import with_inputs_filled
-from torchph.model.findings import Summary
+from torchph.model.findings import Repair, Summary
 from torchph.model.region import Region
 from torchph.report.fit_figure import fit_figure
+from torchph.report.frequency import frequency_figure
 from torchph.report.model_figures import energy_figure, order_figure, power_figure
 from torchph.report.page import write_report
+from torchph.report.residuals import correlation, residual_figure
 from torchph.report.runs import free_run
-from torchph.report.scores import compare
+from torchph.report.scores import add_band, compare
+from torchph.report.verdict import verdict
 
 J, R, G = np.array([[0, 1.0], [-1, 0]]), np.diag([0, 0.5]), np.array([[0], [1.0]])
 
@@ -119,16 +122,12 @@ def test_the_energy_figure_takes_any_number_of_states(n, panels):
 
 
 def test_the_fit_figure_shows_the_band_and_the_excursion_inside_its_frame():
-    model, other = oscillator(), ph.PortHamiltonian(2, 1, H=1.2 * np.eye(2), J=J, R=R, G=G)
-    model.region = box(0.9)
-    figure = fit_figure(score(model, exact_log()), {"t": "s"}, [model, other])
+    model = oscillator()
+    model.region, model.summary = box(0.9), Summary(validation={"model": {"x1": 0.1, "x2": 0.1}})
+    add_band(model, comparison := score(model, exact_log()))
+    figure = fit_figure(comparison, {"t": "s"})
     entries = {text.get_text() for text in figure.legends[0].texts}
-    assert entries == {
-        "measured",
-        "simulated",
-        "range of 2 posterior draws",
-        "outside the region of the data",
-    }
+    assert entries == {"measured", "simulated", "90% band", "outside the region of the data"}
     FigureCanvasAgg(figure).draw()
     assert not any(
         axes.get_tightbbox().overlaps(figure.legends[0].get_window_extent()) for axes in figure.axes
@@ -145,8 +144,15 @@ def test_users_text_stays_text(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "H depends on &lt;script&gt;." in page and "&lt;img&gt;" in page
     assert "<script>" not in page and "<b>" not in page
-    for name in ("train-1.png", "energy.png", "power.png", "convergence.png"):
-        assert f'src="{name}"' in page and (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    for name in (
+        "train-1.png",
+        "energy.png",
+        "power.png",
+        "convergence.png",
+        "correlations.png",
+        "frequency.png",
+    ):
+        assert f'id="{name}"' in page and (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_run_that_diverges_is_reported_without_a_score(tmp_path):
@@ -193,3 +199,72 @@ def test_a_model_seen_only_by_sensors_is_reported_with_its_evidence(tmp_path, mo
     np.testing.assert_equal([error, excess], [[0.5, 0.01, np.nan], [940, 0, np.nan]])
     with pytest.raises(ValueError, match="has 1 sensors, but the model has 0"):
         score(oscillator(), log)
+
+
+def test_repaired_readings_are_marked_and_not_scored():
+    log = exact_log()
+    log.x[40:43, 1] = -999
+    comparison = score(oscillator(), log, repairs=[Repair(0, "x2", "outliers", [(40, 43)])])
+    assert comparison.errors()["x2"].rms < 1e-5 and log.x[40, 1] == -999
+    marks = [
+        line.get_xdata().tolist()
+        for axes in residual_figure([comparison], {}).axes
+        for line in axes.lines
+        if line.get_label().startswith("repaired")
+    ]
+    assert marks == [[4.0]]
+
+
+def test_a_repaired_sample_is_not_scored():
+    log = exact_log()
+    samples = ph.Samples(x=log.x, dx=log.x.numpy() @ (J - R).T + log.u.numpy() @ G.T, u=log.u)
+    samples.dx[7, 0] = 50
+    comparison = score(oscillator(), samples, repairs=[Repair(0, "dx1/dt", "outliers", [(7, 8)])])
+    assert comparison.errors()["dx1/dt"].rms < 1e-12 and comparison.scored.sum() == 119
+
+
+def test_correlations_are_those_of_numpy_and_peak_at_the_lead():
+    u = np.random.default_rng(0).normal(size=300)
+    residual = np.roll(u, 4) + 1
+    sums = np.correlate(residual - residual.mean(), u - u.mean(), "full")[299 - 10 : 299 + 11]
+    np.testing.assert_allclose(correlation(residual, u, 10), sums / (300 * u.var()), atol=1e-12)
+    assert correlation(residual, u, 10).argmax() == 10 + 4
+
+
+def test_the_frequency_response_is_the_transfer_function_with_its_delay():
+    model, log = oscillator(), exact_log()
+    model.delay = 0.3
+    figure = frequency_figure(model, log.x, log.u, score(model, log), {"t": "s"})
+    (f, gain), (_, phase) = (figure.axes[i].lines[0].get_data() for i in (0, 3))
+    s = 2j * np.pi * f
+    np.testing.assert_allclose(
+        10 ** (gain / 20) * np.exp(1j * np.radians(phase)), np.exp(-0.3 * s) / (s**2 + s / 2 + 1), rtol=1e-6
+    )
+
+
+def noisy(model, seed, level, role):
+    log = exact_log(2000)
+    log = ph.Trajectory(t=log.t, x=log.x.clone(), u=log.u)
+    log.x[1:] += level * torch.tensor(np.random.default_rng(seed).normal(size=(1999, 2)))
+    return compare(model, log, source="log.csv", role=role)
+
+
+@pytest.mark.parametrize(
+    ("held_out", "tested", "headline", "phrases"),
+    [
+        (0.02, 0.02, "well.", ["3 times this model's error", "no model can do much better"]),
+        (0.2, 0.2, "fairly well.", ["10 times the noise"]),
+        (0.02, 0.6, "poorly.", ["Beware: The error of x", "30 times as large on the test file"]),
+    ],
+)
+def test_the_verdict_weighs_the_error_against_its_rivals(held_out, tested, headline, phrases):
+    model, errors = oscillator(), {"model": held_out, "linear": 3 * held_out}
+    summary = Summary(validation={who: {"x1": e, "x2": e} for who, e in errors.items()})
+    first, *rest = verdict(summary, [noisy(model, 0, 0.02, "train"), noisy(model, 1, tested, "test")], [], {})
+    assert first == f"This model predicts new data {headline}"
+    assert all(phrase in " ".join(rest) for phrase in phrases), rest
+
+
+def test_the_verdict_claims_nothing_from_training_data_and_passes_warnings_on():
+    lines = verdict(Summary(), [score(oscillator(), exact_log())], ["u is 1.5 throughout. Vary it."], {})
+    assert lines[0].startswith("Nothing shows yet") and lines[-1] == "Beware: u is 1.5 throughout."

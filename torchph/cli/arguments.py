@@ -86,7 +86,7 @@ def _identify_options(parser: ArgumentParser) -> None:
         type=_count,
         metavar="ROWS",
         help="when scoring, the rows that set the first state and are not scored "
-        "(default: 50 with hidden states, else 0)",
+        "(default: 0 without hidden states, else 50, or more for many)",
     )
 
 

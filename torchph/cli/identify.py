@@ -15,9 +15,10 @@ from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.identification import identify
 from torchph.model import PortHamiltonian, save
+from torchph.model.findings import Repair
 from torchph.report.equations import printed_equations
-from torchph.report.page import REPORT_FILES, score_rows, write_report
-from torchph.report.scores import Comparison, compare
+from torchph.report.page import REPORT_FILES, write_report
+from torchph.report.scores import Comparison, compare, score_rows
 from torchph.simulation.threads import one_thread
 
 MODEL_FILE = "model.safetensors"
@@ -46,7 +47,7 @@ def run(options: Namespace) -> None:
             progress=progress,
             **given,
         )
-        comparisons = _write(model, files, options, units, doubts, progress)
+        comparisons, verdict = _write(model, files, options, units, doubts, progress)
         for comparison in comparisons:
             for note in comparison.notes:
                 warn(f"{comparison.source}: {note}", "scoring")
@@ -54,6 +55,7 @@ def run(options: Namespace) -> None:
         say(f"{summary}\n")
     say(f"Equations\n{indent(printed_equations(model), '  ')}\n")
     say_table(score_rows(comparisons))
+    say("\n  ".join(["\nVerdict", *verdict]))
     say(f"\nModel:  {options.out / MODEL_FILE}\nReport: {options.out / 'report.html'}")
     if failed := next((comparison for comparison in comparisons if comparison.failure), None):
         raise SimulationError(
@@ -134,7 +136,8 @@ def _write(
     units: dict[str, str],
     doubts: list[str],
     progress: Progress,
-) -> list[Comparison]:
+) -> tuple[list[Comparison], list[str]]:
+    """Write the model and its report, and return the scores and the verdict."""
     folder: Path = options.out
     with staging(folder, _FILES) as scratch:
         save(model, scratch / MODEL_FILE)
@@ -142,12 +145,32 @@ def _write(
             comparisons = []
             for i, (path, role, data) in enumerate(files):
                 progress(f"scoring {Path(path).name}", i / len(files))
-                comparisons.append(compare(model, data, source=path, role=role, warmup=options.warmup))
-            write_report(scratch, model, comparisons, units=units, warnings=doubts, progress=progress)
+                repairs = _repairs(model, files, i)
+                comparisons.append(
+                    compare(model, data, source=path, role=role, warmup=options.warmup, repairs=repairs)
+                )
+            verdict = write_report(
+                scratch, model, comparisons, units=units, warnings=doubts, progress=progress
+            )
         except BaseException:
             # The fit was the long part. An earlier model stays, since the earlier report describes it.
             kept = folder / (_SPARE_FILE if (folder / MODEL_FILE).exists() else MODEL_FILE)
             (scratch / MODEL_FILE).replace(kept)
             say(f"The report was not finished, but the new model is in {kept}.", error=True)
             raise
-    return comparisons
+    return comparisons, verdict
+
+
+def _repairs(model: PortHamiltonian, files: list[_File], number: int) -> list[Repair]:
+    """Return what the fit left out of one file, in that file's own rows."""
+    _, role, data = files[number]
+    if role != "train" or model.summary is None:
+        return []
+    if isinstance(data, Trajectory):
+        return [repair for repair in model.summary.repairs if repair.log == number]
+    # The files of samples were fitted as one table.
+    before = sum(len(other) for _, _, other in files[:number])
+    return [
+        repair._replace(rows=[(max(a - before, 0), b - before) for a, b in repair.rows if b > before])
+        for repair in model.summary.repairs
+    ]

@@ -10,12 +10,9 @@ from matplotlib.figure import Figure
 
 from torchph.data.angles import principal
 from torchph.data.trajectory import Trajectory
-from torchph.errors import SimulationError
-from torchph.model import PortHamiltonian
 from torchph.report import canvas
-from torchph.report.canvas import BLUE, GREY, ORANGE, PALE, array, label
-from torchph.report.runs import first_state, free_run
-from torchph.report.scores import Comparison, Error, readings
+from torchph.report.canvas import BLUE, GREY, ORANGE, YELLOW, array, label, line, shade
+from torchph.report.scores import BAND_LEVEL, Comparison, Error
 
 MAX_SIGNALS = 12
 
@@ -29,18 +26,19 @@ def opening(run: Trajectory) -> Trajectory:
     return run[: min(max(int((crossings < 16).sum()), 120), 3000)]
 
 
-def fit_figure(comparison: Comparison, units: Mapping[str, str], draws: Sequence[PortHamiltonian]) -> Figure:
-    """Draw each measured signal with its prediction. The runs of `draws` make the band."""
+def fit_figure(comparison: Comparison, units: Mapping[str, str]) -> Figure:
+    """Draw each measured signal with its prediction."""
     role = "Test" if comparison.role == "test" else "Training"
     title = f"{role} file {label(Path(comparison.source).name, width=30)}"
     if isinstance(comparison.data, Trajectory):
-        return _over_time(comparison, comparison.data, units, draws, f"{title}: measured and simulated")
+        return _over_time(comparison, comparison.data, units, f"{title}: measured and simulated")
     count = min(len(comparison.signals), MAX_SIGNALS)
     rows, columns = -(-count // 3), min(count, 3)
     size = (max(3.6 * columns, 6.5), 3.3 * rows + 0.5)
     figure, grid = canvas.panels(rows, columns, size=size, title=f"{title}: model against data")
     measured, predicted = (
-        array(canvas.thinned(table, 3000)) for table in (comparison.measured, comparison.predicted)
+        array(canvas.thinned(table[comparison.scored], 3000))
+        for table in (comparison.measured, comparison.predicted)
     )
     errors = comparison.errors()
     for i, axes in enumerate(canvas.hide_spare(grid, count)):
@@ -54,13 +52,7 @@ def fit_figure(comparison: Comparison, units: Mapping[str, str], draws: Sequence
     return figure
 
 
-def _over_time(
-    comparison: Comparison,
-    log: Trajectory,
-    units: Mapping[str, str],
-    draws: Sequence[PortHamiltonian],
-    title: str,
-) -> Figure:
+def _over_time(comparison: Comparison, log: Trajectory, units: Mapping[str, str], title: str) -> Figure:
     names = comparison.signals[:MAX_SIGNALS]
     start = opening(comparison.runs[0]) if comparison.runs else log
     views = [slice(None)]
@@ -69,7 +61,6 @@ def _over_time(
         views.append(slice(first, first + len(start)))
     rows = len(names) + (log.u is not None)
     figure, grid = canvas.panels(rows, len(views), size=(11, 1.9 * rows + 1.3), title=title)
-    band = _band(draws, start, comparison.warmup) if comparison.warmup else None
     t, outside, errors = array(log.t), array(comparison.outside), comparison.errors()
     predicted = comparison.predicted
     # An angle is drawn on the turn nearest to the run, as it is scored.
@@ -80,10 +71,10 @@ def _over_time(
             axes = grid[i, column]
             values = array(measured[view, i])
             read = ~np.isnan(values)
-            style, shade = (".", GREY) if read.sum() <= 200 else ("-", PALE)
-            _line(axes, t[view][read], values[read], style, color=shade, linewidth=3, label="measured")
+            style, colour = (".", GREY) if read.sum() <= 200 else ("-", "#888888")
+            line(axes, t[view][read], values[read], style, color=colour, linewidth=1.8, label="measured")
             if comparison.runs:
-                _line(
+                line(
                     axes,
                     t[view],
                     array(predicted[view, i]),
@@ -92,13 +83,10 @@ def _over_time(
                     linewidth=0.9,
                     label="simulated",
                 )
-            if band is not None and column == len(views) - 1:
-                text = f"range of {len(band)} posterior draws"
-                low, high = band[..., i].min(0), band[..., i].max(0)
-                axes.fill_between(
-                    array(start.t), low, high, color=ORANGE, alpha=0.25, linewidth=0, label=text
-                )
-            _shade(axes, t[view], outside[view])
+            if comparison.band is not None:
+                centre, half = array(predicted[view, i]), array(comparison.band[view, i])
+                _band(axes, t[view], centre - half, centre + half)
+            shade(axes, t[view], outside[view], YELLOW, "outside the region of the data")
             axes.set_ylabel(label(name, units.get(name, ""), width=20))
             caption = "the start, enlarged" if column else _caption(errors[name])
             axes.set_title(caption if not (column and i) else "", loc="right", fontsize=10)
@@ -115,54 +103,20 @@ def _over_time(
     return figure
 
 
-def _band(draws: Sequence[PortHamiltonian], start: Trajectory, warmup: Trajectory) -> np.ndarray | None:
-    """Return the draws' runs, shaped (draws, rows, signals)."""
-    runs = []
-    for draw in draws:
-        try:
-            # Each draw has its own coordinates for the hidden states, and so needs its own first state.
-            x0 = first_state(draw, warmup) if draw.n_hidden else start.x[0]
-            runs.append(readings(free_run(draw, x0, start), warmup))
-        except SimulationError:
-            # The range of the others would look more certain than the posterior is.
-            return None
-    return array(torch.stack(runs)) if runs else None
+def _band(axes: Axes, t: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    # A long band keeps only its outline in each pixel or so.
+    starts = np.arange(0, len(t), 1 + len(t) // 2000)
+    low, high, text = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts), f"{BAND_LEVEL:.0%} band"
+    axes.fill_between(t[starts], low, high, color=ORANGE, alpha=0.25, linewidth=0, label=text)
 
 
 def _inputs(axes: Axes, t: np.ndarray, u: np.ndarray, names: Sequence[str], units: Mapping[str, str]) -> None:
     for i, column in enumerate(u.T):
-        _line(axes, t, column, "-", color=BLUE, alpha=1 / (1 + 0.6 * i), linewidth=0.9)
+        line(axes, t, column, "-", color=BLUE, alpha=1 / (1 + 0.6 * i), linewidth=0.9)
     single = len(names) == 1
     axes.set_ylabel(label(names[0], units.get(names[0], ""), width=20) if single else "inputs")
     caption = "input" if single else f"dark to light: {label(', '.join(names), width=40)}"
     axes.set_title(caption, loc="right", fontsize=10)
-
-
-def _line(axes: Axes, t: np.ndarray, values: np.ndarray, style: str, **options: object) -> None:
-    """Plot a signal. A long one keeps only the lowest and highest point in each pixel or so."""
-    if (width := len(t) // 2000) > 2:
-        blocks = np.nan_to_num(values[: len(t) // width * width]).reshape(-1, width)
-        extremes = np.stack([blocks.argmin(1), blocks.argmax(1)], 1) + width * np.arange(len(blocks))[:, None]
-        keep = np.union1d(extremes, np.arange(blocks.size - 1, len(t)))
-        t, values = t[keep], values[keep]
-    axes.plot(t, values, style, markersize=4, **options)  # type: ignore[arg-type]
-
-
-def _shade(axes: Axes, t: np.ndarray, outside: np.ndarray) -> None:
-    if not outside.any():
-        return
-    # Marks are widened to a few pixels, so that one row outside still shows in a long run.
-    edges = np.linspace(t[0], t[-1], min(len(t), 400) + 1)
-    marked = np.flatnonzero(np.histogram(t[outside], edges)[0])
-    groups = np.split(marked, np.flatnonzero(np.diff(marked) > 1) + 1)
-    spans = [(edges[group[0]], edges[group[-1] + 1] - edges[group[0]]) for group in groups]
-    bottom_to_top = axes.get_xaxis_transform()
-    limits = axes.get_ylim()
-    text = "outside the region of the data"
-    axes.broken_barh(
-        spans, (0, 1), transform=bottom_to_top, color="#f0e442", alpha=0.4, linewidth=0, label=text
-    )
-    axes.set_ylim(limits)
 
 
 def _caption(error: Error) -> str:

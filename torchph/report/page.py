@@ -2,22 +2,23 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from html import escape
 from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchph.data.samples import Samples
-from torchph.identification import posterior_draws
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
-from torchph.report.canvas import save_figure
-from torchph.report.equations import printed_equations
+from torchph.report.canvas import save_figure, thinned
 from torchph.report.fit_figure import fit_figure, opening
+from torchph.report.frequency import frequency_figure
 from torchph.report.horizon import horizon_figure
+from torchph.report.laws import law_figure, laws
+from torchph.report.markup import page
 from torchph.report.model_figures import (
     convergence_figure,
     energy_figure,
@@ -25,40 +26,37 @@ from torchph.report.model_figures import (
     power_figure,
     sample_power_figure,
 )
-from torchph.report.scores import Comparison
+from torchph.report.residuals import correlation_figure, residual_figure
+from torchph.report.scores import Comparison, add_band
+from torchph.report.verdict import verdict
 
 _TRAINING_FIGURES = [f"train-{i}.png" for i in range(1, 7)]
 _CAPTIONS = {
-    "test.png": "The model on the test file, which had no part in the fit.",
-    **dict.fromkeys(_TRAINING_FIGURES, "The model on a file that it was fitted to."),
-    "horizon.png": "Each forecast starts from the observer's estimate, and after that gets only the inputs.",
-    "energy.png": "The learned energy H. Its zero is arbitrary, and without outputs so is its scale.",
-    "power.png": "Dissipation is never negative, so the model stores no more than its ports supply.",
-    "orders.png": "The score weighs a model's error against its size, and lower is better.",
-    "convergence.png": "The residual can jump where the search turns to another candidate or another loss.",
+    "How it predicts": {
+        "test.png": "The model on the test file, which had no part in the fit.",
+        **dict.fromkeys(_TRAINING_FIGURES, "The model on a file that it was fitted to."),
+        "residuals.png": "Noise looks alike throughout. Bursts and drifts are what the model has missed.",
+        "correlations.png": "A residual that remembers its past is slow noise, or a fault of the model. One "
+        "that follows earlier inputs is the model's, and one that leads the inputs points to feedback.",
+        "horizon.png": "Each forecast starts from the observer's estimate, and then gets only the inputs.",
+    },
+    "What it has learned": {
+        "laws.png": "Each law that is not straight, over the range of the data, with the other signals at "
+        "their medians. An effort is a slope of H, such as a force or a voltage.",
+        "frequency.png": "The response to small inputs, with the delay, for the model's slopes averaged over "
+        "the data. A gain of 0 dB is one unit of the signal for one of the input.",
+        "energy.png": "The learned energy H. Its zero is arbitrary, and without outputs so is its scale.",
+        "power.png": "Dissipation is never negative, so the model stores no more than its ports supply.",
+    },
+    "How it was found": {
+        "orders.png": "The score weighs a model's error against its size, and lower is better.",
+        "convergence.png": "The residual can jump where the search turns to another candidate or loss.",
+    },
 }
-REPORT_FILES = ("report.html", "scores.json", *_CAPTIONS)
-_DRAWS = 8
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-table { border-collapse: collapse; }
-th, td { padding: 0.25rem 0.9rem; border-bottom: 1px solid #ddd; text-align: left; overflow-wrap: anywhere; }
-figure { margin: 2rem 0; }
-pre { overflow-x: auto; font-size: 0.9rem; }
-img { max-width: 100%; }
-figcaption { color: #555; }
-"""
-
-
-def score_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
-    """Return the table of errors as text, header first."""
-    rows = [["File", "Role", "Scored by", "Signal", "RMS error", "Of its spread"]]
-    for comparison in comparisons:
-        for name, error in comparison.errors().items():
-            rms = "failed" if comparison.failure else "none" if error.rms is None else f"{error.rms:.4g}"
-            share = "" if error.relative is None else f"{100 * error.relative:.3g}%"
-            rows.append([comparison.source, comparison.role, comparison.kind, name, rms, share])
-    return rows
+_FIGURES = [name for group in _CAPTIONS.values() for name in group]
+REPORT_FILES = ("report.html", "scores.json", *_FIGURES)
+_RESIDUAL_LOGS = 3
+_POINTS = 2000
 
 
 def run_warnings(comparisons: Sequence[Comparison]) -> list[str]:
@@ -73,16 +71,23 @@ def write_report(
     units: Mapping[str, str],
     warnings: Sequence[str] = (),
     progress: Callable[[str, float], None] | None = None,
-) -> None:
-    """Write report.html, scores.json and the figures. `warnings` are those from reading the files."""
-    sections = dict(model.summary.sections()) if model.summary else {}
+) -> list[str]:
+    """Write report.html, scores.json and the figures, and return the verdict.
+
+    `warnings` are those from reading the files.
+    """
+    summary = model.summary or Summary()
+    sections = dict(summary.sections())
     doubts = list(dict.fromkeys([*sections.pop("Warnings", ()), *warnings, *run_warnings(comparisons)]))
-    figures: list[str] = []
+    if main := _main_log(comparisons):
+        add_band(model, main)
+    lines, drawn = verdict(summary, comparisons, doubts, units), []
     for name, figure in _figures(model, comparisons, units):
-        save_figure(figure, folder / name)
-        figures.append(name)
+        if figure:
+            save_figure(figure, folder / name)
+            drawn.append(name)
         if progress:
-            progress("drawing figures", min(len(figures) / (len(comparisons) + 4), 1))
+            progress("drawing figures", (_FIGURES.index(name) + 1) / len(_FIGURES))
     scores = {
         "states": model.names.states,
         "inputs": model.names.inputs,
@@ -90,15 +95,29 @@ def write_report(
         "hidden": model.n_hidden,
         "hold": model.hold,
         "delay": model.delay.tolist(),
-        **_evidence(model.summary or Summary()),
+        **_evidence(summary),
         "files": [_scores(comparison) for comparison in comparisons],
         "warnings": doubts,
+        "verdict": lines,
     }
     (folder / "scores.json").write_text(
         json.dumps(scores, indent=2, allow_nan=False) + "\n", encoding="utf-8"
     )
-    lines = _page(model, comparisons, doubts, sections, figures, units.get(model.names.time))
-    (folder / "report.html").write_text("\n".join(lines) + "\n", encoding="utf-8", errors="replace")
+    figures = {
+        heading: [(folder / name, caption) for name, caption in group.items() if name in drawn]
+        for heading, group in _CAPTIONS.items()
+    }
+    html = page(
+        model,
+        comparisons,
+        verdict=lines,
+        warnings=doubts,
+        sections=sections,
+        figures=figures,
+        time_unit=units.get(model.names.time),
+    )
+    (folder / "report.html").write_text("\n".join(html) + "\n", encoding="utf-8", errors="replace")
+    return lines
 
 
 def _evidence(summary: Summary) -> dict[str, object]:
@@ -125,31 +144,42 @@ def _scores(comparison: Comparison) -> dict[str, object]:
         "rows": len(comparison.data),
         "rows_scored": 0 if comparison.failure else int(comparison.scored.sum()),
         "rows_outside": int(comparison.outside.sum()),
+        "share_in_band": comparison.coverage(),
         "failure": comparison.failure,
         "errors": {name: asdict(error) for name, error in comparison.errors().items()},
     }
 
 
+def _shown(comparisons: Sequence[Comparison]) -> dict[str, Comparison]:
+    tests, training = ([each for each in comparisons if each.role == role] for role in ("test", "train"))
+    return dict([*zip(["test.png"], tests, strict=False), *zip(_TRAINING_FIGURES, training, strict=False)])
+
+
+def _main_log(comparisons: Sequence[Comparison]) -> Comparison | None:
+    return next((each for each in _shown(comparisons).values() if each.runs), None)
+
+
 def _figures(
     model: PortHamiltonian, comparisons: Sequence[Comparison], units: Mapping[str, str]
-) -> Iterator[tuple[str, Figure]]:
-    training = [comparison for comparison in comparisons if comparison.role == "train"]
-    shown = dict(zip(["test.png"], (each for each in comparisons if each.role == "test"), strict=False))
-    shown.update(zip(_TRAINING_FIGURES, training, strict=False))
-    with_run = next((comparison for comparison in shown.values() if comparison.runs), None)
-    for name, comparison in shown.items():
-        banded = comparison is with_run and model.posterior is not None
-        yield name, fit_figure(comparison, units, posterior_draws(model, _DRAWS) if banded else ())
-    if with_run and (horizon := horizon_figure(model, with_run, units)):
-        yield "horizon.png", horizon
-    if model.n_hidden:
-        visited = [run.x for comparison in training for run in comparison.runs]
-    else:
-        visited = [comparison.data.x for comparison in training]
-    if visited and len(x := (states := torch.cat(visited))[~states.isnan().any(1)]):
+) -> Iterator[tuple[str, Figure | None]]:
+    training, main = [each for each in comparisons if each.role == "train"], _main_log(comparisons)
+    for name, comparison in _shown(comparisons).items():
+        yield name, fit_figure(comparison, units)
+    if main:
+        others = [each for each in training if each is not main and each.signals == main.signals]
+        repaired = [each for each in others if each.runs and each.repaired.any()]
+        yield "residuals.png", residual_figure([main, *repaired][:_RESIDUAL_LOGS], units)
+        yield "correlations.png", correlation_figure(main)
+        yield "horizon.png", horizon_figure(model, main, units)
+    x, u = _visited(model, training)
+    if len(x) > 1:
+        found = laws(model, thinned(x, _POINTS), thinned(u, _POINTS), units)
+        yield "laws.png", law_figure(found) if found else None
+        yield "frequency.png", frequency_figure(model, x, u, training[0], units) if model.n_inputs else None
+    if len(x):
         yield "energy.png", energy_figure(model, x, units)
-    if with_run:
-        yield "power.png", power_figure(model, opening(max(with_run.runs, key=len)), units)
+    if main:
+        yield "power.png", power_figure(model, opening(max(main.runs, key=len)), units)
     elif isinstance(training[0].data, Samples):
         yield "power.png", sample_power_figure(model, training[0].data)
     if model.summary and model.summary.orders:
@@ -158,77 +188,14 @@ def _figures(
         yield "convergence.png", convergence_figure(model.summary.history)
 
 
-def _page(
-    model: PortHamiltonian,
-    comparisons: Sequence[Comparison],
-    doubts: Sequence[str],
-    sections: Mapping[str, Sequence[str]],
-    figures: Sequence[str],
-    time_unit: str | None,
-) -> Iterator[str]:
-    yield '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">'
-    yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
-    yield f"<title>torchph report</title>\n<style>{_STYLE}</style>"
-    yield "<h1>Identified port-Hamiltonian model</h1>"
-    yield f"<p>{', &emsp; '.join(_equations(model))}</p>"
-    measured = model.n_states - model.n_hidden
-    groups = {
-        "Measured states": model.names.states[:measured],
-        "Hidden states": model.names.states[measured:],
-        "Inputs": model.names.inputs,
-        "Measured outputs": () if comparisons[0].data.y is None else model.names.outputs,
-        "Sensors": model.names.sensors,
-        "Delay": [
-            f"{delay:.4g}{f' {time_unit}' if time_unit else ''} on {name}"
-            for name, delay in zip(model.names.inputs, model.delay.tolist(), strict=True)
-            if delay
-        ],
-    }
-    yield _listed(f"{group}: {', '.join(names)}" for group, names in groups.items() if names)
-    if doubts:
-        yield f"<h2>Warnings</h2>\n{_listed(doubts)}"
-    header, *rows = score_rows(comparisons)
-    yield f"<h2>Errors</h2>\n<table>\n{_row('th', header)}"
-    yield from (_row("td", row) for row in rows)
-    yield f"</table>\n<p>{escape(_method(comparisons))}</p>"
-    yield f"<h2>Equations</h2>\n<pre>{escape(printed_equations(model))}</pre>"
-    for heading, lines in sections.items():
-        yield f"<h2>{escape(heading)}</h2>\n{_listed(lines)}"
-    yield "<h2>Figures</h2>"
-    for name in figures:
-        caption = escape(_CAPTIONS[name])
-        yield f'<figure><img src="{name}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
-    yield "</html>"
-
-
-def _equations(model: PortHamiltonian) -> Iterator[str]:
-    sent = "u(t − delay)" if model.delay.any() else "u"
-    arriving = sent if model.input_map is None else f"map({sent})"
-    v = "u" if arriving == "u" else "v"
-    yield f"dx/dt = (J(x) − R(x)) ∇H(x) + G(x) {v}"
-    yield "y = G(x)ᵀ ∇H(x)"
-    if model.n_sensors:
-        yield f"z = h(x, {v})" if model.n_inputs else "z = h(x)"
-    if v == "v":
-        yield f"v = {arriving}"
-
-
-def _method(comparisons: Sequence[Comparison]) -> str:
-    sentences = ["Errors are in each signal's own units, and its spread is its standard deviation."]
-    if runs := [comparison for comparison in comparisons if comparison.runs]:
-        sentences.append("A free run gets its first state from the log, and after that only the inputs.")
-    if any(not comparison.scored.all() for comparison in runs):
-        sentences.append("The rows that set the first state are not scored.")
-    if any(comparison.periodic.any() for comparison in runs):
-        sentences.append("Angles are compared around the circle.")
-    if all(comparison.role == "train" for comparison in comparisons):
-        sentences.append("Errors on training files flatter a model: give --test a file that it has not seen.")
-    return " ".join(sentences)
-
-
-def _listed(lines: Iterable[str]) -> str:
-    return "\n".join(["<ul>", *(f"<li>{escape(line)}</li>" for line in lines), "</ul>"])
-
-
-def _row(tag: str, cells: Sequence[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+def _visited(model: PortHamiltonian, training: Sequence[Comparison]) -> tuple[Tensor, Tensor]:
+    """Return the states (N, n) and the commands (N, m) of the training data."""
+    n, m = model.n_states, model.n_inputs
+    tables = [model.output_offset.new_zeros(0, n + m)]
+    for each in training:
+        for data in each.runs if model.n_hidden else [each.data]:
+            table = torch.cat([data.x, data.x.new_zeros(len(data), m) if data.u is None else data.u], 1)
+            tables.append(table[each.scored] if isinstance(data, Samples) else table)
+    points = torch.cat(tables).to(model.output_offset)
+    x, u = points[~points.isnan().any(1)].tensor_split([n], 1)
+    return x, u

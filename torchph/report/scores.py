@@ -1,5 +1,8 @@
 """How far a model is from a file's data: by a free run over a log, or by dx/dt at samples."""
 
+import copy
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -10,11 +13,15 @@ from torchph.data.angles import principal
 from torchph.data.missing import with_inputs_filled
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory
-from torchph.errors import FitError, SimulationError
+from torchph.errors import DataWarning, FitError, SimulationError
+from torchph.identification import simulation_band
 from torchph.model import PortHamiltonian
+from torchph.model.findings import Repair
 from torchph.report.runs import excursion, first_state, free_run, holes
 
 WARMUP_ROWS = 50
+_ROWS_A_STATE = 3
+BAND_LEVEL = 0.9
 # After a pause of this many usual steps the rig may be anywhere, so the run starts afresh.
 _PAUSE = 100
 _MAX_RESTARTS = 10
@@ -37,7 +44,8 @@ class Comparison:
         scored: (rows,), false in the rows that set a first state.
         periodic: (signals,), true for angles, whose errors are taken around the circle.
         runs: The free runs: one, and another after each long pause.
-        warmup: The rows that set the first run's first state.
+        repaired: (rows, signals), true for the readings that the fit left out.
+        band: Half the width of the band around `predicted`, once `add_band` has found one.
         failure: Why there is no prediction.
     """
 
@@ -49,8 +57,9 @@ class Comparison:
     predicted: Tensor
     scored: Tensor
     periodic: Tensor
+    repaired: Tensor
     runs: list[Trajectory] = field(default_factory=list)
-    warmup: Trajectory | None = None
+    band: Tensor | None = None
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
 
@@ -67,10 +76,29 @@ class Comparison:
                 flags[torch.searchsorted(self.data.t, run.t)] = run.outside
         return flags
 
+    def misses(self) -> Tensor:
+        """Return measured less predicted, and NaN where that is not scored."""
+        misses = (self.measured - self.predicted).where(self.scored[:, None], torch.nan)
+        return torch.where(self.periodic, principal(misses), misses)
+
+    def coverage(self) -> float | None:
+        """Return the share of the scored readings that lie in the band."""
+        if self.band is None or not (read := ~(misses := self.misses()).isnan()).any():
+            return None
+        return float((misses.abs() <= self.band)[read].double().mean())
+
+    def noise(self) -> dict[str, float]:
+        """Return the most white noise that each signal can hold, going by its second differences."""
+        levels = {}
+        for name, miss, measured in zip(self.signals, self.misses().T, self.measured.T, strict=True):
+            if (read := ~miss.isnan()).sum() > 2:
+                # The second difference of white noise has 1 + 4 + 1 times its variance.
+                least = min(float(signal[read].diff(n=2).square().mean()) for signal in (miss, measured))
+                levels[name] = (least / 6) ** 0.5
+        return levels
+
     def errors(self) -> dict[str, Error]:
-        misses = self.predicted - self.measured
-        misses = torch.where(self.periodic, principal(misses), misses)
-        errors = {}
+        misses, errors = self.misses(), {}
         for name, miss, measured in zip(self.signals, misses.T, self.measured.T, strict=True):
             rows = self.scored & ~measured.isnan()
             rms = miss[rows].square().mean().sqrt()
@@ -80,13 +108,21 @@ class Comparison:
 
 
 def compare(
-    model: PortHamiltonian, data: Samples | Trajectory, *, source: str, role: str, warmup: int | None = None
+    model: PortHamiltonian,
+    data: Samples | Trajectory,
+    *,
+    source: str,
+    role: str,
+    warmup: int | None = None,
+    repairs: Sequence[Repair] = (),
 ) -> Comparison:
     """Score the model on one file. A run that diverges is recorded, not raised.
 
     The first `warmup` rows of a log set the first state and are not scored. None takes 50 rows if the
-    model has hidden states, and otherwise starts from the first complete row.
+    model has hidden states, or more for many, and otherwise starts from the first complete row. The readings
+    in `repairs` count as missing, and so does the whole of a sample that holds one.
     """
+    data, repaired = _without(data, repairs)
     states = [f"d{name}/dt" for name in data.names.states] if isinstance(data, Samples) else data.names.states
     outputs, sensors = () if data.y is None else data.names.outputs, data.names.sensors
     if sensors and len(sensors) != model.n_sensors:
@@ -105,8 +141,10 @@ def compare(
         predicted=torch.full_like(measured, torch.nan),
         scored=measured.new_ones(len(data), dtype=torch.bool),
         periodic=measured.new_zeros(measured.shape[1], dtype=torch.bool),
+        repaired=repaired,
     )
     if isinstance(data, Samples):
+        comparison.scored = ~repaired.any(1)
         with torch.no_grad():
             comparison.predicted = torch.cat([_at_samples(model, part) for part in data.chunks(8192)])
         return comparison
@@ -117,11 +155,57 @@ def compare(
     except (SimulationError, FitError) as error:
         comparison.failure = f"The free run failed, so it has no score. {error}"
         comparison.predicted.fill_(torch.nan)
-        comparison.runs, comparison.warmup = [], None
+        comparison.runs = []
     return comparison
 
 
-def readings(run: Trajectory, log: Trajectory) -> Tensor:
+def add_band(model: PortHamiltonian, comparison: Comparison) -> None:
+    """Give a log's comparison its band, if the model knows its errors."""
+    log, band = comparison.data, torch.full_like(comparison.predicted, torch.nan)
+    if not isinstance(log, Trajectory) or model.summary is None:
+        return
+    if not (model.summary.validation or model.posterior):
+        return
+    for run in comparison.runs:
+        try:
+            # The verdict says so itself if there were no held-out runs.
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                _, high = simulation_band(model, run, level=BAND_LEVEL)
+        except SimulationError:
+            return
+        band[torch.searchsorted(log.t, run.t)] = _readings(high, log) - _readings(run, log)
+    comparison.band = band
+
+
+def score_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
+    """Return the table of errors as text, header first."""
+    rows = [["File", "Role", "Scored by", "Signal", "RMS error", "Of its spread"]]
+    for comparison in comparisons:
+        for name, error in comparison.errors().items():
+            rms = "failed" if comparison.failure else "none" if error.rms is None else f"{error.rms:.4g}"
+            share = "" if error.relative is None else f"{100 * error.relative:.3g}%"
+            rows.append([comparison.source, comparison.role, comparison.kind, name, rms, share])
+    return rows
+
+
+def _without(data: Samples | Trajectory, repairs: Sequence[Repair]) -> tuple[Samples | Trajectory, Tensor]:
+    """Return the data, in which a log has NaN for repaired readings, and where they are (rows, signals)."""
+    data, marks = copy.copy(data), []
+    for signal, names in (("x", data.names.states), ("y", data.names.outputs), ("z", data.names.sensors)):
+        if (values := getattr(data, signal, None)) is None:
+            continue
+        marks.append(torch.zeros_like(values, dtype=torch.bool))
+        for repair in repairs:
+            if isinstance(data, Samples) or repair.column in names:
+                column = slice(None) if isinstance(data, Samples) else names.index(repair.column)
+                for start, stop in repair.rows:
+                    marks[-1][start:stop, column] = True
+        if isinstance(data, Trajectory) and marks[-1].any():
+            setattr(data, signal, values.masked_fill(marks[-1], torch.nan))
+    return data, torch.cat(marks, 1)
+
+
+def _readings(run: Trajectory, log: Trajectory) -> Tensor:
     """Return the signals of a run that the log measures, shaped (rows, signals)."""
     return _beside(
         run.x[:, : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z
@@ -151,12 +235,11 @@ def _run_over(model: PortHamiltonian, log: Trajectory, warmup: int | None, compa
         if not usable.any():
             continue
         start += int(usable.nonzero()[0])
-        rows = 0 if direct else min(WARMUP_ROWS, (stop - start) // 2) if warmup is None else warmup
+        usual = max(WARMUP_ROWS, _ROWS_A_STATE * model.n_hidden)
+        rows = 0 if direct else min(usual, (stop - start) // 2) if warmup is None else warmup
         stretch = whole[start:stop]
-        opening = stretch[: max(rows, 1)]
-        run = free_run(model, first_state(model, opening), stretch)
-        comparison.warmup = comparison.warmup or opening
-        comparison.predicted[start:stop] = readings(run, log)
+        run = free_run(model, first_state(model, stretch[: max(rows, 1)]), stretch)
+        comparison.predicted[start:stop] = _readings(run, log)
         comparison.scored[start + rows : stop] = True
         comparison.runs.append(run)
         if left := excursion(run):

@@ -1,0 +1,135 @@
+"""The few plain lines that the report opens with: how well the model predicts, and what to beware of."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import torch
+
+from torchph.data.samples import Samples
+from torchph.model.findings import Summary
+from torchph.report.scores import BAND_LEVEL, Comparison, Error
+
+# Errors as shares of a signal's spread. They leave 1% and 9% of its variance unexplained.
+_GOOD, _POOR = 0.1, 0.3
+# Errors within the first factor are alike, and beyond the second they are far apart.
+_ALIKE, _APART = 1.2, 2.0
+_CAUTIONS = 3
+
+
+def verdict(
+    summary: Summary, comparisons: Sequence[Comparison], warnings: Sequence[str], units: Mapping[str, str]
+) -> list[str]:
+    """Return the lines, of which the first sums up the others."""
+    training = [each for each in comparisons if each.role == "train"]
+    test = next((each for each in comparisons if each.role == "test"), None)
+    held_out, tested = _held_out(summary, training), _defined(test.errors()) if test else {}
+    lines = [_headline(held_out, tested, comparisons, warned=bool(warnings))]
+    if held_out:
+        lines.append(f"In free runs over held-out rows, the RMS error is {_listed(held_out, units)}.")
+    elif training and (fitted := _defined(training[0].errors())):
+        where = Path(training[0].source).name
+        lines.append(f"On {where}, which it was fitted to, the RMS error is {_listed(fitted, units)}.")
+    if test and tested:
+        band = (
+            "" if (held := test.coverage()) is None else f" The {BAND_LEVEL:.0%} band holds {held:.0%} of it."
+        )
+        lines.append(f"On the test file, the RMS error is {_listed(tested, units)}.{band}")
+    lines += _beside_linear(summary)
+    lines += _beside_noise(held_out or tested, training, "held-out" if held_out else "test")
+    cautions = [*_cautions(held_out, tested), *map(_first_sentence, warnings)]
+    lines += [f"Beware: {caution}" for caution in cautions[:_CAUTIONS]]
+    if len(cautions) > _CAUTIONS:
+        lines.append(f"Read the other warnings too ({len(cautions) - _CAUTIONS}).")
+    return lines
+
+
+def _headline(
+    held_out: Mapping[str, Error],
+    tested: Mapping[str, Error],
+    comparisons: Sequence[Comparison],
+    *,
+    warned: bool,
+) -> str:
+    if any(each.failure for each in comparisons):
+        return "Do not trust this model: a free run of it failed."
+    shares = [e.relative for e in (*held_out.values(), *tested.values()) if e.relative is not None]
+    if not shares:
+        advice = "" if tested else " Give --test a file that it has not seen."
+        return f"Nothing shows yet how well this model predicts new data.{advice}"
+    if max(shares) > _POOR:
+        return "This model predicts new data poorly."
+    how = "well" if max(shares) <= _GOOD else "fairly well"
+    return f"This model predicts new data {how}{', but there are warnings' if warned else ''}."
+
+
+def _held_out(summary: Summary, training: Sequence[Comparison]) -> dict[str, Error]:
+    if not training:
+        return {}
+    readings = dict(zip(training[0].signals, torch.cat([each.measured for each in training]).T, strict=True))
+    errors = {}
+    for name, rms in summary.validation.get("model", {}).items():
+        if name in readings and math.isfinite(rms):
+            spread = float((readings[name] - readings[name].nanmean()).square().nanmean().sqrt())
+            errors[name] = Error(rms, rms / spread if spread > 0 else None)
+    return errors
+
+
+def _defined(errors: Mapping[str, Error]) -> dict[str, Error]:
+    return {name: error for name, error in errors.items() if error.rms is not None}
+
+
+def _listed(errors: Mapping[str, Error], units: Mapping[str, str]) -> str:
+    def one(name: str) -> str:
+        rms, relative = errors[name].rms, errors[name].relative
+        share = "" if relative is None else f" ({float(f'{100 * relative:.2g}'):g}% of its spread)"
+        return f"{rms:.3g} {units.get(name, '')}".strip() + f" for {name}{share}"
+
+    if len(errors) <= 2:
+        return " and ".join(map(one, errors))
+    best, *_, worst = sorted(errors, key=lambda name: errors[name].relative or 0)
+    return f"from {one(best)} to {one(worst)}, over {len(errors)} signals"
+
+
+def _beside_linear(summary: Summary) -> Iterator[str]:
+    own, linear = (summary.validation.get(who, {}) for who in ("model", "linear"))
+    ratios = [linear[name] / rms for name, rms in own.items() if name in linear and 0 < rms < math.inf]
+    if not ratios or not all(map(math.isfinite, ratios)):
+        return
+    if all(1 / _ALIKE <= ratio <= _ALIKE for ratio in ratios):
+        yield "The best linear model does about as well on the held-out rows."
+    else:
+        yield f"The best linear model has {_span(ratios)} times this model's error on the held-out rows."
+
+
+def _beside_noise(errors: Mapping[str, Error], training: Sequence[Comparison], which: str) -> Iterator[str]:
+    if not training or isinstance(training[0].data, Samples):
+        return
+    noise = max(training, key=lambda each: len(each.data)).noise()
+    ratios = [error.rms / noise[name] for name, error in errors.items() if error.rms and noise.get(name)]
+    if not ratios:
+        return
+    if max(ratios) <= _ALIKE:
+        yield f"The {which} error is about the noise from row to row, so no model can do much better."
+    else:
+        rest = "The rest is the model's own error, or slow noise and disturbances."
+        yield f"The {which} error is {_span(ratios)} times the noise from row to row. {rest}"
+
+
+def _cautions(held_out: Mapping[str, Error], tested: Mapping[str, Error]) -> Iterator[str]:
+    pairs = {name: (error.rms, held_out[name].rms) for name, error in tested.items() if name in held_out}
+    growth = {name: new / old for name, (new, old) in pairs.items() if new and old}
+    if growth and growth[name := max(growth, key=growth.__getitem__)] > _APART:
+        yield (
+            f"The error of {name} is {_span([growth[name]])} times as large on the test file as on held-out "
+            "rows. The test may go beyond the training data, or need a longer --warmup."
+        )
+
+
+def _span(ratios: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{float(f'{end:.2g}'):g}" for end in (min(ratios), max(ratios))))
+
+
+def _first_sentence(text: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z])", text, maxsplit=1)[0]
