@@ -29,7 +29,10 @@ figcaption, .note { color: #555; font-size: 0.9rem; }
 @media screen and (max-width: 40rem) {
   body { margin-top: 1rem; }
   table, pre { font-size: 0.8rem; }
-  th, td { padding-right: 0.6rem; }
+  table { width: 100%; }
+  tr { display: grid; grid-template-columns: 2.6rem 1fr 5rem 3.6rem; border-bottom: 1px solid #ddd; }
+  th, td { padding: 0.1rem 0; border: 0; }
+  tr > :first-child { grid-column: 1 / -1; color: #555; }
   tr > :nth-child(3) { display: none; }
   img { min-width: var(--legible); }
   .scrolls::after { content: " Scroll sideways for the whole figure."; font-style: italic; }
