@@ -35,7 +35,7 @@ _CAPTIONS = {
     "How it predicts": {
         "test.png": "The model on the test file, which had no part in the fit.",
         **dict.fromkeys(_TRAINING_FIGURES, "The model on a file that it was fitted to."),
-        "residuals.png": "Mere noise would look alike throughout. Bursts and drifts are what the model missed.",
+        "residuals.png": "Mere noise would look alike throughout. Bursts and drifts are what was missed.",
         "correlations.png": "A residual that remembers its past is slow noise, or a fault of the model. One "
         "that follows earlier inputs is the model's, and one that leads the inputs points to feedback.",
         "horizon.png": "Each forecast starts from the observer's estimate, and then gets only the inputs.",
