@@ -69,7 +69,8 @@ def _faults(number: int, log: Trajectory, angles: Sequence[int]) -> Iterator[Fau
             series = Series(t, column, u)
             if len(series) < LEAST_READINGS:
                 break
-            if angle and detector is not far_off:
+            # Unwrapping would hide a wild value, which needs more than a turn to stand apart.
+            if angle and (detector is not far_off or np.ptp(series.values) <= 2 * np.pi):
                 series.values = np.unwrap(series.values)
             column[rows := series.rows[detector(series)]] = np.nan
             yield Fault(number, name, kind, rows)

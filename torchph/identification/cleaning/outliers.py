@@ -34,7 +34,7 @@ def wild(values: ndarray, gap: float = _WILD) -> ndarray:
 def far_off(series: Series) -> ndarray:
     """Flag the wild readings, unless the input sent them there."""
     flags = wild(series.values)
-    return flags & ~_driven(series, np.flatnonzero(flags[1:] & ~flags[:-1]) + 1)
+    return flags & (not _driven(series, np.flatnonzero(flags[1:] & ~flags[:-1]) + 1))
 
 
 def error_value(series: Series) -> ndarray:
@@ -43,10 +43,11 @@ def error_value(series: Series) -> ndarray:
     values, which = np.unique(series.levels, return_inverse=True)
     counts = np.bincount(which, series.lengths)
     edges = np.bincount(which, 1.0 * (first > 1) + (last < len(series) - 2))
-    abrupt = np.bincount(which, 1.0 * series.abrupt(first, -1) + series.abrupt(last, 1))
+    into, out = series.abrupt(first, -1), series.abrupt(last, 1)
+    abrupt = np.bincount(which, 1.0 * into + out)
     flags = np.zeros(len(series), bool)
     for k in np.flatnonzero((counts >= _FREQUENT * np.median(counts)) & (abrupt > np.maximum(edges / 2, 1))):
-        if not _driven(series, first[(which == k) & (first > 0)]):
+        if not _driven(series, np.union1d(first[into & (which == k)], last[out & (which == k)] + 1)):
             flags |= series.values == values[k]
     return flags
 
@@ -73,6 +74,6 @@ def spikes(series: Series) -> ndarray:
     return flags
 
 
-def _driven(series: Series, edges: ndarray) -> np.bool_:
+def _driven(series: Series, edges: ndarray) -> bool:
     asked = edges[:_EDGES_ASKED]
-    return np.bool_(sum(map(series.jumps_with_input, asked)) > len(asked) / 2)
+    return sum(map(series.jumps_with_input, asked)) > len(asked) / 2

@@ -34,11 +34,11 @@ def wild_samples(samples: Samples) -> list[Fault]:
     split, names = samples.n_states + samples.n_inputs, _names(samples)
     far = [wild(column, _APART) for column in islice(_columns(samples), split)]
     driven, echoed, faults = np.any(far, 0), np.zeros(len(samples), bool), []
-    if driven.all():
-        return []
     for name, column in islice(zip(names, _columns(samples), strict=True), split, None):
-        echoed |= (column < column[~driven].min()) | (column > column[~driven].max())
-        faults.append(Fault(0, name, "sample", np.flatnonzero(wild(column) & ~driven)))
+        bad = wild(column) & ~driven
+        usual = column[~(driven | bad)]
+        echoed |= (column < usual.min(initial=np.inf)) | (column > usual.max(initial=-np.inf))
+        faults.append(Fault(0, name, "sample", np.flatnonzero(bad)))
     faults += [
         Fault(0, name, "sample", np.flatnonzero(flags & ~echoed))
         for name, flags in zip(names, far, strict=False)

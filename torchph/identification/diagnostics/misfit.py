@@ -12,6 +12,8 @@ from torchph.model import PortHamiltonian
 
 # Coloured noise and small disturbances reach this share of a signal, and the model is still of use.
 _NOTABLE = 0.1
+# Half as much is notable too, if it is this many times the white noise.
+_ABOVE_NOISE = 3.0
 # An error of this share is worth a warning whatever its source. A test is usually somewhat worse still.
 _POOR = 0.25
 # A residual that lasts is taken for the model's error from this share on, even with no pattern found.
@@ -27,7 +29,8 @@ _FEW_SIGNALS = 6
 def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowledge) -> list[DataWarning]:
     """Return one warning at most, of the worst signal that calls for one."""
     errors, white = residuals.errors, residuals.is_white()
-    for c in np.argsort(-errors)[: (errors > _NOTABLE).sum()].tolist():
+    notable = (errors > _NOTABLE) | ((errors > _NOTABLE / 2) & (errors > _ABOVE_NOISE * residuals.white))
+    for c in sorted(np.flatnonzero(notable).tolist(), key=lambda c: -errors[c]):
         pattern = _pattern(residuals, c)
         if pattern or (errors[c] > _LASTING and not white[c]):
             noise = "" if white[c] else f", and white noise accounts for only {residuals.white[c]:.1%}"

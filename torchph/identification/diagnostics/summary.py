@@ -167,7 +167,7 @@ def _variances(fit: Fit) -> Tensor:
 
     A term's size trades against those with no change to the motion.
     """
-    tunings = torch.tensor([term.place == "tuning" for term in fit.terms]).to(fit.assembly.owner.device)
+    tunings = fit.vector.new_tensor([term.place == "tuning" for term in fit.terms], dtype=torch.bool)
     held = torch.eye(len(fit.vector)).to(fit.vector)[tunings[fit.assembly.owner]]
     return narrowed(fit.pinned_root, held / _HELD).square().sum(1)
 
