@@ -74,6 +74,8 @@ class FirstStates:
         # Damping holds a first state still in any direction that its window does not show.
         diagonal = np.einsum("wii->wi", normal)
         diagonal += 1 + 1e-10 * diagonal
+        # Where a run's sensitivities overflowed, its first state stays as it is.
+        normal[~np.isfinite(normal).all((1, 2))] = 1e300 * np.eye(normal.shape[1])
         self._inverse = np.linalg.inv(normal)
         # How much the windows say of their first states, in nats.
         self.information = float(np.linalg.slogdet(normal)[1].sum() / 2)

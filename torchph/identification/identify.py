@@ -25,6 +25,7 @@ from torchph.identification.diagnostics.posterior import posterior_of
 from torchph.identification.diagnostics.region import region_of
 from torchph.identification.diagnostics.residuals import log_residuals, sample_residuals
 from torchph.identification.diagnostics.summary import summary
+from torchph.identification.diagnostics.uncertainty import hold_coordinates
 from torchph.identification.diagnostics.warnings import doubts
 from torchph.identification.progress import Progress
 from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, fit_samples, spread
@@ -200,7 +201,6 @@ def _from_logs(
     model = _finished(
         fit, _with_hidden(first.names, n - first.n_states), fit.residual.windows.hold, visited, x, u
     )
-    model.n_hidden = n - first.n_states
     said += doubts(fit, model, logs, visited, residuals, said)
     own = summary(fit, model, progress, residuals, said, hold_given=options["hold"] is not None)
     errors = {"model": found.held_out, "linear": found.linear}
@@ -218,7 +218,9 @@ def _finished(fit: Fit, names: Names, hold: str, visited: Tensor, x: Tensor, u: 
     model, library = fit.model, fit.assembly.library
     model.names, model.hold = complete_names(names, model.n_states, model.n_inputs, model.n_sensors), hold
     model.region = region_of(visited, library.scales.centre, library.knowledge.angles)
-    model.posterior = posterior_of(fit, x, u)
+    model.posterior, model.n_hidden = posterior_of(fit, x, u), library.hidden
+    if model.n_hidden:
+        hold_coordinates(model, model.posterior)
     return model
 
 

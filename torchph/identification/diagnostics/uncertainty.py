@@ -87,12 +87,14 @@ def _opened(model: PortHamiltonian) -> tuple[PortHamiltonian, Posterior, FreeWei
     weights = FreeWeights(work)
     if work.posterior is None or len(work.posterior.factor) != weights.size:
         raise ValueError("This model has no posterior. Only a model as `identify` returned it has one.")
-    posterior = work.posterior
-    if work.n_hidden:
-        x, u = posterior.x, posterior.u
-        slopes = torch.cat([weights.jacobian(Sensitivity(work, x, u)), _reading_slopes(weights, x, u)], 1)
-        posterior.factor = posterior.factor @ in_fixed_coordinates(work, x, u, slopes @ posterior.factor)
-    return work, posterior, weights
+    return work, work.posterior, weights
+
+
+def hold_coordinates(model: PortHamiltonian, posterior: Posterior) -> None:
+    """Narrow the posterior, in place, to the draws whose hidden states mean what the model's own do."""
+    weights, x, u = FreeWeights(model), posterior.x, posterior.u
+    slopes = torch.cat([weights.jacobian(Sensitivity(model, x, u)), _reading_slopes(weights, x, u)], 1)
+    posterior.factor = posterior.factor @ in_fixed_coordinates(model, x, u, slopes @ posterior.factor)
 
 
 def _readings(model: PortHamiltonian, x: Tensor, u: Tensor) -> Tensor:

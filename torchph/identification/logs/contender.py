@@ -1,12 +1,13 @@
 """The search from one start: its terms, its delay and hold, and ever longer windows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from torchph.identification.logs.growth import grown_starts
 from torchph.identification.logs.problem import (
     Criterion,
     Problem,
     Start,
+    affordable,
     criterion_of,
     refit,
     with_effective_size,
@@ -18,8 +19,17 @@ from torchph.identification.terms.candidates import Scope
 from torchph.identification.terms.term import Term
 from torchph.simulation.inputs import HOLDS
 
-# Another hold must gain this many nats.
+# Another hold, a delay or a further state must gain this many nats.
 _CLEARLY = 2.0
+_MANY_STATES, _MOST_GROWN = 10, 8
+# Longer runs may have any error up to this share of the signals, however small that of shorter ones was.
+_SMALL = 0.06
+
+
+def score(fit: Fit, effective: float) -> float:
+    """Return a score by which models of any order compare, if the same share of their rows counts."""
+    alike = fit.rejudged(noise=fit.noise._replace(effective=effective)).reweighted()
+    return round(alike.score + fit.residual.first_state_cost, 2)
 
 
 @dataclass(eq=False)
@@ -41,18 +51,28 @@ class Contender:
     def fit(self) -> Fit:
         return self.steps[-1]
 
+    @property
+    def large(self) -> bool:
+        """Whether it has too many states for a search among them."""
+        return self.start.library.n > _MANY_STATES and self.start.library.abstract
+
     def begin(self, criterion: Criterion, *, prune: bool = True) -> None:
         if (
             fit := self.problem.fit(self.start, criterion, self.effort, iterations=12 if prune else 1)
         ) is not None:
-            self.note(self._stepwise.prune(with_own_noise(fit)) if prune else fit)
+            self._stepwise.iterations = max(affordable(fit, self._stepwise.iterations), 3)
+            self.note(self._stepwise.prune(with_own_noise(fit)) if prune and not self.large else fit)
 
-    def select(self, scope: Scope, rounds: int) -> None:
-        if self._exhausted.get(scope) is not self.fit:
-            before = len(self.steps)
-            self._stepwise.select(self.fit, scope, rounds, self.note)
-            if len(self.steps) < before + rounds and not self.effort.exhausted:
-                self._exhausted[scope] = self.fit
+    def select(self, scope: Scope, rounds: int, least_gain: float = -1.0) -> None:
+        """Take up to so many steps, for as long as each removes this share of the error."""
+        for _ in range(rounds):
+            before = self.fit
+            if self.effort.exhausted or self._exhausted.get(scope) is before:
+                return
+            if self._stepwise.select(before, scope, 1, self.note) is before:
+                self._exhausted[scope] = before
+            if not float((before.errors / self.fit.errors).log().nanmean()) > least_gain:
+                return
 
     def free_directions(self) -> None:
         if (fit := self._stepwise.free_directions(self.fit)) is not self.fit:
@@ -82,23 +102,38 @@ class Contender:
         if fit is not self.fit:
             self.note(self._stepwise.prune(fit))
 
-    def go_on(self, criteria: Sequence[Criterion]) -> None:
-        """Refit by each criterion in turn, for as long as runs of its length say anything."""
-        for criterion in criteria:
-            last, fit = self.fit, refit(self.fit, criterion=criterion, iterations=10)
-            if fit is None or (
-                criterion.length > criterion_of(last).length and fit.error > max(0.3, 3 * last.error)
-            ):
-                return
-            # Longer runs have longer errors, but hold no less of what the shorter ones showed.
-            self._least_effective = (
-                last.noise.effective if criterion.length > criterion_of(last).length else 0.0
+    def grow(self) -> bool:
+        """Add a state if the evidence clearly asks for one, and return whether it did."""
+        best, fit = self.fit, self.fit
+        if fit.assembly.library.n >= _MOST_GROWN:
+            return False
+        for start in grown_starts(self.problem, fit, self.start.name):
+            trial = (
+                None
+                if self.effort.overdrawn
+                else self.problem.fit(start, criterion_of(fit), self.effort, iterations=10, like=fit)
             )
-            self.note(with_own_noise(with_effective_size(fit, self._least_effective)))
+            if trial is not None and trial.error < fit.error and (best is fit or trial.error < best.error):
+                best = trial
+        if best is not fit:
+            best = self._stepwise.prune(settle(best, iterations=15) or best)
+        grew = (
+            score(best, fit.noise.effective) < score(fit, fit.noise.effective) - _CLEARLY - fit.noise.penalty
+        )
+        if grew:
+            self.note(best)
+        return grew
 
-    def prune(self) -> None:
-        if (fit := self._stepwise.prune(self.fit)) is not self.fit:
-            self.note(fit)
+    def go_on(self, criterion: Criterion) -> bool:
+        """Refit by another criterion. Return false if runs of its length say nothing."""
+        last, fit = self.fit, refit(self.fit, criterion=criterion, iterations=10)
+        longer = criterion.length > criterion_of(last).length
+        if fit is None or (longer and fit.error > max(_SMALL, 3 * last.error)):
+            return False
+        # Longer runs have longer errors, but hold no less of what the shorter ones showed.
+        self._least_effective = last.noise.effective * longer
+        self.note(with_own_noise(with_effective_size(fit, self._least_effective)))
+        return True
 
     def note(self, fit: Fit) -> Fit:
         fit = with_effective_size(fit, self._least_effective)

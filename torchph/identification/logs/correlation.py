@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 
 # Slow errors are played down by at most this factor, since a free run must get the slow motion right too.
 _MOST_TILT = 12.0
+# The correlation with their own past at which commands count as repeated. Few repeat exactly.
+_REPEATS = 0.95
 
 
 class Prefilter(NamedTuple):
@@ -52,3 +54,21 @@ def whitening(values: ndarray) -> Prefilter | None:
     ]
     best = min(options, key=left)
     return best if left(best) < 0.8 * (values**2).sum() else None
+
+
+def period(commands: ndarray) -> float:
+    """Return the rows after which the commands (T, m) repeat, or 0 if they do not."""
+    rows, swings = len(commands), commands - commands.mean(0)
+    swings = swings[:, swings.std(0) > 0] / swings.std(0)[swings.std(0) > 0]
+    lags = np.arange(round(0.55 * rows))
+    products = np.fft.irfft((abs(np.fft.rfft(swings, 2 * rows, 0)) ** 2).sum(1))[lags]
+    energy = np.cumsum((swings**2).sum(1))
+    likeness = products / np.sqrt(energy[rows - 1 - lags] * (energy[-1] - np.r_[0, energy][lags])).clip(
+        1e-300
+    )
+    # Commands repeat only once they have been something else.
+    likeness[np.minimum.accumulate(likeness) > 0] = 0
+    if likeness.max(initial=0) < _REPEATS:
+        return 0.0
+    first = int(np.argmax(likeness > (_REPEATS + likeness.max()) / 2))
+    return float(first + likeness[first : first + 1 + first // 4].argmax())

@@ -15,6 +15,8 @@ _PACE = 0.25
 _LEAST_ROWS = 1000
 # What averaging blurs of a signal may be this share of it, or this share of its noise.
 _BLURRED, _BLURRED_NOISE = 3e-3, 0.3
+# Where every state is read, none has to be inferred from the quick detail of another.
+_BLURRED_STATE = 2e-2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 NODES, WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 # Row j holds the coefficients in θ of the orthonormal polynomial of degree j on [0, 1].
@@ -47,12 +49,12 @@ def pace(records: Sequence[Record]) -> float:
     return 1.0
 
 
-def decimated(records: Sequence[Record]) -> list[Record]:
+def decimated(records: Sequence[Record], *, only_states: bool = False) -> list[Record]:
     """Average blocks of rows, as far as that loses nothing but noise."""
     rows, longest = sum(map(len, records)), max(map(len, records))
     factor = min(int(_PACE / pace(records)), rows // _LEAST_ROWS, longest // 20)
     if factor >= 2:
-        factor = min(factor, int(1 / (3 * _bandwidth(records))))
+        factor = min(factor, int(1 / (3 * _bandwidth(records, _BLURRED_STATE if only_states else _BLURRED))))
     return list(records) if factor < 2 else [_averaged(r, factor) for r in records if len(r) >= 3 * factor]
 
 
@@ -68,7 +70,7 @@ def projected(command: Command, edges: ndarray) -> ndarray:
     return ORTHONORMAL.T @ ORTHONORMAL @ np.add.reduceat(moments, np.searchsorted(grid, edges[:-1]))
 
 
-def _bandwidth(records: Sequence[Record]) -> float:
+def _bandwidth(records: Sequence[Record], blurred: float) -> float:
     """Return the cycles per row above which the readings hold next to nothing but noise.
 
     A reading that jumps with a rough command looks like noise, but is coherent with that command.
@@ -85,7 +87,7 @@ def _bandwidth(records: Sequence[Record]) -> float:
     rest = z - u @ (np.linalg.pinv(u) @ z) if 0 < u.shape[2] < len(segments) / 2 else z
     noise = (abs(rest[length // 4 :]) ** 2).sum(1).mean(0) / (len(segments) - u.shape[2] * (rest is not z))
     above = ((abs(z) ** 2).mean(1) - noise)[::-1].cumsum(0)[::-1]
-    allowed = _BLURRED**2 + _BLURRED_NOISE**2 * noise * len(z)
+    allowed = blurred**2 + _BLURRED_NOISE**2 * noise * len(z)
     return (1 + np.flatnonzero((above > allowed).any(1)).max(initial=0)) / length
 
 

@@ -25,8 +25,12 @@ from torchph.identification.workers import Workers
 _FLOOR = 1e-4
 # However long its errors last, a log is worth one value in so many rows, up to so many values.
 _ROWS_PER_VALUE, _ENOUGH_VALUES = 8, 120
+# Commands that repeat more often than this count no less.
+_MOST_REPEATS = 4
 # No window is longer, which bounds the memory that one needs.
 LONGEST_WINDOW = 30_000
+# The sensitivities that one refit may compute: rows times states times weights times iterations.
+_NUMBERS = 60_000_000
 
 
 class Criterion(NamedTuple):
@@ -80,15 +84,23 @@ class Problem:
     def effort(self, limit: float = math.inf) -> Effort:
         return Effort(limit=limit, pause=self.workers.pause)
 
-    def fit(self, start: Start, criterion: Criterion, effort: Effort, *, iterations: int = 25) -> Fit | None:
-        """Return a start fitted by the criterion, or None if its runs diverge."""
+    def fit(
+        self, start: Start, criterion: Criterion, effort: Effort, *, iterations: int, like: Fit | None = None
+    ) -> Fit | None:
+        """Return a start fitted by the criterion, or None if it diverges. The noise is `like` a fit's."""
         windows = Windows.of(self.records, start.hold, *criterion)
         forms = forms_for(start.library.matrices.x)
         error = Shooting(windows, self.n_measured, self.size, (), effort, self.workers, forms).on(
             windows, start.states
         )
-        noise = Noise(torch.full_like(self.size, 0.05), self.size, floor=_FLOOR)
+        noise = like.noise if like else Noise(torch.full_like(self.size, 0.05), self.size, floor=_FLOOR)
         return _settled(place(start.library, start.table, noise, None), error, iterations)
+
+
+def affordable(fit: Fit, iterations: int) -> int:
+    """Return so many iterations, or fewer for a large model on many rows. It starts near its optimum."""
+    numbers = len(fit.residual.windows.measured) * fit.assembly.library.n * max(len(fit.vector), 1)
+    return min(iterations, max(_NUMBERS // numbers, 1))
 
 
 def criterion_of(fit: Fit) -> Criterion:
@@ -143,6 +155,13 @@ def with_effective_size(fit: Fit, least: float = 0.0) -> Fit:
     count = float(fit.noise.counts.sum())
     values = fit.residual.values / fit.noise.level.numpy()
     share = effective_share(values, count, least=min(count / _ROWS_PER_VALUE, _ENOUGH_VALUES))
+    # A model's own error comes back whenever the commands do, and says nothing new.
+    longest = max(fit.residual.windows.records, key=len)
+    if 0 < (lag := round(longest.period)) < 0.6 * len(longest):
+        again = max(
+            np.vdot(values[lag:], values[:-lag]) / np.vdot(values[lag:], values[lag:]).clip(1e-300), 0
+        )
+        share /= 1 + min(again, 1) * (min(len(longest) / lag, _MOST_REPEATS) - 1)
     return fit.rejudged(noise=fit.noise._replace(effective=max(share, least))).reweighted()
 
 
@@ -153,7 +172,6 @@ def _settled(fit: Fit, error: Shooting, iterations: int) -> Fit | None:
     level = error.squares / error.counts.clamp_min(1)
     level = (level.mean().expand_as(level) if noise.shared else level).sqrt().clamp_min(_FLOOR)
     noise = noise._replace(counts=error.counts, level=level)
-    settled = settle(
-        Fit(fit.assembly, fit.vector, fit.precision, noise, error, fit.pinned), iterations=iterations
-    )
+    start = Fit(fit.assembly, fit.vector, fit.precision, noise, error, fit.pinned)
+    settled = settle(start, iterations=affordable(start, iterations))
     return settled and with_effective_size(settled)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from torchph.identification.logs.contender import Contender
+from torchph.identification.logs.contender import Contender, score
 from torchph.identification.logs.problem import Criterion, Problem
 from torchph.identification.logs.starts import Starts
-from torchph.identification.selection.evidence import Fit
+from torchph.identification.logs.validation import cross_validate
+from torchph.identification.progress import Progress
 from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 
 # The shares of the budget after which no more starts are opened, and that the next round may take.
@@ -15,6 +16,12 @@ _OPENING, _HEATS = 0.35, 0.2
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A residual with this share of independent rows is noise, and no other start can do much better.
 _WHITE = 0.85
+# A budget from which a further finalist can be afforded.
+_AMPLE = 4e7
+# A selection ends once a step removes less than this share of the error, or at the very end this share.
+_GAIN, _FINE_GAIN, _ROUNDS = 0.02, 0.005, 20
+# A residual that looks white hides a smooth law only among this many readings.
+_KERNEL_READINGS = 1000
 # Unless it is asked for, an input map has to prove itself on held-out rows, which takes this many in all.
 _MAP_ROWS = 200
 
@@ -26,6 +33,8 @@ class Race:
     problem: Problem
     criteria: Sequence[Criterion]
     budget: float
+    # Whether a finalist may gain states.
+    grows: bool
     entrants: list[Contender] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -39,6 +48,21 @@ class Race:
     @property
     def spent(self) -> float:
         return sum(contender.effort.spent for contender in self.entrants)
+
+    def run(self, starts: Starts, rival: Contender, progress: Progress) -> list[Contender]:
+        """Return the finalists."""
+        if rival.large:
+            # Its actuators and sensors may still be nonlinear.
+            contender = Contender(self.problem, rival.start, [rival.fit])
+            contender.effort.allow(self.budget / 8, self.budget / 8)
+            contender.select(replace(self._laws, places=("map", "curve")), 3)
+            return [contender] if len(contender.steps) > 1 else []
+        progress.begin("Trying starts", 0.45)
+        self.open(starts)
+        progress.begin("Choosing terms", 0.85)
+        finalists = self.finalists()
+        self.finish(finalists)
+        return finalists
 
     def open(self, starts: Starts) -> None:
         """Fit each start, and give it its best law of one signal. The likelier starts come first."""
@@ -70,9 +94,8 @@ class Race:
         if len(ranked) <= 1:
             return ranked
         leaders = {contender.fit.assembly.library.n: contender for contender in reversed(ranked)}.values()
-        semifinalists = list(dict.fromkeys([*ranked[:2], *(c for c in ranked if c in leaders), *ranked]))[
-            :_SEMIFINALISTS
-        ]
+        order = list(dict.fromkeys([*ranked[:2], *(c for c in ranked if c in leaders), *ranked]))
+        semifinalists = self._with_staged(order, _SEMIFINALISTS)
 
         def heat(contender: Contender) -> None:
             each = _HEATS * self.budget / _SEMIFINALISTS
@@ -82,30 +105,49 @@ class Race:
             contender.select(self._bends, 2)
 
         self.problem.workers.map(heat, semifinalists)
-        return _ranked(semifinalists)[:_FINALISTS]
+        # A log that repeats one motion makes a dense model probable, which held-out runs then find out.
+        ranked = _ranked(semifinalists)
+        most = max(contender.fit.assembly.library.n for contender in ranked)
+        errors = self.problem.workers.map(
+            lambda contender: cross_validate(contender.fit, most).error, ranked[1:]
+        )
+        proven = ranked[1 + errors.index(min(errors))]
+        return self._with_staged(list(dict.fromkeys([ranked[0], proven, *ranked])), _FINALISTS)
+
+    def _with_staged(self, ranked: list[Contender], count: int) -> list[Contender]:
+        """Stages show their worth only once they have grown, so if the effort allows, the best goes on."""
+        staged = [c for c in ranked if len(set(c.start.library.shares)) > 1 and c.start.library.abstract]
+        hopeful = [c for c in staged[:1] if c.fit.error < 2 * ranked[0].fit.error and self.budget > _AMPLE]
+        return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
     def finish(self, finalists: Sequence[Contender]) -> None:
         """Choose terms of every kind, by each criterion in turn."""
         each = max(self.budget - self.spent, 0.3 * self.budget) / max(len(finalists), 1)
 
         def final(contender: Contender) -> None:
-            end = contender.effort.spent + each
-            contender.effort.allow((0.6 if len(self.criteria) > 1 else 1.0) * each, 0.1 * each)
-            contender.rewire()
-            self._select(contender)
-            if len(self.criteria) > 1:
-                contender.go_on(self.criteria[1:])
-                contender.effort.allow(max(end - contender.effort.spent, 0.1 * each), 0.1 * each)
-                self._select(contender)
+            end, count = contender.effort.spent + each, len(self.criteria)
+            for k, criterion in enumerate(self.criteria):
+                if k and not contender.go_on(criterion):
+                    break
+                # Terms are chosen mainly by a prefilter if there is one, and else by all lengths alike.
+                share = 0.75 if criterion.prefilter else 1 / (count - k)
+                contender.effort.allow(max(share * (end - contender.effort.spent), 0.05 * each), 0.1 * each)
+                self._select(contender, first=not k, last=k == count - 1 or bool(criterion.prefilter))
 
         self.problem.workers.map(final, finalists)
 
-    def _select(self, contender: Contender) -> None:
+    def _select(self, contender: Contender, *, first: bool, last: bool) -> None:
         """A kernel can imitate much else on one log, so the simpler shapes have their turn first."""
-        contender.select(self._bends, 20)
+        least = _FINE_GAIN if last else _GAIN
+        if first:
+            contender.rewire()
+        contender.select(self._bends, _ROUNDS, _GAIN)
         contender.free_directions()
-        if contender.fit.noise.effective < _WHITE or contender.fit.noise.counts.sum() > 1000:
-            contender.select(self._all, 8)
+        while first and self.grows and contender.fit.noise.effective < _WHITE and contender.grow():
+            contender.select(self._bends, _ROUNDS, _GAIN)
+        contender.select(self._bends, _ROUNDS if last else 0, least)
+        if contender.fit.noise.effective < _WHITE or contender.fit.noise.counts.sum() > _KERNEL_READINGS:
+            contender.select(self._all, _ROUNDS, least)
 
     def _settled(self) -> bool:
         ranked = _ranked(self.entrants)
@@ -116,9 +158,4 @@ def _ranked(contenders: Sequence[Contender]) -> list[Contender]:
     """Return those that could be run, most probable first, with their rows all counted alike."""
     alive = [contender for contender in contenders if contender.steps]
     effective = min(alive, key=lambda contender: contender.fit.error).fit.noise.effective if alive else 1.0
-
-    def score(fit: Fit) -> float:
-        alike = fit.rejudged(noise=fit.noise._replace(effective=effective)).reweighted()
-        return round(alike.score + fit.residual.first_state_cost, 2)
-
-    return sorted(alive, key=lambda contender: score(contender.fit))
+    return sorted(alive, key=lambda contender: score(contender.fit, effective))

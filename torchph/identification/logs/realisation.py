@@ -217,6 +217,8 @@ def diagonal_start(
     if free:
         # With no store for the position, its rate would have no scale.
         library.fix(Term("J", 0, 1), values.pop(Term("J", 0, 1)))
+        # A load shows only once the friction that it works against is in the model.
+        library.keep(term for term in values if term.place == "map")
     table |= {term: (x.new_tensor([value]), 1.0) for term, value in values.items()}
     table |= sensor_terms(library, model, read)
     if anchor is None:

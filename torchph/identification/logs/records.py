@@ -48,6 +48,8 @@ class Record:
     u: ndarray
     command: Callable[[str], Command]
     factor: int = 1
+    # The rows after which the commands repeat, or 0.
+    period: float = 0.0
 
     def __len__(self) -> int:
         return len(self.t)

@@ -11,6 +11,7 @@ import torch
 from torchph.data import Trajectory
 from torchph.errors import FitError
 from torchph.identification.logs.contender import Contender
+from torchph.identification.logs.correlation import period
 from torchph.identification.logs.decimation import decimated, pace
 from torchph.identification.logs.problem import (
     LONGEST_WINDOW,
@@ -38,9 +39,11 @@ from torchph.identification.terms.term import PriorKnowledge
 from torchph.identification.workers import Workers
 
 # The search sees this many radians of the fastest motion, within these numbers of rows.
-_RADIANS, _SEARCH_ROWS = 1000, (3200, 12_000)
+_RADIANS, _SEARCH_ROWS = 600, (3600, 12_000)
 # The last fit keeps at most about this many states in memory.
 _MOST_STATES = 4_000_000
+# A free motion is run for at most this many half periods.
+_LONGEST_SWING = 25
 # The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
 _BUDGET, _GIVEN_BUDGET = 2e7, 6e6
 
@@ -67,7 +70,7 @@ def fit_logs(
     progress.begin("Finding the best linear model", 0.1)
     records = _records(logs, knowledge, progress, order)
     problem = _problem(records, logs[0], knowledge, workers, given)
-    starts = find_starts(problem, order)
+    starts = find_starts(problem, records, order)
     delay = starts.wiring.delay.max(initial=0) * problem.step
     problem, records = (
         replace(problem, records=after_delay(problem.records, delay)),
@@ -76,12 +79,8 @@ def fit_logs(
     criteria = _criteria(problem, starts, hidden=order != problem.n_measured)
     rival = _linear_rival(problem, starts, criteria)
 
-    race = Race(problem, criteria, _budget(problem, order))
-    progress.begin("Trying starts", 0.45)
-    race.open(starts)
-    progress.begin("Choosing terms", 0.85)
-    finalists = race.finalists()
-    race.finish(finalists)
+    race = Race(problem, criteria, _budget(problem, order, sum(map(len, records))), grows=order is None)
+    finalists = race.run(starts, rival, progress)
 
     progress.begin("Comparing held-out runs", 0.92)
     linear, others = validated(rival, finalists, workers)
@@ -102,12 +101,14 @@ def _records(
         raise ValueError(f"The log's longest unbroken stretch has {longest} rows, but {needs} needs {least}.")
     if len(records) > len(logs):
         progress.choices.append(f"Gaps cut the data into {len(records)} stretches, each with its own start.")
-    records = decimated(records)
+    records = decimated(
+        records, only_states=order == measured and not logs[0].n_sensors and not knowledge.with_y
+    )
     if (factor := records[0].factor) > 1:
         progress.choices.append(
             f"The log is much finer than its motion, so each {factor} rows were averaged."
         )
-    return records
+    return [replace(record, period=period(record.u)) for record in records]
 
 
 def _problem(
@@ -138,15 +139,17 @@ def _criteria(problem: Problem, starts: Starts, *, hidden: bool) -> list[Criteri
     if hidden and problem.n_inputs:
         return list(dict.fromkeys([Criterion(longest, starts.prefilter), Criterion(longest)]))
     first = max(round(3 / problem.pace), 8) * (4 if hidden else 1)
+    # Phase errors of the largest swings would come to outweigh all else.
+    longest = longest if problem.n_inputs else min(longest, _LONGEST_SWING * first)
     count = min(3, max(0, round(math.log(longest / first, 4))))
     return [Criterion(round(first * (longest / first) ** (k / count))) for k in range(count)] + [
         Criterion(longest)
     ]
 
 
-def _budget(problem: Problem, order: int | None) -> float:
+def _budget(problem: Problem, order: int | None, rows: int) -> float:
     if order is None:
-        return _BUDGET * max(problem.rows / 2000, 0.6)
+        return _BUDGET * min(max(problem.rows / 2000, (rows / 2000) ** 0.4, 0.6), 4)
     return _GIVEN_BUDGET * max(problem.rows / 2000, 1) ** 0.5 * max(order / 2, 1) ** 1.5
 
 
@@ -156,7 +159,7 @@ def _linear_rival(problem: Problem, starts: Starts, criteria: Sequence[Criterion
         rival.effort.allow(_GIVEN_BUDGET / 5)
         rival.begin(criteria[0])
         if rival.steps:
-            rival.go_on(criteria[1:])
+            all(map(rival.go_on, criteria[1:]))
             return rival
     raise FitError("Not even a linear model could be run on this log. Check the known parts.")
 
@@ -174,7 +177,7 @@ def _on_whole_log(
         whole = excerpt(records, _MOST_STATES // best.fit.assembly.library.n)
         length = criterion_of(best.fit).length
         lengths = [own.length for own in criteria if own.length < length] + [
-            length if length < criteria[-1].length else LONGEST_WINDOW
+            length if length < max(map(len, problem.records)) else LONGEST_WINDOW
         ]
         fit = carried(best.fit, whole, lengths, 6)
         if best is not linear and (fit is None or unfiltered(fit).error > 0.7 * unfiltered(linear.fit).error):

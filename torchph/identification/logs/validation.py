@@ -11,7 +11,8 @@ from numpy import ndarray
 from torchph.compiled import Schedule
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.first_states import most_probable, state_prior
-from torchph.identification.logs.problem import Criterion, criterion_of, refit, unfiltered
+from torchph.identification.logs.problem import Criterion, affordable, criterion_of, refit, unfiltered
+from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.workers import Workers
@@ -21,8 +22,10 @@ _FOLDS = 4
 _ITERATIONS = 3
 # Which of a contender's fits are judged, counted from its last.
 _STEPS_BACK = (1, 2, 3, 5, 8)
+# One of them is passed over if its error on its own rows is this many times the best on held-out rows.
+_HOPE = 1.1
 # Errors within this factor count as equal, and each weight that the data determines adds this share.
-_TIE, _PER_WEIGHT = 1.02, 0.005
+_TIE, _PER_WEIGHT = 1.02, 0.003
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 
@@ -31,10 +34,19 @@ class HeldOut(NamedTuple):
     """The errors (R, c) of free runs on held-out rows, over the channels' sizes. Others are NaN."""
 
     misses: ndarray
+    folds: ndarray
 
     @property
     def errors(self) -> ndarray:
-        return np.sqrt(np.nansum(self.misses**2, 0) / np.isfinite(self.misses).sum(0).clip(1))
+        """Each channel's RMS error, as a geometric mean over the folds.
+
+        A fold that alone holds some extreme tests a guess beyond the data, which the final model is spared.
+        """
+        parts = [self.misses[self.folds == fold] for fold in range(_FOLDS)]
+        squares = np.array([np.nansum(part**2, 0) for part in parts])
+        counts = np.array([np.isfinite(part).sum(0) for part in parts])
+        logs = np.log((squares / counts.clip(1)).clip(1e-300))
+        return np.exp((counts * logs).sum(0) / counts.sum(0).clip(1) / 2)
 
     @property
     def error(self) -> float:
@@ -60,7 +72,10 @@ def validated(
         own = [fit for fit in contender.steps if criterion_of(fit).length == length]
         if not own and contender is rival:
             own = [refit(rival.fit, criterion=Criterion(length)) or rival.fit]
-        by_size = {(criterion_of(fit), sum(term.nonlinear for term in fit.terms)): fit for fit in own}
+        by_size = {
+            (criterion_of(fit), fit.assembly.library.n, sum(term.nonlinear for term in fit.terms)): fit
+            for fit in own
+        }
         fits = list(by_size.values())
         return [(contender, fit) for k, fit in enumerate(fits) if len(fits) - k in _STEPS_BACK]
 
@@ -71,10 +86,16 @@ def validated(
             fit, cross_validate(fit, most), contender.start.name, [step.error for step in (*steps, fit)]
         )
 
-    linear, others = picked(rival), [pick for contender in finalists for pick in picked(contender)]
-    most = max(fit.assembly.library.n for _, fit in (*linear, *others))
-    entries = workers.map(entry, [*linear, *others])
-    return entries[: len(linear)], entries[len(linear) :]
+    picks = [picked(contender) for contender in (rival, *finalists)]
+    most = max(fit.assembly.library.n for own in picks for _, fit in own)
+    lasts = workers.map(entry, [own[-1] for own in picks if own])
+    # A fit is seldom better on rows that it has not seen than on those that it has.
+    bar = min(last.held_out.error for last in lasts)
+    hopeful = [
+        pick for own in picks for pick in own[:-1] if float(unfiltered(pick[1]).errors.mean()) < _HOPE * bar
+    ]
+    earlier, linear = workers.map(entry, hopeful), sum(contender is rival for contender, _ in hopeful)
+    return [lasts[0], *earlier[:linear]], [*lasts[1:], *earlier[linear:]]
 
 
 def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
@@ -94,8 +115,8 @@ def cross_validate(fit: Fit, states: int) -> HeldOut:
     error: Shooting = fit.residual
     windows, x = error.windows, error.states
     rows = len(x)
-    blocks = np.arange(rows) * _FOLDS // rows
-    warm_up = min(max(_WARM_UP, 3 * states), rows // (3 * _FOLDS), max(windows.length // 4, 1))
+    warm_up = max(min(max(_WARM_UP, 3 * states), rows // (3 * _FOLDS), windows.length // 4), 1)
+    blocks = _blocks(windows.records, warm_up)
     whole = np.concatenate(
         [batch.schedule.windows + np.array([1, 1, 0, 0]) * batch.rows.start for batch in windows.batches]
     )
@@ -112,19 +133,27 @@ def cross_validate(fit: Fit, states: int) -> HeldOut:
         seen = error.on(windows.without(masked), x).after(fit.assembly, fit.vector, None)
         rest = replace(fit, residual=seen)
         if rest.cost < np.inf:
-            rest = minimise(rest, iterations=_ITERATIONS, tolerance=0.0, absolute=0.1, damping=1e-8).point
-        low, high = np.flatnonzero(unseen)[[0, -1]] + [0, 1]
-        runs = whole.copy()
-        runs[:, 0], runs[:, 1] = whole[:, 0].clip(low - warm_up), whole[:, 1].clip(max=high)
-        _run_over(
-            rest,
-            runs[(runs[:, 1] - runs[:, 0] > warm_up) & (runs[:, 1] > low)],
-            warm_up,
-            error,
-            noise,
-            misses,
-        )
-    return HeldOut(misses)
+            rest = minimise(
+                rest,
+                iterations=affordable(fit, _FOLDS * _ITERATIONS) // _FOLDS or 1,
+                tolerance=0.0,
+                absolute=0.1,
+                damping=1e-8,
+            ).point
+        runs = []
+        for low, high in np.flatnonzero(np.diff(unseen, prepend=False, append=False)).reshape(-1, 2):
+            own = np.c_[whole[:, 0].clip(low - warm_up), whole[:, 1].clip(max=high), whole[:, 2:]]
+            runs += list(own[(own[:, 1] - own[:, 0] > warm_up) & (own[:, 1] > low)])
+        _run_over(rest, np.array(runs), warm_up, error, noise, misses)
+    return HeldOut(misses, blocks)
+
+
+def _blocks(records: Sequence[Record], warm_up: int) -> ndarray:
+    """Return each row's fold. Where the commands repeat, a fold holds one part of every repeat."""
+    rows = sum(map(len, records))
+    if len(records) == 1 and 2 * _FOLDS * warm_up <= (period := records[0].period) < 0.6 * rows:
+        return (np.arange(rows) % period * _FOLDS // period).astype(int)
+    return np.arange(rows) * _FOLDS // rows
 
 
 def _run_over(

@@ -52,7 +52,9 @@ def candidates(
             found += [Term("map", port, 0, shape) for shape in products if port in shape.states]
     for reading in range(library.c):
         found += _curve_terms(library.readouts, terms, "curve", reading, scope.rung)
-        found += _sensor_terms(library, terms, reading, POWERS if scope.laws_only else scope.rung)
+        found += _sensor_terms(
+            library, terms, reading, POWERS if scope.laws_only and not library.abstract else scope.rung
+        )
     present = {term[:4] for term in (*terms, *(fixed for fixed in library.fixed if fixed.place != "map"))}
     series = {_step(term, k) for term in terms for k in (1, 2)} - {None}
     return [

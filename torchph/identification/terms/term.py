@@ -53,7 +53,8 @@ class Term(NamedTuple):
     @property
     def is_law(self) -> bool:
         """Whether it is one of a rig's usual elements: a spring, a loss, an actuator or a sensor."""
-        return self.place in ("H", "resistor", "stage", "map", "curve", "delay")
+        one_signal = self.place == "sensor" and len(self.shape.states) == 1
+        return one_signal or self.place in ("H", "resistor", "stage", "map", "curve", "delay")
 
     @property
     def tuning(self) -> "Term":

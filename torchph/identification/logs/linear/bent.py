@@ -15,6 +15,8 @@ _FOLD_STARTS = 16
 # A bend is kept if it leaves at most this share of the error.
 _HELPS = 0.7
 _WIDTH = np.log(0.1)
+# Readings pile up if this share of them lies within this share of their range from one end.
+_PILED, _FLAT = 0.02, 0.002
 
 
 def bent_models(search: LinearSearch, orders: Iterable[int], judge: LinearSearch) -> dict[int, Modal]:
@@ -48,6 +50,21 @@ def bent_models(search: LinearSearch, orders: Iterable[int], judge: LinearSearch
     ]
     least = min((model.unfiltered.error for model in found.values()), default=np.inf)
     return found if least < _HELPS * min(rivals, default=best.error) else {}
+
+
+def clipped(model: Modal, sensed: ndarray) -> Modal:
+    """Return the model with a sharp limit for each straight sensor whose readings pile up at an end."""
+    z, bends, sides = np.concatenate(model.grid.z), model.values.bends.copy(), model.wiring.folds.copy()
+    ends = np.array([np.nanmin(z, 0), np.nanmax(z, 0)])
+    piled = (abs(z[:, None] - ends) <= _FLAT * (ends[1] - ends[0])).sum(0)
+    for channel in np.flatnonzero(sensed & (sides == 0) & (piled.max(0) > max(_PILED * len(z), 8))):
+        end = piled[:, channel].argmax()
+        bends[channel], sides[channel] = (ends[end, channel], _WIDTH - 1, 1.0), 1 - 2 * end
+    if (sides == model.wiring.folds).all():
+        return model
+    return Modal(
+        model.grid, model.paired, model.values._replace(bends=bends), model.wiring._replace(folds=sides)
+    )
 
 
 def _levelling(search: LinearSearch, model: Modal) -> Iterator[Modal]:

@@ -13,6 +13,7 @@ from torchph.identification.logs.decimation import NODES, ORTHONORMAL, WEIGHTS, 
 from torchph.identification.logs.records import Record, mean_and_spread, stacked, usual_step
 
 _POWERS = np.arange(4)
+_UNITS = ("step", "mean", "spread", "command_mean", "command_spread")
 # No longer dead time than this many rows is looked for, nor one above this share of the log.
 _LONGEST_DELAY, _LONGEST_SHARE = 200, 0.15
 
@@ -29,10 +30,14 @@ class Arrived(NamedTuple):
 class Grid:
     """`z` holds each record's readings (T, c) at the `times`. `reach` is the longest delay, in rows."""
 
-    def __init__(self, records: Sequence[Record], longest_delay: float = 0.0) -> None:
+    def __init__(
+        self, records: Sequence[Record], longest_delay: float = 0.0, like: "Grid | None" = None
+    ) -> None:
         self.records, self.step = records, usual_step(records)
         self.mean, self.spread = mean_and_spread(stacked(records))
         self.command_mean, self.command_spread = mean_and_spread(np.concatenate([r.u for r in records]))
+        if like is not None:
+            vars(self).update({name: vars(like)[name] for name in _UNITS})
         self.times, self.z = zip(*map(self._evened, records), strict=True)
         self.c, self.m, self.longest = len(self.mean), len(self.command_mean), max(map(len, self.z))
         self.holes = [np.isnan(z.T) if np.isnan(z).any() else None for z in self.z]
@@ -64,6 +69,10 @@ class Grid:
         other = copy.copy(self)
         other.z, other.holes, other.readings = tuple(z), [None] * len(z), sum(own.size for own in z)
         return other
+
+    def of(self, records: Sequence[Record]) -> "Grid":
+        """Return a grid of other records, in the same units."""
+        return Grid(records, self.reach * self.step, self).filtered(self.prefilter)
 
     def filtered(self, prefilter: Prefilter | None) -> "Grid":
         """Return the grid with errors judged after a prefilter."""

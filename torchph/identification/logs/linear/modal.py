@@ -218,9 +218,18 @@ class Modal:
 
     def driven(self) -> "Modal":
         """Return the model with its best B, D and first states, in which it is linear."""
+        return self._solved("firsts", "B", "D")
+
+    def carried(self, grid: Grid) -> "Modal":
+        """Return the same model on other records, from its best first states."""
+        firsts = np.zeros((len(grid.z), *self.values.firsts.shape[1:]))
+        values = self.values._replace(firsts=firsts, delay=self.values.delay.clip(max=grid.reach))
+        return Modal(grid, self.paired, values, self._wiring)._solved("firsts")
+
+    def _solved(self, *names: str) -> "Modal":
         (matrix, gradient), free = (value.numpy() for value in self.normal()), self._plan.free
         kept, vector = (
-            self.values.filled(False, True, True, False, True, False, False)[free],
+            self.values.filled(*(name in names for name in Parameters._fields))[free],
             self._vector.copy(),
         )
         own = matrix[kept][:, kept]

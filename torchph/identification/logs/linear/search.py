@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from numpy import ndarray
 
+from torchph.identification.lazy import cached_property
 from torchph.identification.logs.correlation import effective_share
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.guesses import Subspace, likely_delays
@@ -56,6 +57,8 @@ class LinearSearch:
         wiring, grid = model.wiring, self.grid
         size = model.order * (grid.c + max(grid.m, 1)) + wiring.direct.sum() + _DELAY * wiring.delayed.sum()
         size += 3 * abs(wiring.folds).sum() + model.order
+        # The commands themselves suggest a hold, and another must do clearly better.
+        size += wiring.hold != self._hold
         return float(self._count * np.log(max(model.error, _FLOOR)) + size * np.log(self._count) / 2)
 
     def run(self, least: int, most: int | None, cap: int | None = None, known: Iterable[Modal] = ()) -> Modal:
@@ -74,7 +77,7 @@ class LinearSearch:
                 self._starts(order, wiring) + [own.on(grid) for own in known if own.order == order]
             )
             self._note(model)
-            if order <= _LOW_ORDER and (self.best is model or most or order <= 3):
+            if order <= _LOW_ORDER and (self.best is model or most or order <= max(3, least + 1)):
                 self._note(self.rewired(model))
             wiring = (
                 self.found[order].wiring
@@ -102,11 +105,14 @@ class LinearSearch:
                 model.residual, self.grid.readings, least=_LEAST_VALUES
             )
 
-    def plain(self) -> Wiring:
+    @cached_property
+    def _hold(self) -> str:
         """A command that stays the same for rows on end was held; one that never does may be smooth."""
-        grid = self.grid
-        repeats = np.concatenate([np.diff(r.u, axis=0).ravel() == 0 for r in grid.records])
-        hold = self.hold or ("cubic" if len(repeats) and repeats.mean() < 0.3 else "zero")
+        repeats = np.concatenate([np.diff(r.u, axis=0).ravel() == 0 for r in self.grid.records])
+        return self.hold or ("cubic" if len(repeats) and repeats.mean() < 0.3 else "zero")
+
+    def plain(self) -> Wiring:
+        grid, hold = self.grid, self._hold
         delay = np.zeros(grid.m) if self.delay is None else self.delay
         return Wiring(hold, delay, np.zeros(grid.m, bool), np.zeros((grid.c, grid.m), bool), np.zeros(grid.c))
 
@@ -123,6 +129,12 @@ class LinearSearch:
                 wiring._replace(delay=self._likely + 0.3 * (self._likely > 0), delayed=self._likely > 0)
             )
             wirings = list({tuple(np.round(w.delay)): w for w in reversed(wirings)}.values())
+            # A jump with a held input fixes the whole rows of its delay, which no descent can change.
+            if self._likely.any() and self.sensed.any():
+                direct = np.repeat(self.sensed[:, None], grid.m, 1)
+                wirings.append(
+                    wiring._replace(delay=self._likely + 0.3, delayed=self._likely >= 0, direct=direct)
+                )
         lags = min(max(12, 8 * (order // (4 * grid.c)) + 8), grid.longest // 4)
         guesses = []
         for own in wirings if (lags - 1) * grid.c >= order else ():
@@ -131,11 +143,9 @@ class LinearSearch:
             guesses += [(*modes, wiring) for modes in self._grown(order)]
         return self.workers.map(lambda guess: Modal.of(grid, *guess).driven(), guesses)
 
-    @property
+    @cached_property
     def _likely(self) -> ndarray:
-        if "_delays" not in vars(self):
-            self._delays = likely_delays(self.grid, self.plain().hold)
-        return self._delays
+        return likely_delays(self.grid, self.plain().hold)
 
     def _grown(self, order: int) -> Iterator[tuple[ndarray, ndarray]]:
         """Yield smaller models' modes with one more: slow, fast, between, or where the residual rings."""
@@ -213,6 +223,8 @@ class LinearSearch:
         for j in range(grid.m if self.delay is None else 0):
             own, on = np.arange(grid.m) == j, not wiring.delayed[j]
             yield wiring._replace(delay=np.where(own, 0.5 * on, wiring.delay), delayed=wiring.delayed ^ own)
+            for rows in (-1, 1) if wiring.delayed[j] and wiring.direct[:, j].any() else ():
+                yield wiring._replace(delay=(wiring.delay + rows * own).clip(0, grid.reach))
         for hold in HOLDS if grid.m and self.hold is None else ():
             # Holding a row delays it by half a row, beside joining the rows.
             shift = 0.5 * ((wiring.hold == "zero") - (hold == "zero")) * wiring.delayed

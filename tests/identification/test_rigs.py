@@ -1,0 +1,187 @@
+"""Rigs as they are wired: only commands and readings are given."""
+
+import signal as signals
+import threading
+
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+from scipy.integrate import solve_ivp
+
+import torchph as ph
+from torchph.identification import workers
+from torchph.identification.logs import search
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*region")
+STEP = 0.25
+OSCILLATOR = [1.0], [1, 0.4, 2]
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(search, "_BUDGET", 5e6)
+
+
+def commands(seed, rows=300):
+    return np.random.default_rng(seed).normal(size=rows // 3).repeat(3)
+
+
+def linear_log(system, u, *, late=0, curve=lambda s: s, noise=0.0):
+    """SciPy's exact response to a held input, which arrives `late` tenths of a row after it is logged."""
+    fine = np.r_[np.full(late, u[0]), u.repeat(10)][: 10 * len(u)]
+    z = curve(signal.lsim(system, fine, STEP / 10 * np.arange(len(fine)), interp=False)[1][::10])
+    z = z + noise * z.std() * np.random.default_rng(1).normal(size=len(z))
+    return ph.Trajectory(t=STEP * np.arange(len(u)), u=u, z=z)
+
+
+def free_run_error(model, log, warm_up=25):
+    with torch.no_grad():
+        run = ph.simulate(model, ph.initial_state(model, log[:warm_up]), log.t, log.u)
+    return float((run.z - log.z)[warm_up:].square().mean().sqrt() / log.z.std())
+
+
+def assert_passive(model):
+    """At random states far beyond the data, the energy gained is at most what the port supplies."""
+    generator = torch.Generator().manual_seed(0)
+    x = model.region.centre + 5 * model.region.half_width * torch.randn(
+        200, model.n_states, generator=generator
+    )
+    u = 5 * torch.randn(200, model.n_inputs, dtype=torch.float64, generator=generator)
+    with torch.no_grad():
+        flows = model.effort(x) * model(x, u)
+        supplied = (model.output(x) * model.port_input(u)).sum(1)
+        assert (flows.sum(1) <= supplied + 1e-9 * flows.abs().sum(1)).all() and (
+            model.dissipation(x) >= 0
+        ).all()
+
+
+def test_the_order_the_delay_and_a_jump_with_the_input_are_found():
+    system = [0.2, 0.5, 1.5, 1.0], np.polymul([1, 0.4, 2], [1, 0.5])
+    model = ph.identify(linear_log(system, commands(0), late=26, noise=0.005))
+    assert (model.n_states, model.n_hidden, model.n_sensors) == (3, 3, 1)
+    # Beside a jump with the input, the rows show only which of them the delay ends in.
+    assert 2 * STEP < model.delay.item() <= 3 * STEP
+    assert free_run_error(model, linear_log(system, commands(2), late=26)[40:]) < 0.01
+    orders = {order: score for order, _, score in model.summary.orders}
+    assert min(orders, key=orders.get) == 3 and "dead time" in str(model.summary)
+    assert model.summary.validation["model"]["z1"] <= 1.02 * model.summary.validation["linear"]["z1"]
+
+
+def test_a_fractional_delay_is_found_for_measured_states_too():
+    log = linear_log(([1.0], [1, 0.7]), commands(0, 150), late=14, noise=0.005)
+    model = ph.identify(ph.Trajectory(t=log.t, u=log.u, x=log.z))
+    assert model.delay.item() == pytest.approx(1.4 * STEP, abs=0.05 * STEP) and model.n_hidden == 0
+
+
+def test_a_given_delay_and_order_are_kept():
+    log = linear_log(OSCILLATOR, commands(0, 150), late=20, noise=0.005)
+    model = ph.identify(log, hidden=2, delay=2 * STEP)
+    assert model.n_states == 2 and model.delay.item() == pytest.approx(2 * STEP) and not model.summary.orders
+    assert model.summary.noise["z1"] < 0.007 * log.z.std()
+
+
+@pytest.mark.parametrize("curve", [np.abs, lambda s: np.minimum(s, 0.4)], ids=["folding", "ceiling"])
+def test_a_sensor_that_loses_its_sign_or_its_top(curve, tmp_path):
+    model = ph.identify(linear_log(OSCILLATOR, commands(0), curve=curve, noise=0.01))
+    ph.save(model, tmp_path / "model.safetensors")
+    loaded, test = (
+        ph.load(tmp_path / "model.safetensors"),
+        linear_log(OSCILLATOR, commands(2), curve=curve)[40:],
+    )
+    assert free_run_error(loaded, test) < 0.03
+    assert model.summary.validation["linear"]["z1"] > 5 * model.summary.validation["model"]["z1"]
+    assert free_run_error(ph.posterior_draws(loaded, 1)[0], test) < 0.05
+
+
+def test_a_free_position_with_dry_friction_and_a_load():
+    def log(seed):
+        u, x = commands(seed), [np.zeros(2)]
+        for push in u[:-1]:
+
+            def field(t, x, push=push):
+                return [x[1], push - 0.1 - 0.8 * x[1] - 0.4 * np.tanh(x[1] / 0.01)]
+
+            x.append(solve_ivp(field, (0, STEP), x[-1], "LSODA", rtol=1e-7, atol=1e-9).y[:, -1])
+        noise = 0.003 * np.random.default_rng(seed).normal(size=len(u))
+        return ph.Trajectory(t=STEP * np.arange(len(u)), u=u, z=np.array(x)[:, 0] + noise)
+
+    model = ph.identify(log(0))
+    assert model.n_states == 2 and "dry friction" in str(model.summary)
+    assert free_run_error(model, log(3)) < 0.05
+    assert_passive(model)
+
+
+def test_sensors_mix_with_a_measured_state_and_have_holes():
+    u = commands(0, 240)
+    position, mixed = (
+        linear_log((top, OSCILLATOR[1]), u, noise=0.003).z[:, 0] for top in ([1.0], [2.0, -1.0])
+    )
+    mixed[::3] = torch.nan
+    log = ph.Trajectory(t=STEP * np.arange(len(u)), u=u, x=position, z=1e3 * mixed + 7e4)
+    model = ph.identify(log)
+    assert (model.n_states, model.n_hidden) == (2, 1) and not model.delay.any()
+    with torch.no_grad():
+        run = ph.simulate(model, ph.initial_state(model, log[100:120]), log.t[100:], log.u[100:])
+    assert (run.z - log.z[100:]).nan_to_num().std() < 0.01 * 1e3 * mixed.nan_to_num().std()
+
+
+def test_twelve_states_of_a_linear_structure_are_found():
+    frequencies, rng = np.array([0.8, 1.7, 2.9, 4.3, 6.0, 8.0]), np.random.default_rng(0)
+    A = np.kron(np.diag(frequencies), [[0, 1], [-1, -0.06]])
+    system = (
+        A,
+        np.tile([[0.0], [1.0]], (6, 1)) * frequencies.repeat(2)[:, None],
+        rng.uniform(0.5, 1, (1, 12)),
+        [[0]],
+    )
+    model = ph.identify(linear_log(system, rng.normal(size=700), noise=0.01))
+    assert model.n_states == 12 and free_run_error(model, linear_log(system, rng.normal(size=300)), 60) < 0.02
+
+
+def test_a_users_module_is_kept_beside_a_sensor():
+    def energy(x):
+        return x[:, 0] ** 2 + x[:, 1] ** 2 / 2
+
+    log = linear_log(OSCILLATOR, commands(0, 150), noise=0.003)
+    model = ph.identify(log, hidden=2, H=energy, J=[[0, 1], [-1, 0]], G=[0, 1], zeros={"R": [[1, 1], [1, 0]]})
+    assert model.parts["H"].function is energy
+    np.testing.assert_allclose(model.R(np.zeros(2)).detach(), [[0, 0], [0, 0.4]], atol=0.01)
+
+
+def test_the_model_does_not_depend_on_the_number_of_cores(monkeypatch):
+    log, models = linear_log(OSCILLATOR, commands(0, 150), curve=np.tanh, noise=0.01), []
+    for count in (1, 3):
+        monkeypatch.setattr(workers, "_cores", lambda count=count: count)
+        models.append(ph.identify(log).state_dict())
+    torch.testing.assert_close(*models, rtol=0, atol=0)
+
+
+def test_an_interrupt_stops_every_worker_and_the_progress_rises():
+    shares = []
+
+    def progress(stage, share):
+        shares.append(share)
+        if stage == "Trying starts" and len(shares) < 99:
+            shares.extend([share] * 99)
+            threading.Timer(0.05, signals.raise_signal, [signals.SIGINT]).start()
+
+    with pytest.raises(KeyboardInterrupt):
+        ph.identify(linear_log(OSCILLATOR, commands(0, 3000), curve=np.tanh, noise=0.01), progress=progress)
+    assert shares == sorted(shares) and shares[-1] < 1
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("torchph")]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hidden": "many"}, "hidden must be"),
+        ({"hidden": 0}, "measures no state"),
+        ({"delay": -1.0}, "delay must be"),
+        ({"delay": [1.0, 2.0]}, "delay has shape"),
+        ({"H": lambda x: x.square().sum(1)}, "does not show the number of states"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        ph.identify(linear_log(OSCILLATOR, commands(0, 60)), **options)

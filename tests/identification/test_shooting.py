@@ -1,0 +1,143 @@
+"""The parts of a log's search, each against an independent answer."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+import torchph as ph
+from torchph.identification.logs.correlation import Prefilter, effective_share, period
+from torchph.identification.logs.decimation import decimated
+from torchph.identification.logs.linear.grid import Grid
+from torchph.identification.logs.linear.modal import Modal, Wiring
+from torchph.identification.logs.records import excerpt, stacked, unbroken
+from torchph.identification.logs.shooting import Shooting
+from torchph.identification.logs.windows import Windows
+from torchph.identification.selection.effort import Effort
+from torchph.identification.terms.assembly import Assembly
+from torchph.identification.terms.library import Layout, TermLibrary
+from torchph.identification.terms.shapes import Shape
+from torchph.identification.terms.term import PriorKnowledge, Term
+from torchph.identification.workers import Workers
+from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
+from torchph.solvers.scales import Scales
+
+T = 0.1 * np.arange(120)
+
+
+def wired(friction_width):
+    """Two states with every kind of tuned law, a delay and a curved sensor, and their weights."""
+    points = torch.randn(60, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x, u, s = points.tensor_split([2, 3], 1)
+    scales = Scales(x.new_zeros(2), x.new_ones(2), x.new_ones(2), x.new_ones(1), x.new_ones(1), 1.0)
+    library = TermLibrary(PriorKnowledge(measured=1), scales, x, u, Layout(s, 0.1))
+    ramp = Shape("bend", (0,), (0.2, 1.0, 0.3, 1.0, ()))
+    weights = {
+        Term("bowl", 1, 0): 1.0,
+        Term("bowl", 2, 1): 1.2,
+        Term("J", 0, 1): 1.5,
+        Term("R", 1, 0): 0.4,
+        Term("G", 1, 0): 1.0,
+        Term("H", 0, 0, Shape("bend", (0, 1), (0.1, 1.0, 0.3, 2.0, (0.8, 0.6)))): 0.2,
+        Term("resistor", 0, 0, Shape("bend", (1,), (0.0, 0.0, friction_width, -1.0, (0.0, 1.0)))): 0.6,
+        Term("resistor", 0, 0, Shape("bend", (0, 1), (0.3, -1.0, 0.2, 1.0, (0.5, 0.7)))): 0.3,
+        Term("map", 0, 0, ramp): 0.2,
+        Term("sensor", 0, 2): 0.7,
+        Term("sensor", 0, 3): 0.3,
+        Term("curve", 0, 0, ramp): -0.2,
+        Term("delay", 0): 1.4,
+    }
+    table = library.completed({term: (x.new_tensor([weight]), 1.0) for term, weight in weights.items()})
+    return Assembly(library, list(table)), torch.cat([weight for weight, _ in table.values()]) + 0.05
+
+
+@pytest.mark.parametrize(
+    ("width", "prefilter"), [(0.3, None), (1e-3, Prefilter(0.9, 0.3))], ids=["soft", "stiff"]
+)
+@torch.no_grad()
+def test_the_sensitivities_of_a_run_are_those_of_simulate(width, prefilter):
+    (assembly, vector), u = wired(width), np.sin(T) + 0.5 * np.sin(2.7 * T)
+    log = ph.Trajectory(t=T, u=u, x=np.zeros(120), z=np.zeros(120))
+
+    def readings(vector, first):
+        assembly.set(vector)
+        run = ph.simulate(assembly.model, first, T, u, hold="cubic", rtol=1e-10)
+        values = torch.cat([run.x[:, :1], run.z], 1).numpy()
+        return (prefilter(values, 0) if prefilter else values).ravel()
+
+    both, steps = torch.cat([vector, vector.new_tensor([0.3, -0.2])]), 1e-5 * torch.eye(len(vector) + 2)
+    J = np.array(
+        [
+            (readings(*(both + s).tensor_split([-2])) - readings(*(both - s).tensor_split([-2]))) / 2e-5
+            for s in steps
+        ]
+    ).T
+    # What a refit of the first state can imitate is taken out.
+    J = J[:, :-2] - J[:, -2:] @ np.linalg.lstsq(J[:, -2:], J[:, :-2], rcond=None)[0]
+    windows, ones = (
+        Windows.of(unbroken([log], ()), "cubic", 120, prefilter),
+        torch.ones(2, dtype=torch.float64),
+    )
+    error = Shooting(windows, 1, ones, [np.array([[0.3, -0.2]])], Effort(), Workers(count=1), {}, 1e-7)
+    error = error.after(assembly, vector, None)
+    np.testing.assert_allclose(error.values.ravel(), readings(vector, both[-2:]), atol=1e-5)
+    size = np.linalg.norm(J, axis=0)
+    gram = error.moments(assembly, vector, 1e4 * ones)[0].sum(0).numpy()
+    np.testing.assert_allclose(gram / size / size[:, None], J.T @ J / size / size[:, None], atol=0.02)
+
+
+@torch.no_grad()
+def test_the_slopes_in_the_free_weights_cover_resistors_and_ridges():
+    (assembly, vector), generator = wired(0.1), torch.Generator().manual_seed(1)
+    assembly.set(vector)
+    x, u = torch.randn(20, 3, dtype=torch.float64, generator=generator).tensor_split([2], 1)
+    free = FreeWeights(assembly.model)
+    best, step = free.get(), 1e-6 * torch.randn(free.size, dtype=torch.float64, generator=generator)
+    change, ends = free.jacobian(Sensitivity(assembly.model, x, u)) @ step, []
+    for sign in (1, -1):
+        free.set(best + sign * step)
+        ends.append(predict(assembly.model, x, u))
+    assert free.size == len(vector) - 1
+    torch.testing.assert_close(change, (ends[0] - ends[1]) / 2, rtol=1e-4, atol=1e-11)
+
+
+def test_a_linear_fit_recovers_poles_and_a_fractional_delay(rng):
+    poles, u = np.array([-0.3 + 2j, -0.3 - 2j, -0.7]), rng.normal(size=200)
+    fine = np.r_[np.full(23, u[0]), u.repeat(10)][:2000]
+    z = signal.lsim(([1.0, 2.0], np.poly(poles).real), fine, 0.02 * np.arange(2000), interp=False)[1][::10]
+    grid = Grid(unbroken([ph.Trajectory(t=0.2 * np.arange(200), u=u, z=z)], ()))
+    wiring = Wiring("zero", np.array([2.0]), np.array([True]), np.zeros((1, 1), bool), np.zeros(1))
+    model, _ = Modal.of(grid, 0.2 * 1.2 * poles, np.ones((1, 3)), wiring).driven().fitted(60, 1e-9)
+    np.testing.assert_allclose(np.sort_complex(model.modes()[0] / 0.2), np.sort_complex(poles), rtol=1e-4)
+    assert model.wiring.delay[0] == pytest.approx(2.3, abs=1e-3)
+
+
+@pytest.mark.parametrize(("direct", "averaged"), [(0.0, True), (0.05, False)])
+def test_rows_are_averaged_unless_a_reading_jumps_with_a_rough_input(rng, direct, averaged):
+    t = 0.002 * np.arange(30_000)
+    u = np.sin(t) + rng.normal(size=len(t))
+    z = np.sin(t - 1) + direct * np.roll(u, 3) + 0.05 * rng.normal(size=len(t))
+    (record,) = decimated(unbroken([ph.Trajectory(t=t, u=u, z=z)], ()))
+    assert (record.factor > 10) if averaged else (record.factor == 1)
+    # The command keeps its effect between rows.
+    mean = record.arrived("zero", np.zeros(1))[:-1, 0] @ np.diff(record.t)
+    assert mean == pytest.approx(0.002 * u[(t >= record.t[0]) & (t < record.t[-1])].sum(), abs=0.1)
+
+
+def test_commands_that_repeat_are_told_from_those_that_do_not(rng):
+    once = rng.normal(size=(43, 2)).repeat(5, 0)
+    assert period(np.tile(once, (4, 1))[:800] + 0.05 * rng.normal(size=(800, 2))) == 215
+    assert period(once) == period(rng.normal(size=(800, 1)).cumsum(0)) == period(np.ones((50, 1))) == 0
+
+
+def test_an_excerpt_holds_the_largest_swings(rng):
+    z = rng.normal(size=20_000)
+    z[[6_100, 13_900]] = 9, -9
+    seen = stacked(excerpt(unbroken([ph.Trajectory(t=np.arange(20_000), z=z)], ()), 2000))
+    assert len(seen) == 2000 and (seen.min(), seen.max()) == (-9, 9)
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
+def test_the_effective_sample_size_is_that_of_a_first_order_process(rng, memory):
+    noise = signal.lfilter([1], [1, -memory], rng.normal(size=(40_000, 1)), axis=0)
+    assert effective_share(noise, len(noise), least=1) == pytest.approx((1 - memory) / (1 + memory), rel=0.15)

@@ -1,0 +1,105 @@
+"""Starts with one state more than a fit has. A strong nonlinearity hides a state from the linear fit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+
+from torchph.identification.logs.problem import Problem, Start
+from torchph.identification.selection.evidence import Fit
+from torchph.identification.terms.library import TermLibrary
+from torchph.identification.terms.shapes import ONE, Shape
+from torchph.identification.terms.term import Table, Term
+
+# The radians per row of a new state, beside a slow one, as shares of the fastest signal's.
+_PACES = (0.5, 3.0)
+# Without an input, a new state is driven by the others, through couplings of this size.
+_COUPLING = 0.1
+
+
+def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
+    """Yield the fit with a new state in each of its stages, at several rates. As yet it changes nothing."""
+    library = fit.assembly.library
+    if any(term.shape.kind == "kernel" for term in fit.terms):
+        return
+    paces = [(problem.pace / problem.rows) ** 0.5, *(min(share * problem.pace, 1.5) for share in _PACES)]
+    # A signal may seem slow only because its swings are large.
+    paces += [0.05] * (paces[-1] < 0.02)
+    for share in sorted(set(library.shares)):
+        for pace in paces:
+            yield _grown(problem, fit, name, share, pace)
+
+
+def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> Start:
+    old, rows = fit.assembly.library, fit.residual.rows
+    n, rate, scales = old.n, pace / problem.step, old.scales
+    assert old.layout is not None
+    commands = (rows[:, n:] - rows[:, n:].mean(0)) / scales.input.numpy()
+    response = lfilter([0, 1 - np.exp(-pace)], [1, -np.exp(-pace)], commands.sum(1))
+    drive = 1 / response.std() if response.std() > 0 else 0.0
+    level = drive * float(((rows[:, n:].mean(0) - old.operating_point.numpy()) / scales.input.numpy()).sum())
+
+    def longer(values: torch.Tensor, last: float) -> torch.Tensor:
+        return torch.cat([values, values.new_tensor([last])])
+
+    wider = replace(
+        scales,
+        centre=longer(scales.centre, 0.0),
+        state=longer(scales.state, 1.0),
+        flow=longer(scales.flow, rate),
+    )
+    x = old.matrices.x
+    typical = torch.from_numpy(np.random.default_rng(0).permutation(np.linspace(-2.5, 2.5, len(x))))
+    fixed = {_renumbered(term, n): weight for term, weight in old.fixed.items()}
+    # The new state swings about zero, wherever the commands' own mean lies.
+    fixed |= {Term("bowl", n + 1, n): 1.0, Term("bowl", 0, n): level}
+    layout = replace(old.layout, shares=(*old.shares, share), fixed=fixed)
+    u = old.commands.x if old.m else x[:, :0]
+    library = TermLibrary(old.knowledge, wider, torch.cat([x, typical[:, None]], 1), u, layout)
+    library.keep(_renumbered(term, n) for term in fit.terms if term.place != "tuning" and old.permanent(term))
+
+    table = _carried_over(fit, library)
+    new = {Term("R", n, 1 + max((term.column for term in table if term.place == "R"), default=-1)): 1.0}
+    new |= {Term("G", n, j): drive for j in range(old.m)}
+    new |= {
+        Term("J", i, n): _COUPLING * (not drive)
+        for i in range(n)
+        if old.shares[i] == share or not old.abstract
+    }
+    new |= {Term("sensor", row, 1 + n): 0.0 for row in range(old.c)}
+    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
+    states = np.c_[rows[:, :n], drive * response]
+    return Start(name, library, table, states, fit.residual.windows.hold)
+
+
+def _carried_over(fit: Fit, library: TermLibrary) -> Table:
+    """Return the fit's terms in the wider library. A law with a free direction may turn to the new state."""
+    old, n, table = fit.assembly.library, library.n - 1, {}
+    for term, (weights, precision) in fit.table().items():
+        if term.place == "tuning":
+            continue
+        shape = fit.assembly.shape(term, fit.vector)
+        if shape.kind == "bend" and shape.detail[4]:
+            turns = (len(shape.states) > 1 or old.abstract) and library.shares[n] == old.shares[
+                shape.states[0]
+            ]
+            shape = Shape("bend", shape.states + (n,) * turns, (*shape.detail[:4], (*shape.detail[4], 0.0)))
+        new = _renumbered(term._replace(shape=shape), n)
+        if term.nonlinear and shape.kind == "bend":
+            weights = weights * old.gain(term) / library.gain(new)
+        table[new] = torch.nn.functional.pad(weights, (0, library.size(new) - len(weights))), precision
+    return table
+
+
+def _renumbered(term: Term, n: int) -> Term:
+    """A sensor sees the states and then the inputs, which move up by one."""
+    if term.place != "sensor":
+        return term
+    if term.shape == ONE:
+        return term._replace(column=term.column + (term.column > n))
+    kind, states, detail = term.shape
+    if kind == "power":
+        detail = tuple(tuple(v + (v >= n) for v in factors) for factors in detail)
+    return term._replace(shape=Shape(kind, tuple(i + (i >= n) for i in states), detail))
