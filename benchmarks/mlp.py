@@ -10,6 +10,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from torch import Tensor, nn
 from benchmarks.plants import PLANTS, Case, case, free_run_error
 
 SAMPLES, NOISE, SEED = 100_000, 0.01, 0
-TRIAL_SECONDS = 15.0
+TRIAL_SECONDS = 6.0
+# The network is trained afresh for each of these seconds, with a schedule of that length.
+BUDGETS = (2.0, 6.0, 20.0, 60.0, 180.0)
 
 
 class Setting(NamedTuple):
@@ -29,8 +32,8 @@ class Setting(NamedTuple):
     batch: int = 256
 
 
-# One pass of coordinate search from the default setting: eight trials a plant.
-ALTERNATIVES = {"rate": (1e-3, 3e-3, 3e-2), "width": (32, 128), "batch": (128, 1024)}
+# One pass of coordinate search from the default setting: nine trials a plant.
+ALTERNATIVES = {"rate": (1e-3, 3e-3, 3e-2, 1e-1), "width": (32, 128), "batch": (128, 1024)}
 
 
 class Network(nn.Module):
@@ -91,24 +94,23 @@ class Learner:
     def field(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return self.network(*self.scaled(x, u))[:, : x.shape[1]].numpy() * self.spread
 
-    def train(
-        self, rows: int, seconds: float, stops: Sequence[float] = (), visit: Callable[[float], None] = print
-    ) -> None:
+    def train(self, rows: int, seconds: float) -> None:
         """Train on the first `rows` samples. The rate warms up, then falls to zero along a cosine in time."""
         optimizer = torch.optim.Adam(self.network.parameters(), fused=True)
-        pending, spent = list(stops), 0.0
+        spent = 0.0
         while spent < seconds:
             for batch in torch.randperm(rows).split(self.setting.batch):
                 began = time.process_time()
-                shape = min(1.0, (spent + 0.01) / 0.5) * (1 + math.cos(math.pi * spent / seconds)) / 2
+                shape = (
+                    min(1.0, (spent + 0.01) / min(0.5, seconds / 10))
+                    * (1 + math.cos(math.pi * spent / seconds))
+                    / 2
+                )
                 optimizer.param_groups[0]["lr"] = self.setting.rate * shape
                 optimizer.zero_grad()
                 self.loss(batch).backward()
                 optimizer.step()
                 spent += time.process_time() - began
-                while pending and spent >= pending[0]:
-                    pending.pop(0)
-                    visit(spent)
                 if spent >= seconds:
                     break
 
@@ -141,41 +143,37 @@ def cached(file: Path, compute: Callable[[], dict]) -> dict:
     return json.loads(file.read_text())
 
 
-def curve(plant: str, out: Path, seconds: float = 600.0) -> dict:
-    """Return the free-run error against training time, from the files in `out` if they are there."""
+def curve(plant: str, out: Path, budgets: Sequence[float] = BUDGETS) -> dict[float, float]:
+    """Return the free-run error for each budget, from the files in `out` if they are there."""
     torch.set_num_threads(1)
-    data, trial = case(PLANTS[plant], SAMPLES, NOISE, SEED), min(TRIAL_SECONDS, seconds / 10)
+    data = case(PLANTS[plant], SAMPLES, NOISE, SEED)
+    tuned = Setting(**cached(out / f"mlp_{plant}_tuning.json", lambda: tune(data, TRIAL_SECONDS))["best"])
 
-    def train() -> dict:
-        print(f"Tuning the MLP on {plant}, then training it for {seconds:g} CPU seconds", flush=True)
-        setting = Setting(
-            **cached(out / f"mlp_{plant}_tuning_{trial:g}s.json", lambda: tune(data, trial))["best"]
-        )
-        # The best rate of a stochastic method falls as one over the root of its number of steps. At the
-        # rate that suits a trial, a long run gets worse for most of its length.
-        setting = setting._replace(rate=setting.rate * math.sqrt(trial / seconds))
-        learner, times, errors = Learner(data, setting), [], []
+    def train(seconds: float) -> dict:
+        # The best rate of a stochastic method falls as one over the root of its number of steps.
+        setting = tuned._replace(rate=tuned.rate * min(math.sqrt(TRIAL_SECONDS / seconds), 1))
+        learner = Learner(data, setting)
+        learner.train(SAMPLES, seconds)
+        return {"setting": setting._asdict(), "error": free_run_error(learner.field, data)}
 
-        def visit(spent: float) -> None:
-            times.append(spent)
-            errors.append(free_run_error(learner.field, data))
-            print(f"  {spent:6.1f} s: free-run error {errors[-1]:.2e}", flush=True)
-
-        stops = np.r_[np.geomspace(seconds / 1000, seconds / 10, 14)[:-1], np.linspace(0.1, 1, 19) * seconds]
-        learner.train(SAMPLES, seconds, stops.tolist(), visit)
-        return {"setting": setting._asdict(), "seconds": times, "errors": errors}
-
-    return cached(out / f"mlp_{plant}_{seconds:g}s.json", train)
+    errors = {}
+    for seconds in budgets:
+        result = cached(out / f"mlp_{plant}_afresh_{seconds:g}s.json", partial(train, seconds))
+        errors[seconds] = result["error"]
+        print(f"{plant}, MLP for {seconds:g} s: error {result['error']:.2e}, {result['setting']}", flush=True)
+    return errors
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
-    parser.add_argument("--seconds", type=float, default=600.0, help="CPU seconds of training for each plant")
+    parser.add_argument("--plants", nargs="+", choices=PLANTS, default=["pendulum", "chain"])
+    parser.add_argument(
+        "--seconds", nargs="+", type=float, default=BUDGETS, help="CPU seconds of each training"
+    )
     options = parser.parse_args()
-    for plant in ("pendulum", "chain"):
-        result = curve(plant, options.out, options.seconds)
-        print(f"{plant}: {result['setting']}, final free-run error {result['errors'][-1]:.2e}")
+    for plant in options.plants:
+        curve(plant, options.out, options.seconds)
 
 
 if __name__ == "__main__":

@@ -6,13 +6,14 @@ An error is the RMS error of one free run over a test file, after its warm-up. E
 import argparse
 import math
 import tempfile
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 
 from benchmarks.measured import protocol
 from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, Rig
 from benchmarks.measured.protocol import BAND_LEVEL, MODEL_FILE, Errors, Trust
-from benchmarks.measured.rivals import linear_errors
+from benchmarks.measured.rivals import jax_errors, linear_errors
 from benchmarks.processes import Failed, in_fresh_process
 
 DROPPED_SHARE = 0.05
@@ -110,6 +111,9 @@ def main() -> None:
     parser.add_argument("--drop", action="store_true", help="fit again without the first 5%% of the log")
     parser.add_argument("--command-line", action="store_true", help="run `torchph identify`, with its report")
     parser.add_argument("--linear", action="store_true", help="fit the linear baseline instead")
+    parser.add_argument(
+        "--jax", type=Path, metavar="PYTHON", help="fit jax-sysid instead, with this interpreter"
+    )
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="a folder for the models")
     options = parser.parse_args()
     rigs = BY_STATES if options.states else BY_SENSORS
@@ -124,9 +128,11 @@ def main() -> None:
     trust: dict[str, list[Trust]] = {}
     for name in names:
         rig, folder = rigs[name], options.data / name
-        if options.linear:
-            for what, error in figures(rig, linear_errors(rig, folder / "train.csv", folder)).items():
-                print(f"{name}, {what}: linear {beside(error, None, rig.unit)}", flush=True)
+        if options.linear or options.jax:
+            rival = partial(jax_errors, python=options.jax) if options.jax else linear_errors
+            errors, seconds = rival(rig, folder / "train.csv", folder)
+            for what, error in figures(rig, errors).items():
+                print(f"{name}, {what}: {beside(error, None, rig.unit)} in {seconds:.3g} s", flush=True)
             continue
         whole = fitted(name, rig, folder / "train.csv", options)
         # The belt drive's two records are one rig.

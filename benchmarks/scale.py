@@ -1,4 +1,4 @@
-"""How `identify` scales with samples, states and features, and how soon it overtakes a neural network.
+"""How `identify` scales with samples, states and features, and how it compares with a neural network.
 
 The noise is 1%. Times are CPU seconds on one thread, and errors are those of free runs.
 """
@@ -58,19 +58,10 @@ def baseline(options: argparse.Namespace) -> None:
         figure.subplots(1, len(options.plants), squeeze=False)[0], options.plants, strict=True
     ):
         network = mlp.curve(plant, options.out)
-        seconds, final = network["seconds"][-1], network["errors"][-1]
         ours = {n: show(f"{plant}, first {n:,}", plant, ROWS, first=n) for n in (100, 1000, 10_000, ROWS)}
-        print(f"{plant + ', MLP':24}{seconds:8.1f}{'':26}{final:10.2e}  {network['setting']}")
-        sooner = {n: seconds / cost.seconds if cost.error <= final else 0.0 for n, cost in ours.items()}
-        judge("times sooner at the MLP's final error, using all the samples", sooner[ROWS], 10, least=True)
-        judge(
-            "the same, using only as many as that takes",
-            next(filter(None, sooner.values()), 0.0),
-            10,
-            least=True,
-        )
-        axes.loglog(network["seconds"], network["errors"], ".-", label="port-Hamiltonian MLP, Adam")
-        axes.axhline(final, color="C0", linestyle=":", linewidth=1, label="its final error")
+        for rows, cost in ours.items():
+            print(f"  {rows:,} samples: {_against(network, cost)}")
+        axes.loglog(list(network), list(network.values()), "s-", label="MLP, trained afresh for each time")
         points = [(cost.seconds, cost.error) for cost in ours.values()]
         axes.loglog(*np.transpose(points), "o-", label="identify, by samples used")
         for rows, point in zip(ours, points, strict=True):
@@ -81,6 +72,17 @@ def baseline(options: argparse.Namespace) -> None:
         axes.legend(loc="upper right", fontsize=8)
     figure.savefig(options.out / "error_against_time.png", dpi=150)
     print(f"Wrote {options.out / 'error_against_time.png'}")
+
+
+def _against(network: dict[float, float], cost: Cost) -> str:
+    """Say how the network does in our time, and how long it needs for our error. Both are interpolated."""
+    seconds, errors = np.log(list(network)), np.minimum.accumulate(np.log(list(network.values())))
+    same_time = np.exp(np.interp(np.log(cost.seconds), seconds, errors))
+    needed = np.exp(np.interp(-np.log(cost.error), -errors, seconds, right=np.inf))
+    reach = f"in {needed:.0f} s" if needed < np.inf else f"in none of its budgets, up to {max(network):g} s"
+    return (
+        f"in our time the MLP has {same_time / cost.error:.2g} times our error, and it reaches ours {reach}"
+    )
 
 
 def states(options: argparse.Namespace) -> None:

@@ -4,13 +4,17 @@ python -m benchmarks.simulation [gradients] [energy] [speed] [--share 0.025]
 """
 
 import argparse
+import math
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 from torchdiffeq import odeint
 
@@ -21,6 +25,8 @@ from benchmarks.composition import identified
 from torchph.simulation.inputs import interpolate
 
 STEPS = 40_000
+# An RMS error of this share of the states' spread is below that of nearly any identified model.
+ACCURACY = 1e-3
 WAYS = [
     {},
     {"adjoint": True},
@@ -100,15 +106,18 @@ def energy() -> None:
 def plain_odeint(
     model: ph.PortHamiltonian, x0: Tensor, t: Tensor, u: Tensor | None, hold: str, way: str
 ) -> Tensor:
-    """What a careful user of torchdiffeq would write. `way` is "dopri5", or "rk4/k" for k steps a sample."""
+    """What a careful user of torchdiffeq would write.
+
+    `way` is "rk4/k" for k steps a sample, or "dopri5/k" for a tolerance of k digits.
+    """
     drive = None if u is None else interpolate(t, u, hold)
 
     def field(time: Tensor, x: Tensor) -> Tensor:
         return model(x, drive and drive(time))
 
-    if way == "dopri5":
-        return odeint(field, x0, t)
-    k = int(way.removeprefix("rk4/"))
+    k = int(way.split("/")[1])
+    if way.startswith("dopri5"):
+        return odeint(field, x0, t, rtol=10.0**-k, atol=10.0**-k)
     fine = torch.cat([torch.lerp(t[:-1, None], t[1:, None], torch.arange(k).to(t) / k).flatten(), t[-1:]])
     return odeint(field, x0, fine, method="rk4", options={"perturb": True})[::k]
 
@@ -137,12 +146,33 @@ def speed(share: float) -> None:
         "known pendulum, free, 50 a period": (pendulum(0.0005), 2.0, 0.1, None, "zero"),
     }
     print(f"{STEPS:,} steps. odeint's time is scaled up from the first {share:.1%}, where errors are taken.")
-    print(
-        "It is the quicker of default dopri5 and an rk4 within 10 times our error, or 1e-6. Target: 5 times."
-    )
-    print(f"{'':42}{'ours':>8}{'error':>9}{'odeint':>9}{'':8}{'error':>8}{'ratio':>7}")
+    print(f"It has the quickest of its settings that errs by under {ACCURACY:g}. Ours are the defaults.")
+    print(f"{'':42}{'ours':>9}{'error':>9}{'odeint':>9}{'':8}{'error':>8}{'ratio':>7}")
     for label, run in runs.items():
         print(f"{label:42}{_race(*run, count, share)}", flush=True)
+
+
+def reference(model: ph.PortHamiltonian, x0: Tensor, t: Tensor, u: Tensor | None, hold: str) -> Tensor:
+    """SciPy's splines and its DOP853, row by row, which share nothing with either integrator."""
+    times, rows = t.numpy(), [x0.numpy()]
+    spline = None if u is None else make_interp_spline(times, u.numpy(), 3 if hold == "cubic" else 1)
+
+    def field(time: float, x: np.ndarray, start: float) -> np.ndarray:
+        return model(x, spline and spline([start if hold == "zero" else time])).numpy()
+
+    for span in pairwise(times):
+        solved = solve_ivp(
+            field,
+            span,
+            rows[-1],
+            "DOP853",
+            args=span[:1],
+            rtol=1e-9,
+            atol=1e-11,
+            first_step=span[1] - span[0],
+        )
+        rows.append(solved.y[:, -1])
+    return torch.from_numpy(np.array(rows))
 
 
 def _race(
@@ -155,30 +185,29 @@ def _race(
     share: float,
 ) -> str:
     x0, t, rows = count.new_tensor([angle, 0]), step * count, round(share * STEPS) + 1
+    # The first run of a process loads the compiled loops.
+    ph.simulate(model, x0, t[:10], None if u is None else u[:10], hold=hold)
     x, seconds = timed(lambda: ph.simulate(model, x0, t, u, hold=hold).x)
     # A spline's last rows depend on where the log ends, so they are left out of the comparison.
     t, u, kept = t[:rows], None if u is None else u[:rows], rows - 30
-    exact = ph.simulate(model, x0, t, u, hold=hold, rtol=1e-11).x[:kept]
+    exact = reference(model, x0, t, u, hold)[:kept]
 
     def error(states: Tensor) -> float:
-        return float((states[:kept] - exact).abs().max() / exact.abs().max())
+        return float((states[:kept] - exact).square().mean().sqrt() / exact.std())
 
-    def rival(way: str) -> tuple[float, str, float]:
-        theirs, spent = timed(lambda: plain_odeint(model, x0, t, u, hold, way))
-        return spent / share, way, error(theirs)
+    def first_good(ways: list[str]) -> tuple[float, str, float]:
+        for way in ways:
+            theirs, spent = timed(partial(plain_odeint, model, x0, t, u, hold, way))
+            if error(theirs) <= ACCURACY:
+                return spent / share, way, error(theirs)
+        return math.inf, "none", math.nan
 
-    # dopri5 stands in at its default tolerance even where it is the less accurate. It is no rival under a
-    # held input, where it must restart at every sample.
-    rivals = [] if u is not None and hold == "zero" else [rival("dopri5")]
-    for k in (1, 2, 4, 8, 16):
-        fixed = rival(f"rk4/{k}")
-        if fixed[2] <= max(10 * error(x), 1e-6) or k == 16:
-            rivals.append(fixed)
-            break
-        if rivals and 2 * fixed[0] > rivals[0][0]:
-            break
+    rivals = [first_good([f"rk4/{k}" for k in (1, 2, 3, 4, 8, 16)])]
+    # dopri5 is no rival under a held input, where it must restart at every sample.
+    if u is None or hold != "zero":
+        rivals.append(first_good([f"dopri5/{digits}" for digits in range(3, 9)]))
     spent, way, their_error = min(rivals)
-    return f"{seconds:6.1f} s{error(x):9.0e}{spent:7.0f} s {way:7}{their_error:8.0e}{spent / seconds:7.1f}"
+    return f"{seconds:7.3f} s{error(x):9.0e}{spent:7.1f} s {way:8}{their_error:7.0e}{spent / seconds:7.0f}"
 
 
 def main() -> None:

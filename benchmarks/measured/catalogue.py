@@ -17,6 +17,7 @@ class Rig(NamedTuple):
         hidden: If given, the readings are called states, and this many more are asked for. Otherwise they
             are called sensors, and the order is not given.
         horizon: If given, the rig is chaotic, and the error is that of predictions this long.
+        order: The states that the rig is known to need, with any for a delay. Only jax-sysid is told.
     """
 
     inputs: tuple[str, ...]
@@ -27,6 +28,7 @@ class Rig(NamedTuple):
     scale: float = 1.0
     hidden: int | None = None
     horizon: float | None = None
+    order: int = 2
 
 
 def _numbered(name: str, count: int) -> tuple[str, ...]:
@@ -35,15 +37,17 @@ def _numbered(name: str, count: int) -> tuple[str, ...]:
 
 BY_SENSORS = {
     "emps": Rig(("u",), ("q",), 20, {"test": (10,)}, "mm", 1e3),
-    "ced_low": Rig(("voltage",), ("speed",), 10, {"test": (0.07,)}),
-    "ced_high": Rig(("voltage",), ("speed",), 10, {"test": (0.07,)}),
+    "ced_low": Rig(("voltage",), ("speed",), 10, {"test": (0.07,)}, order=3),
+    "ced_high": Rig(("voltage",), ("speed",), 10, {"test": (0.07,)}, order=3),
     "cascaded_tanks": Rig(("u",), ("level",), 50, {"test": (0.30,)}, "V"),
-    "hair_dryer": Rig(("heater",), ("temperature",), 20, {"test": (0.105,)}),
+    "hair_dryer": Rig(("heater",), ("temperature",), 20, {"test": (0.105,)}, order=5),
     "building": Rig(("outdoor", "heating", "solar"), ("indoor",), 6, {"test": (0.20,)}, "°C"),
-    "battery": Rig(("current",), ("voltage",), 20, {"test": (25,)}, "mV", 1e3),
-    "bouc_wen": Rig(("force",), ("displacement",), 50, {"test": (7e-6,)}, "m"),
-    "wiener_hammerstein": Rig(("v_in",), ("v_out",), 50, {"test": (2,)}, "mV", 1e3),
-    "steering_mirror": Rig(_numbered("voltage", 3), _numbered("position", 3), 100, {"test": (0.20,)}, "µm"),
+    "battery": Rig(("current",), ("voltage",), 20, {"test": (25,)}, "mV", 1e3, order=3),
+    "bouc_wen": Rig(("force",), ("displacement",), 50, {"test": (7e-6,)}, "m", order=3),
+    "wiener_hammerstein": Rig(("v_in",), ("v_out",), 50, {"test": (2,)}, "mV", 1e3, order=6),
+    "steering_mirror": Rig(
+        _numbered("voltage", 3), _numbered("position", 3), 100, {"test": (0.20,)}, "µm", order=28
+    ),
     "silverbox": Rig(("u",), ("v",), 50, {"test_multisine": (0.30,), "test_arrow": (0.55,)}, "mV", 1e3),
 }
 
@@ -55,6 +59,12 @@ BY_STATES = {
     ),
     "cascaded_tanks": BY_SENSORS["cascaded_tanks"]._replace(hidden=1),
     "double_pendulum": Rig(
-        (), _numbered("theta", 2) + _numbered("omega", 2), 1, {"test": (None,) * 4}, hidden=0, horizon=1.0
+        (),
+        _numbered("theta", 2) + _numbered("omega", 2),
+        1,
+        {"test": (None,) * 4},
+        hidden=0,
+        horizon=1.0,
+        order=4,
     ),
 }

@@ -21,8 +21,9 @@ def three_threads():
 
 
 def counts():
-    blas = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-    # Apple's BLAS has no count to set.
+    # Apple's BLAS has no count to set, and those of SCS and CasADi are not the search's.
+    pools = (pool for pool in threadpool_info() if "numpy" in pool["filepath"] or "scipy" in pool["filepath"])
+    blas = {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
     return {torch.get_num_threads(), *blas}
 
 

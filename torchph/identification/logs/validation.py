@@ -24,7 +24,7 @@ _ITERATIONS = 3
 _STEPS_BACK = (1, 2, 3, 5, 8)
 # One of them is passed over if its error on its own rows is this many times the best on held-out rows.
 _HOPE = 1.1
-# Errors within this factor count as equal, and each weight that the data determines adds this share.
+# Errors within this factor count as equal, and each unit of a model's size adds this share.
 _TIE, _PER_WEIGHT = 1.02, 0.003
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
@@ -102,9 +102,12 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     """Return the entry that predicts best for its size. It is never one that a linear entry beats."""
     bar = min(entry.held_out.error for entry in linear)
     allowed = [entry for entry in (*linear, *others) if entry.held_out.error <= _TIE * bar]
-    return min(
-        allowed, key=lambda entry: entry.held_out.error * (1 + _PER_WEIGHT * float(entry.fit.spent.sum()))
-    )
+    return min(allowed, key=lambda entry: entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)))
+
+
+def _size(fit: Fit) -> float:
+    """Count the weights that the data determines, and also the states and laws, which may hardly show."""
+    return float(fit.spent.sum()) + 2 * fit.assembly.library.n + sum(term.nonlinear for term in fit.terms)
 
 
 def cross_validate(fit: Fit, states: int) -> HeldOut:

@@ -25,6 +25,8 @@ _FLOOR = 1e-4
 _DELAY = 2.0
 # However long its errors last, a log is worth this many independent values.
 _LEAST_VALUES = 12
+# The search goes on for as long as a first guess of this order leaves under this share of the error.
+_PROBE_ORDER, _PROMISE = 32, 0.6
 
 
 @dataclass
@@ -43,6 +45,7 @@ class LinearSearch:
     workers: Workers
     found: dict[int, Modal] = field(default_factory=dict)
     _count: float = 0.0
+    _probed: float | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self._subspace = cache(self._make_subspace)
@@ -72,20 +75,25 @@ class LinearSearch:
         )
         wiring, idle = self.plain(), 0
         for order in orders:
-            before = self.best if self.found else None
+            before, errors = self.best if self.found else None, [own.error for own in self.found.values()]
             model = self.race(
                 self._starts(order, wiring) + [own.on(grid) for own in known if own.order == order]
             )
             self._note(model)
             if order <= _LOW_ORDER and (self.best is model or most or order <= max(3, least + 1)):
                 self._note(self.rewired(model))
+            elif self.best is model and model.error < _PROMISE * min(errors, default=0):
+                # Smaller models erred too much to show the hold, and further states would imitate it.
+                self._note(self.rewired(model, holds_only=True))
             wiring = (
                 self.found[order].wiring
                 if most or self.found[order].wiring.delayed.any()
                 else self.best.wiring
             )
             idle = 0 if self.best is not before else idle + 1
-            if not most and (idle >= 2 + (order < 4) or self.effort.exhausted):
+            if not most and (
+                self.effort.exhausted or (idle >= 2 + (order < 4) and not self._promising(orders[-1], order))
+            ):
                 break
         if most:
             return self.found[most]
@@ -96,6 +104,15 @@ class LinearSearch:
                 self._note(self.rewired(before))
                 break
         return self.best
+
+    def _promising(self, order: int, reached: int) -> bool:
+        """Whether a far larger model does far better. Among many equal modes, no single one gains much."""
+        order = min(order, _PROBE_ORDER)
+        if order <= reached or self.best.error < _FLOOR:
+            return False
+        if self._probed is None:
+            self._probed = min((own.error for own in self._starts(order, self.best.wiring)), default=np.inf)
+        return self._probed < _PROMISE * min(own.error for own in self.found.values())
 
     def _note(self, model: Modal) -> None:
         if model.order not in self.found or self.score(model) < self.score(self.found[model.order]):
@@ -208,10 +225,13 @@ class LinearSearch:
             ]
         return starts[0]
 
-    def rewired(self, model: Modal) -> Modal:
+    def rewired(self, model: Modal, *, holds_only: bool = False) -> Modal:
         """Change the delays, the hold and what the readings take from the commands, while the score falls."""
-        for _ in range(3):
-            starts = [model.rewired(wiring) for wiring in self._neighbours(model.wiring)]
+        for _ in range(1 if holds_only else 3):
+            wirings = [
+                w for w in self._neighbours(model.wiring) if not holds_only or w.hold != model.wiring.hold
+            ]
+            starts = [model.rewired(wiring) for wiring in wirings]
             better = self.race(starts, first=4, finalists=1) if starts else model
             if not self.score(better) < self.score(model) - 1:
                 break
