@@ -16,8 +16,9 @@ test: $(READY)
 install: $(READY)
 
 # torch is pinned for development only; pyproject.toml gives users a range.
+# Most of the installed modules are never imported, so compiling them all would waste a minute.
 $(READY): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q torch==2.13.0
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile torch==2.13.0
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	touch $@

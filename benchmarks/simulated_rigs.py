@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
+from unittest import mock
 
 from benchmarks.baselines import true_equations
 from benchmarks.baselines.linear import fit_linear
@@ -20,6 +21,7 @@ from benchmarks.simulated import FAMILIES, WARMUP, Rig, family_of, rig
 
 HERE = Path(__file__).parent
 WORSE = 1.1
+NO_REPAIRS = dict.fromkeys(("log_faults", "missed_readings"), lambda *_: [])
 
 
 class Baselines(NamedTuple):
@@ -33,6 +35,9 @@ class Ours(NamedTuple):
     score: float
     seconds: float
     finding: str
+    causes: tuple[str, ...] = ()
+    # The error with the repairs, over that without.
+    repair_cost: float = 1.0
 
 
 def baselines(drawn: Rig, cache: Path) -> Baselines:
@@ -48,7 +53,7 @@ def baselines(drawn: Rig, cache: Path) -> Baselines:
     return Baselines(*json.loads(file.read_text()))
 
 
-def ours(drawn: Rig) -> Ours:
+def ours(drawn: Rig, *, repairs: bool = True) -> Ours:
     # Imported here, so that the rigs and the baselines load without torch.
     import torch
 
@@ -57,7 +62,10 @@ def ours(drawn: Rig) -> Ours:
     train, test = drawn.train, drawn.test
     identify, start = ph.identify, time.perf_counter()
     try:
-        with warnings.catch_warnings(action="ignore", category=ph.DataWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=ph.DataWarning),
+            mock.patch.dict(identify.__globals__, {} if repairs else NO_REPAIRS),
+        ):
             model = identify(ph.Trajectory(t=train.t, u=train.u, z=train.z))
             seconds = time.perf_counter() - start
             warm_up = ph.Trajectory(t=test.t[:WARMUP], u=test.u[:WARMUP], z=test.z[:WARMUP])
@@ -68,7 +76,8 @@ def ours(drawn: Rig) -> Ours:
     delays = "/".join(f"{delay / (train.t[1] - train.t[0]):.1f}" for delay in model.delay.tolist())
     finding = f"{model.n_states} of {drawn.plant.family.states} states, delay {delays}"
     score = drawn.score(run.z.numpy())
-    return Ours(score if math.isfinite(score) else math.inf, seconds, finding)
+    cost = score / ours(drawn, repairs=False).score if model.summary.repairs else 1.0
+    return Ours(score if math.isfinite(score) else math.inf, seconds, finding, model.summary.causes, cost)
 
 
 def summary(results: dict[int, tuple[Ours, Baselines]]) -> str:
@@ -77,10 +86,14 @@ def summary(results: dict[int, tuple[Ours, Baselines]]) -> str:
     to_true = median(own.score / other.true for own, other in results.values())
     to_linear = median(own.score / other.linear for own, other in results.values())
     seconds = [own.seconds for own, _ in results.values()]
+    warned = {seed: own.causes for seed, (own, _) in results.items() if own.causes}
+    cost = max(own.repair_cost for own, _ in results.values())
     return (
         f"Of {len(results)} rigs, {len(raised)} raised (target 0): {raised}\n"
         f"{len(worse)} are over 10% worse than linear, those included (target at most 2 of 50): {worse}\n"
         f"Median ratio to the true equations {to_true:.2f} (target 2), and to linear {to_linear:.2f}\n"
+        f"{len(warned)} had a warning (target at most 2 of 50): {warned}\n"
+        f"Repairs multiplied an error by at most {cost:.2f} (target 1.1)\n"
         f"Median time {median(seconds):.1f} s, and at most {max(seconds):.1f} s"
     )
 
@@ -113,7 +126,11 @@ def main() -> None:
         if not options.baselines_only:
             own = ours(drawn)
             results[seed] = own, other
-            score, seconds, finding = f"{own.score:.4f}", f"{own.seconds:.1f} s", own.finding
+            score, seconds, finding = (
+                f"{own.score:.4f}",
+                f"{own.seconds:.1f} s",
+                " ".join([own.finding, *own.causes]),
+            )
         print(
             f"{seed:4} {drawn.family:20} {len(drawn.train.t):5} {score:>8} {other.linear:8.4f} "
             f"{other.true:8.4f} {drawn.floor:8.4f} {seconds:>7}  {finding} | {', '.join(drawn.traits)}",

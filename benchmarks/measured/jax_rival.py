@@ -19,13 +19,13 @@ FITTED_SHARE = 0.8
 PIECES, PIECE_ROWS = 12, 200
 
 
-def step(x, u, weights):
-    A, B, _, _, inner, bias, outer, shift = weights[:8]
+def step(x, u, params):
+    A, B, _, _, inner, bias, outer, shift = params[:8]
     return A @ x + B @ u + outer @ jnp.tanh(inner @ jnp.concatenate([x, u]) + bias) + shift
 
 
-def reading(x, u, weights):
-    C, D, (inner, bias, outer, shift) = *weights[2:4], weights[8:]
+def reading(x, u, params):
+    C, D, (inner, bias, outer, shift) = *params[2:4], params[8:]
     return C @ x + D @ u + outer @ jnp.tanh(inner @ jnp.concatenate([x, u]) + bias) + shift
 
 
@@ -42,12 +42,12 @@ def candidates(z, u, order, states, seeds):
     linear = LinearModel(order, k, m, feedthrough=not states, y_in_x=states)
     yield trained(linear, z, u, adam=ADAM_STEPS)
     for seed in range(seeds):
-        rng, weights = np.random.default_rng(seed), list(linear.ssdata())
+        rng, params = np.random.default_rng(seed), list(linear.ssdata())
         for size in (order, k):
-            weights += [0.5 * rng.standard_normal((UNITS, order + m)), 0.5 * rng.standard_normal(UNITS)]
-            weights += [1e-4 * rng.standard_normal((size, UNITS)), np.zeros(size)]
+            params += [0.5 * rng.standard_normal((UNITS, order + m)), 0.5 * rng.standard_normal(UNITS)]
+            params += [1e-4 * rng.standard_normal((size, UNITS)), np.zeros(size)]
         network = Model(order, k, m, state_fcn=step, output_fcn=None if states else reading, y_in_x=states)
-        network.init(params=weights, x0=linear.x0)
+        network.init(params=params, x0=linear.x0)
         # Adam's first steps would throw a lightly damped model out of its narrow valley.
         yield trained(network, z, u, adam=ADAM_STEPS * (seed % 2))
 

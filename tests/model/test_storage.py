@@ -14,17 +14,6 @@ from torchph.model.blueprint import _storable
 
 # Files that a release wrote, each with what its model then answered. They are never regenerated.
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.safetensors"))
-# Remove this once a version 2 file holds them.
-NOT_YET_SAVED = {
-    "Resistors",
-    "Ridges",
-    "LinearSensor",
-    "NetworkSensor",
-    "Readout",
-    "Sensor",
-    "PartSum",
-    "Gated",
-}
 
 
 @pytest.fixture
@@ -42,6 +31,8 @@ def rewrite(path, **changes):
 def test_a_released_file_opens_and_answers_as_it_did(file):
     model, then = ph.load(file), json.loads(file.with_suffix(".json").read_text())
     answers = {"dx": model(then["x"], then["u"]), "H": model.energy(then["x"]), "y": model.output(then["x"])}
+    if "z" in then:
+        answers |= {"z": model.reading(then["x"], then["u"]), "delay": model.delay}
     for name, now in answers.items():
         torch.testing.assert_close(now, torch.tensor(then[name], dtype=torch.float64))
     assert [list(model.names.states), model.hold, model.n_hidden] == then["labels"]
@@ -54,7 +45,7 @@ def test_a_released_file_opens_and_answers_as_it_did(file):
 def test_the_released_files_hold_every_class_that_a_file_can():
     held = {type(module).__name__ for file in SAVED for module in ph.load(file).modules()}
     concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
-    assert concrete - held <= {"UserPart", "UserSensor"} | NOT_YET_SAVED
+    assert concrete - held <= {"UserPart", "UserSensor"}
 
 
 def test_a_program_that_only_loads_finds_every_class():
