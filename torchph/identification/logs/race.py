@@ -16,6 +16,8 @@ _OPENING, _HEATS = 0.35, 0.2
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A residual with this share of independent rows is noise, and no other start can do much better.
 _WHITE = 0.85
+# A finalist is clearly beaten by one whose error is smaller by this factor.
+_BEHIND = 1.15
 # A budget from which a further finalist can be afforded.
 _AMPLE = 4e7
 # A selection ends once a step removes less than this share of the error, or at the very end this share.
@@ -60,9 +62,7 @@ class Race:
         progress.begin("Trying starts", 0.45)
         self.open(starts)
         progress.begin("Choosing terms", 0.85)
-        finalists = self.finalists()
-        self.finish(finalists)
-        return finalists
+        return self.finish(self.finalists())
 
     def open(self, starts: Starts) -> None:
         """Fit each start, and give it its best law of one signal. The likelier starts come first."""
@@ -107,10 +107,7 @@ class Race:
         self.problem.workers.map(heat, semifinalists)
         # A log that repeats one motion makes a dense model probable, which held-out runs then find out.
         ranked = _ranked(semifinalists)
-        most = max(contender.fit.assembly.library.n for contender in ranked)
-        errors = self.problem.workers.map(
-            lambda contender: cross_validate(contender.fit, most).error, ranked[1:]
-        )
+        errors = self._held_out(ranked[1:])
         proven = ranked[1 + errors.index(min(errors))]
         return self._with_staged(list(dict.fromkeys([ranked[0], proven, *ranked])), _FINALISTS)
 
@@ -120,34 +117,69 @@ class Race:
         hopeful = [c for c in staged[:1] if c.fit.error < 2 * ranked[0].fit.error and self.budget > _AMPLE]
         return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
-    def finish(self, finalists: Sequence[Contender]) -> None:
-        """Choose terms of every kind, by each criterion in turn."""
-        each = max(self.budget - self.spent, 0.3 * self.budget) / max(len(finalists), 1)
+    def finish(self, finalists: Sequence[Contender]) -> list[Contender]:
+        """Choose terms of every kind, by each criterion in turn. Return those who lasted."""
+        each, count = (
+            max(self.budget - self.spent, 0.3 * self.budget) / max(len(finalists), 1),
+            len(self.criteria),
+        )
+        ends = {contender: contender.effort.spent + each for contender in finalists}
 
-        def final(contender: Contender) -> None:
-            end, count = contender.effort.spent + each, len(self.criteria)
-            for k, criterion in enumerate(self.criteria):
-                if k and not contender.go_on(criterion):
-                    break
-                # Terms are chosen mainly by a prefilter if there is one, and else by all lengths alike.
-                share = 0.75 if criterion.prefilter else 1 / (count - k)
-                contender.effort.allow(max(share * (end - contender.effort.spent), 0.05 * each), 0.1 * each)
-                self._select(contender, first=not k, last=k == count - 1 or bool(criterion.prefilter))
+        def allow(contender: Contender, k: int) -> None:
+            # Terms are chosen mainly by a prefilter if there is one, and else by all lengths alike.
+            share = 0.75 if self.criteria[k].prefilter else 1 / (count - k)
+            contender.effort.allow(
+                max(share * (ends[contender] - contender.effort.spent), 0.05 * each), 0.1 * each
+            )
 
-        self.problem.workers.map(final, finalists)
-
-    def _select(self, contender: Contender, *, first: bool, last: bool) -> None:
-        """A kernel can imitate much else on one log, so the simpler shapes have their turn first."""
-        least = _FINE_GAIN if last else _GAIN
-        if first:
+        def shape(contender: Contender) -> None:
+            allow(contender, 0)
             contender.rewire()
+            self._simple_terms(contender)
+            while self.grows and contender.fit.noise.effective < _WHITE and contender.grow():
+                contender.select(self._bends, _ROUNDS, _GAIN)
+
+        def polish(contender: Contender) -> None:
+            for k, criterion in enumerate(self.criteria):
+                if k:
+                    if not contender.go_on(criterion):
+                        break
+                    allow(contender, k)
+                    self._simple_terms(contender)
+                if k == count - 1 or criterion.prefilter:
+                    self._fine_terms(contender)
+
+        self.problem.workers.map(shape, finalists)
+        finalists = self._within_reach(finalists)
+        self.problem.workers.map(polish, finalists)
+        return finalists
+
+    def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:
+        """Leave out any that another beats clearly, both on the rows that it has seen and on held-out ones."""
+        errors = [contender.fit.error for contender in finalists]
+        if max(errors, default=0) <= _BEHIND * min(errors, default=0):
+            return list(finalists)
+        pairs = list(zip(errors, self._held_out(finalists), strict=True))
+        return [
+            contender
+            for contender, (seen, unseen) in zip(finalists, pairs, strict=True)
+            if not any(seen > _BEHIND * fitted and unseen > held for fitted, held in pairs)
+        ]
+
+    def _held_out(self, contenders: Sequence[Contender]) -> list[float]:
+        most = max(contender.fit.assembly.library.n for contender in contenders)
+        return self.problem.workers.map(lambda own: cross_validate(own.fit, most).error, contenders)
+
+    def _simple_terms(self, contender: Contender) -> None:
         contender.select(self._bends, _ROUNDS, _GAIN)
         contender.free_directions()
-        while first and self.grows and contender.fit.noise.effective < _WHITE and contender.grow():
-            contender.select(self._bends, _ROUNDS, _GAIN)
-        contender.select(self._bends, _ROUNDS if last else 0, least)
-        if contender.fit.noise.effective < _WHITE or contender.fit.noise.counts.sum() > _KERNEL_READINGS:
-            contender.select(self._all, _ROUNDS, least)
+
+    def _fine_terms(self, contender: Contender) -> None:
+        """A kernel can imitate much else on one log, so the simpler shapes have their turn first."""
+        contender.select(self._bends, _ROUNDS, _FINE_GAIN)
+        noise = contender.fit.noise
+        if noise.effective < _WHITE or noise.counts.sum() > _KERNEL_READINGS:
+            contender.select(self._all, _ROUNDS, _FINE_GAIN)
 
     def _settled(self) -> bool:
         ranked = _ranked(self.entrants)

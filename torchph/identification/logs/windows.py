@@ -58,7 +58,8 @@ class Windows:
             table.append(np.stack(np.broadcast_arrays(edges[:-1], edges[1:], low, high), 1))
             done += len(record)
         windows, batches = np.concatenate(table), []
-        number = windows[:, 0] * max(1, round(done / _BATCH_ROWS)) // done
+        # An even number of batches keeps two cores busy.
+        number = windows[:, 0] * max(1, 2 * round(done / _BATCH_ROWS / 2 + 0.1)) // done
         for own in np.split(windows, np.flatnonzero(np.diff(number)) + 1):
             rows = slice(own[0, 0], own[-1, 1])
             window = np.repeat(np.arange(len(own)), own[:, 1] - own[:, 0])

@@ -168,6 +168,8 @@ def _pairs(n: int, met: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
 
 
 def _rich(shapes: Shapes, states: Sequence[int], pairs: Sequence[tuple[int, ...]], rung: int) -> list[Shape]:
+    # On a log, a kernel of several among many states is slow to try, and seldom beats a law of one signal.
+    pairs = () if shapes.tuned and shapes.n > 2 else pairs
     groups = [*((i,) for i in states), *pairs]
     if 2 < shapes.n <= _FEW_STATES and len(pairs) > 2:
         groups.append(tuple(range(shapes.n)))
