@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from torchph.identification.logs.growth import grown_starts
+from torchph.identification.logs.growth import grown_starts, only_drifts
 from torchph.identification.logs.problem import (
     Criterion,
     Problem,
@@ -113,14 +113,14 @@ class Contender:
                 if self.effort.overdrawn
                 else self.problem.fit(start, criterion_of(fit), self.effort, iterations=10, like=fit)
             )
-            if trial is not None and trial.error < fit.error and (best is fit or trial.error < best.error):
+            if trial is not None and trial.error < best.error and not only_drifts(trial):
                 best = trial
         if best is not fit:
             best = self._stepwise.prune(settle(best, iterations=15) or best)
         grew = (
             score(best, fit.noise.effective) < score(fit, fit.noise.effective) - _CLEARLY - fit.noise.penalty
         )
-        if grew:
+        if grew := grew and not only_drifts(best):
             self.note(best)
         return grew
 

@@ -17,6 +17,8 @@ from torchph.identification.terms.term import Table, Term
 _PACES = (0.5, 3.0)
 # Without an input, a new state is driven by the others, through couplings of this size.
 _COUPLING = 0.1
+# At least this share of a new state's variance must come from the inputs.
+_DRIVEN = 0.05
 
 
 def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
@@ -30,6 +32,23 @@ def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
     for share in sorted(set(library.shares)):
         for pace in paces:
             yield _grown(problem, fit, name, share, pace)
+
+
+def only_drifts(fit: Fit) -> bool:
+    """Whether the last state does little but decay from its first value, whatever the inputs do.
+
+    Such a state fits a drift of this one log, and no warm-up could find it in another.
+    """
+    error, x = fit.residual, fit.residual.states
+    nudged = x + np.eye(x.shape[1])[-1] * 0.01 * x[:, -1].std()
+    moved = error.on(error.windows, nudged).after(fit.assembly, fit.vector, None)
+    if not fit.assembly.library.m or moved.shots is None:
+        return False
+    pairs, left = np.c_[x[:, -1], moved.states[:, -1] - x[:, -1]], 0.0
+    for own in np.split(pairs, np.flatnonzero(error.windows.opens)[1:]):
+        state, decay = (own - own.mean(0)).T
+        left += state @ state - (state @ decay) ** 2 / max(decay @ decay, 1e-300)
+    return left < _DRIVEN * len(x) * x[:, -1].var()
 
 
 def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> Start:

@@ -155,7 +155,7 @@ class Race:
         return finalists
 
     def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:
-        """Leave out any that another beats clearly, both on the rows that it has seen and on held-out ones."""
+        """Leave out any that another beats clearly, both on the fitted rows and on held-out ones."""
         errors = [contender.fit.error for contender in finalists]
         if max(errors, default=0) <= _BEHIND * min(errors, default=0):
             return list(finalists)

@@ -31,22 +31,9 @@ _WARM_UP = 25
 
 
 class HeldOut(NamedTuple):
-    """The errors (R, c) of free runs on held-out rows, over the channels' sizes. Others are NaN."""
+    """Each channel's RMS error in free runs, over its size."""
 
-    misses: ndarray
-    folds: ndarray
-
-    @property
-    def errors(self) -> ndarray:
-        """Each channel's RMS error, as a geometric mean over the folds.
-
-        A fold that alone holds some extreme tests a guess beyond the data, which the final model is spared.
-        """
-        parts = [self.misses[self.folds == fold] for fold in range(_FOLDS)]
-        squares = np.array([np.nansum(part**2, 0) for part in parts])
-        counts = np.array([np.isfinite(part).sum(0) for part in parts])
-        logs = np.log((squares / counts.clip(1)).clip(1e-300))
-        return np.exp((counts * logs).sum(0) / counts.sum(0).clip(1) / 2)
+    errors: ndarray
 
     @property
     def error(self) -> float:
@@ -113,18 +100,21 @@ def _size(fit: Fit) -> float:
 def cross_validate(fit: Fit, states: int) -> HeldOut:
     """Hold out each block of rows in turn, refit the weights to the others, and run over that block.
 
-    `states` is the most that any of the compared models has, which sets the length of the warm-up.
+    A slow drift, or a state that no warm-up shows, tells only in longer runs. So under inputs, each fold's
+    first run also goes on to the end of its window, and the larger error counts. `states` is the most that
+    any of the compared models has, which sets the length of the warm-up.
     """
     error: Shooting = fit.residual
     windows, x = error.windows, error.states
     rows = len(x)
-    warm_up = max(min(max(_WARM_UP, 3 * states), rows // (3 * _FOLDS), windows.length // 4), 1)
+    wanted = max(_WARM_UP // windows.records[0].factor, 3 * states)
+    warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
     blocks = _blocks(windows.records, warm_up)
     whole = np.concatenate(
         [batch.schedule.windows + np.array([1, 1, 0, 0]) * batch.rows.start for batch in windows.batches]
     )
     noise = unfiltered(fit).errors.numpy().clip(fit.noise.floor)
-    misses = np.full(windows.measured.shape, np.nan)
+    held, onward, driven = [], [], fit.assembly.library.m > 0
     for fold in range(_FOLDS):
         unseen = blocks == fold
         # Where runs are short, the rows that would set their first states stay in the fit.
@@ -147,8 +137,12 @@ def cross_validate(fit: Fit, states: int) -> HeldOut:
         for low, high in np.flatnonzero(np.diff(unseen, prepend=False, append=False)).reshape(-1, 2):
             own = np.c_[whole[:, 0].clip(low - warm_up), whole[:, 1].clip(max=high), whole[:, 2:]]
             runs += list(own[(own[:, 1] - own[:, 0] > warm_up) & (own[:, 1] > low)])
-        _run_over(rest, np.array(runs), warm_up, error, noise, misses)
-    return HeldOut(misses, blocks)
+        longer = [np.r_[run[0], whole[whole[:, 1] > run[0], 1].min(), run[2:]] for run in runs[:driven]]
+        misses = _run_over(rest, np.array([*runs, *longer]), warm_up, error, noise)
+        held.append(np.concatenate([windows.measured[:0], *misses[: len(runs)]]))
+        onward += misses[len(runs) :]
+    errors = _typical(held)
+    return HeldOut(np.maximum(errors, _typical(onward)) if onward else errors)
 
 
 def _blocks(records: Sequence[Record], warm_up: int) -> ndarray:
@@ -159,12 +153,21 @@ def _blocks(records: Sequence[Record], warm_up: int) -> ndarray:
     return np.arange(rows) * _FOLDS // rows
 
 
-def _run_over(
-    fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: ndarray, misses: ndarray
-) -> None:
-    """Fill in the misses of the runs (W, 4), which are given as in a `Schedule` over all the rows."""
+def _typical(folds: Sequence[ndarray]) -> ndarray:
+    """Return each channel's RMS error, as a geometric mean over the folds' misses (rows, c).
+
+    A fold that alone holds some extreme tests a guess beyond the data, which the final model is spared.
+    """
+    squares = np.array([np.nansum(misses**2, 0) for misses in folds])
+    counts = np.array([np.isfinite(misses).sum(0) for misses in folds])
+    logs = np.log((squares / counts.clip(1)).clip(1e-300))
+    return np.exp((counts * logs).sum(0) / counts.sum(0).clip(1) / 2) * counts.any(0)
+
+
+def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: ndarray) -> list[ndarray]:
+    """Return each run's misses after its warm-up. `runs` (W, 4) are as in a `Schedule` over all the rows."""
     if not len(runs):
-        return
+        return []
     windows, x, weights = fitted.windows, fitted.states, fit.assembly.weights(fit.vector)
     t, (_, knots, pieces, _) = (
         np.concatenate([record.t for record in windows.records]),
@@ -190,7 +193,5 @@ def _run_over(
     )
     firsts, _ = most_probable(early, x[runs[:, 0]], x.mean(0), state_prior(x, fitted.n_measured), size, 4)
     rows, values = residual(runs, firsts)
-    scored = rows >= np.repeat(starts[:, 1], runs[:, 1] - runs[:, 0])
-    misses[rows[scored]] = np.where(
-        windows.seen[rows], np.nan_to_num(values, nan=1e3).clip(-1e3, 1e3), np.nan
-    )[scored]
+    misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=1e3).clip(-1e3, 1e3), np.nan)
+    return [own[warm_up:] for own in np.split(misses, np.cumsum(runs[:-1, 1] - runs[:-1, 0]))]
