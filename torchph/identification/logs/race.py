@@ -18,6 +18,8 @@ _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 _WHITE = 0.85
 # A finalist is clearly beaten by one whose error is smaller by this factor.
 _BEHIND = 1.15
+# A new state that leaves under this share of the error earns the effort to make use of it.
+_LEAP = 0.85
 # A budget from which a further finalist can be afforded.
 _AMPLE = 4e7
 # A selection ends once a step removes less than this share of the error, or at the very end this share.
@@ -136,7 +138,10 @@ class Race:
             allow(contender, 0)
             contender.rewire()
             self._simple_terms(contender)
-            while self.grows and contender.fit.noise.effective < _WHITE and contender.grow():
+            while self.grows and (before := contender.fit).noise.effective < _WHITE and contender.grow():
+                if contender.fit.error < _LEAP * before.error:
+                    ends[contender] = max(ends[contender], contender.effort.spent + each / 2)
+                    allow(contender, 0)
                 contender.select(self._bends, _ROUNDS, _GAIN)
 
         def polish(contender: Contender) -> None:
