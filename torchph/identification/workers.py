@@ -1,9 +1,14 @@
-"""Threads for the parts of a search that do not depend on each other."""
+"""Threads for the parts of a search that do not depend on each other.
+
+They take turns at Python, and overlap only in long compiled calls. Torch lets go of the interpreter's lock
+for every operation, however small, so free threads would hand it back and forth all the time.
+"""
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -11,6 +16,8 @@ import torch
 A = TypeVar("A")
 B = TypeVar("B")
 _HEARTBEAT = 0.2
+# The lock that the present thread holds for its turn, if any.
+_own = threading.local()
 
 
 class _Stopped(Exception):
@@ -26,6 +33,7 @@ class Workers:
     def __init__(self, heartbeat: Callable[[], None] = lambda: None, count: int | None = None) -> None:
         self._count = count or _cores()
         self._pool = ThreadPoolExecutor(self._count, "torchph")
+        self._turn = threading.Lock()
         self._heartbeat, self._owner, self._stopping = heartbeat, threading.get_ident(), False
 
     def __enter__(self) -> "Workers":
@@ -47,7 +55,13 @@ class Workers:
         items = list(items)
         if min(len(items), self._count) < 2 or threading.get_ident() != self._owner:
             return [function(item) for item in items]
-        futures = [self._pool.submit(torch.no_grad()(function), item) for item in items]
+
+        def task(item: A) -> B:
+            with self._turn, torch.no_grad():
+                _own.turn = self._turn
+                return function(item)
+
+        futures = [self._pool.submit(task, item) for item in items]
         while True:
             done, waiting = wait(futures, _HEARTBEAT, FIRST_EXCEPTION)
             for future in done:
@@ -55,6 +69,21 @@ class Workers:
             if not waiting:
                 return [future.result() for future in futures]
             self._heartbeat()
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """Let another worker have its turn, during a block that is mostly compiled code."""
+    if (turn := getattr(_own, "turn", None)) is None:
+        yield
+        return
+    _own.turn = None
+    turn.release()
+    try:
+        yield
+    finally:
+        turn.acquire()
+        _own.turn = turn
 
 
 def _cores() -> int:

@@ -19,7 +19,7 @@ from torchph.identification.logs.windows import Batch, Windows
 from torchph.identification.selection.effort import Effort
 from torchph.identification.selection.evidence import Block, Moments, Readings
 from torchph.identification.terms.assembly import Assembly
-from torchph.identification.workers import Workers
+from torchph.identification.workers import Workers, aside
 from torchph.solvers.jacobian import Sensitivity
 
 # A step of the integrator may err by this share of the residual.
@@ -187,6 +187,7 @@ class Shooting:
         numbers, scale = assembly.weights(vector), assembly.library.scales.state.numpy()
         n, slopes, _ = len(scale), self.compiled.field_slopes, self.compiled.channel_slopes
 
+        @aside()
         def linearise(k: int) -> tuple[ndarray, ndarray, float, float]:
             batch, shot = self.windows.batches[k], (self.shots or ())[k]
             C, columns = self._direct(batch, shot, numbers)
@@ -255,6 +256,7 @@ class Shooting:
         misses = (channels - self.windows.measured[batch.rows]) / self.size.numpy()
         return Shot(runs, self.windows.filtered(batch, np.where(self.windows.seen[batch.rows], misses, 0.0)))
 
+    @aside()
     def _integrate(
         self, schedule: Schedule, firsts: ndarray, numbers: ndarray, delay: ndarray, *, record: bool
     ) -> tuple[Runs, ndarray]:

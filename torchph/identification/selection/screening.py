@@ -14,6 +14,7 @@ from torchph.identification.selection.evidence import Fit, moments_of
 from torchph.identification.terms.candidates import BENDS, Scope, candidates
 from torchph.identification.terms.laws import laws
 from torchph.identification.terms.term import Term
+from torchph.identification.workers import aside
 
 # Candidates are judged on a matrix of at most this many numbers.
 _NUMBERS = 6_000_000
@@ -61,6 +62,7 @@ def removals(fit: Fit, spared: set[Term]) -> list[tuple[Term, Tensor]]:
 class Screening:
     """The linearised fit, widened by the offered terms that line up best with its residual."""
 
+    @aside()
     def __init__(self, fit: Fit, scope: Scope) -> None:
         blocks, weights, library = list(fit.blocks()), fit.noise.weights, fit.assembly.library
         more = []

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchph.compiled.loops.modes import run_blocks
 from torchph.identification.lazy import cached_property
 from torchph.identification.logs.linear.grid import Arrived, Grid
+from torchph.identification.workers import aside
 from torchph.solvers.levenberg import minimise
 
 # The fastest oscillation and decay, in radians per row, and the slowest motion, in radians per record.
@@ -187,6 +188,7 @@ class Modal:
         width = len(self._plan.free)
         return 300 + sum(z.size for z in self.grid.z) * (0.01 + width * (0.004 + width / 50_000))
 
+    @aside()
     def normal(self) -> tuple[Tensor, Tensor]:
         plan, folds = self._plan, self._wiring.folds
         gram = np.zeros((len(plan.free) + 1,) * 2)
