@@ -94,6 +94,30 @@ def test_a_sensor_that_loses_its_sign_or_its_top(curve, tmp_path):
     assert free_run_error(ph.posterior_draws(loaded, 1)[0], test) < 0.05
 
 
+def test_a_fold_is_found_where_the_readings_do_not_pile_up_against_it():
+    def log(seed):
+        u = np.sign(commands(seed, 120)).repeat(3) * np.random.default_rng(seed).uniform(0.7, 1, 40).repeat(9)
+        return linear_log(([2.0], [1, 2.0]), u, curve=np.abs, noise=0.01)
+
+    z = log(0).z
+    assert ((z - z.mean()) ** 3).mean() < 0
+    assert free_run_error(ph.identify(log(0)), log(2)) < 0.05
+
+
+def test_a_state_that_never_moved_keeps_its_value_in_a_warm_up():
+    log = linear_log(OSCILLATOR, commands(0, 150), noise=0.003)
+    model = ph.identify(log, hidden=2)
+    model.posterior.x[:, 1] = 0.25
+    assert ph.initial_state(model, log[60:70])[1].item() == pytest.approx(0.25)
+
+
+def test_a_drift_of_one_log_does_not_become_a_state():
+    log = linear_log(OSCILLATOR, commands(0), curve=np.tanh, noise=0.003)
+    log.z += 0.1 * log.z.std() * torch.exp(-log.t / 40)[:, None]
+    model = ph.identify(log)
+    assert free_run_error(model, linear_log(OSCILLATOR, commands(2), curve=np.tanh)) < 0.09
+
+
 def test_a_free_position_with_dry_friction_and_a_load():
     def log(seed):
         u, x = commands(seed), [np.zeros(2)]

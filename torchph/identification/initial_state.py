@@ -52,11 +52,16 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
 
     read, sizes = record.joined(np.nan)[0, :k], np.sqrt(np.nan_to_num(record.measured**2).mean(0))
     sizes = np.where(sizes > 0, sizes, 1.0)
-    if known := np.isfinite(usual.x).all():
+    x, still = usual.x, np.isnan(usual.x[0])
+    if model.posterior is not None and not still.all():
+        x = np.where(still, model.posterior.x[0].cpu().numpy(), x)
+    if known := np.isfinite(x).all():
         x = wrapped(
-            torch.from_numpy(usual.x), torch.from_numpy(np.r_[np.nan_to_num(read), usual.x[0, k:]]), angles
+            torch.from_numpy(x), torch.from_numpy(np.r_[np.nan_to_num(read), x[0, k:]]), angles
         ).numpy()
-        mean, size, prior = x.mean(0), x.std(0), state_prior(x, k)
+        # A state that never moved keeps its value, unless it is read.
+        size = np.where(still, np.r_[sizes[:k], np.zeros(n - k)], x.std(0))
+        mean, prior = x.mean(0), state_prior(x, k) * ~still
         sizes[:k] = size[:k]
     else:
         x, mean, size = np.zeros((1, n)), np.zeros(n), np.r_[sizes[:k], np.ones(n - k)]

@@ -19,6 +19,7 @@ _PACES = (0.5, 3.0)
 _COUPLING = 0.1
 # At least this share of a new state's variance must come from the inputs.
 _DRIVEN = 0.05
+_IDLE = 1e-6
 
 
 def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
@@ -32,6 +33,13 @@ def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
     for share in sorted(set(library.shares)):
         for pace in paces:
             yield _grown(problem, fit, name, share, pace)
+
+
+def has_idle_state(fit: Fit) -> bool:
+    """Whether a hidden state never moves, so that it is only a weight which each warm-up would fit anew."""
+    library = fit.assembly.library
+    moves = fit.residual.states.std(0) / library.scales.state.numpy()
+    return bool((moves[fit.residual.n_measured :] < _IDLE).any())
 
 
 def only_drifts(fit: Fit) -> bool:

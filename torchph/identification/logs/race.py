@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from torchph.identification.logs.contender import Contender, score
+from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import Criterion, Problem
 from torchph.identification.logs.starts import Starts
 from torchph.identification.logs.validation import cross_validate
@@ -16,7 +17,7 @@ _OPENING, _HEATS = 0.35, 0.2
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A residual with this share of independent rows is noise, and no other start can do much better.
 _WHITE = 0.85
-# A finalist is clearly beaten by one whose error is smaller by this factor.
+# A finalist is clearly beaten by one whose error is smaller by this factor, or is only noise.
 _BEHIND = 1.15
 # A new state that leaves under this share of the error earns the effort to make use of it.
 _LEAP = 0.85
@@ -25,7 +26,7 @@ _AMPLE = 4e7
 # A selection ends once a step removes less than this share of the error, or at the very end this share.
 _GAIN, _FINE_GAIN, _ROUNDS = 0.02, 0.005, 20
 # A residual that looks white hides a smooth law only among this many readings.
-_KERNEL_READINGS = 1000
+_KERNEL_READINGS = 5000
 # Unless it is asked for, an input map has to prove itself on held-out rows, which takes this many in all.
 _MAP_ROWS = 200
 
@@ -93,6 +94,7 @@ class Race:
     def finalists(self) -> list[Contender]:
         """Give the best starts, and the best of each order, more terms of any simple kind."""
         ranked = _ranked(self.entrants)
+        ranked = [own for own in ranked if not (self.grows and has_idle_state(own.fit))] or ranked
         if len(ranked) <= 1:
             return ranked
         leaders = {contender.fit.assembly.library.n: contender for contender in reversed(ranked)}.values()
@@ -147,7 +149,9 @@ class Race:
         def polish(contender: Contender) -> None:
             for k, criterion in enumerate(self.criteria):
                 if k:
-                    if not contender.go_on(criterion):
+                    # Once a prefilter has left only noise, what seems to remain without it is that noise.
+                    white = self.criteria[k - 1].prefilter and contender.fit.noise.effective > _WHITE
+                    if not contender.go_on(criterion) or white:
                         break
                     allow(contender, k)
                     self._simple_terms(contender)
@@ -162,13 +166,14 @@ class Race:
     def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:
         """Leave out any that another beats clearly, both on the fitted rows and on held-out ones."""
         errors = [contender.fit.error for contender in finalists]
-        if max(errors, default=0) <= _BEHIND * min(errors, default=0):
+        behind = 1 + _GAIN if any(own.fit.noise.effective > _WHITE for own in finalists) else _BEHIND
+        if max(errors, default=0) <= behind * min(errors, default=0):
             return list(finalists)
         pairs = list(zip(errors, self._held_out(finalists), strict=True))
         return [
             contender
             for contender, (seen, unseen) in zip(finalists, pairs, strict=True)
-            if not any(seen > _BEHIND * fitted and unseen > held for fitted, held in pairs)
+            if not any(seen > behind * fitted and unseen > held for fitted, held in pairs)
         ]
 
     def _held_out(self, contenders: Sequence[Contender]) -> list[float]:

@@ -13,6 +13,7 @@ from torchph.errors import FitError
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.correlation import period
 from torchph.identification.logs.decimation import decimated, pace
+from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import (
     LONGEST_WINDOW,
     Criterion,
@@ -84,7 +85,7 @@ def fit_logs(
 
     progress.begin("Comparing held-out runs", 0.92)
     linear, others = validated(rival, finalists, workers)
-    best = choose(linear, others)
+    best = choose(linear, [entry for entry in others if order or not has_idle_state(entry.fit)])
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])
     best = _on_whole_log(best, baseline, problem, records, criteria, progress)

@@ -29,13 +29,14 @@ def bent_models(search: LinearSearch, orders: Iterable[int], judge: LinearSearch
         return {}
     z = np.concatenate(grid.z)
     poor = search.sensed & ((best.residual**2).sum(0) > _MAY_FOLD**2 * np.isfinite(z).sum(0))
-    # Readings pile up against their fold.
-    sides = np.where(np.nansum(z**3, 0) >= 0, 1, -1) * poor
+    sides = _fold_sides(z) * poor
     found: dict[int, Modal] = {}
     for order in orders:
         plain = judge.found.get(order, search.found.get(order))
         starts = [*_levelling(search, plain.on(grid))] if plain else []
-        starts += [_folding(search, rng, order, sides, k) for k in range(_FOLD_STARTS * poor.any())]
+        starts += [
+            _folding(search, rng, order, sides[k // 2 % 2], k) for k in range(_FOLD_STARTS * poor.any())
+        ]
         starts += [_grown(search, rng, found[order - 1].on(grid)) for _ in range(3 * (order - 1 in found))]
         if not starts:
             break
@@ -65,6 +66,18 @@ def clipped(model: Modal, sensed: ndarray) -> Modal:
     return Modal(
         model.grid, model.paired, model.values._replace(bends=bends), model.wiring._replace(folds=sides)
     )
+
+
+def _fold_sides(z: ndarray) -> ndarray:
+    """Return two guesses (2, c) at whether each reading folds at its least value, 1, or at its greatest, −1.
+
+    Readings pile up against their fold. And they pass it at speed, whereas they slow down at a true extreme.
+    """
+    speed, (low, high) = np.nan_to_num(abs(np.gradient(z, axis=0))), np.nanquantile(z, [0.1, 0.9], axis=0)
+    turning = (speed * (z <= low)).sum(0) / (z <= low).sum(0) - (speed * (z >= high)).sum(0) / (
+        z >= high
+    ).sum(0)
+    return np.where([np.nansum(z**3, 0) >= 0, turning >= 0], 1, -1)
 
 
 def _levelling(search: LinearSearch, model: Modal) -> Iterator[Modal]:
