@@ -1,5 +1,6 @@
 """The search from one start: its terms, its delay and hold, and ever longer windows."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 from torchph.identification.logs.growth import grown_starts, only_drifts
@@ -40,8 +41,8 @@ class Contender:
     start: Start
     steps: list[Fit] = field(default_factory=list)
     _least_effective: float = 0.0
-    # For each scope, a fit that no term of it could improve.
-    _exhausted: dict[Scope, Fit] = field(default_factory=dict)
+    # For each scope, the fit that its last round left, and the share of the error that this removed.
+    _rounds: dict[Scope, tuple[Fit, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
@@ -66,13 +67,12 @@ class Contender:
     def select(self, scope: Scope, rounds: int, least_gain: float = -1.0) -> None:
         """Take up to so many steps, for as long as each removes this share of the error."""
         for _ in range(rounds):
-            before = self.fit
-            if self.effort.exhausted or self._exhausted.get(scope) is before:
+            before, (last, gain) = self.fit, self._rounds.get(scope, (None, 0.0))
+            if self.effort.exhausted or (last is before and not gain > least_gain):
                 return
-            if self._stepwise.select(before, scope, 1, self.note) is before:
-                self._exhausted[scope] = before
-            if not float((before.errors / self.fit.errors).log().nanmean()) > least_gain:
-                return
+            stuck = self._stepwise.select(before, scope, 1, self.note) is before
+            gain = -math.inf if stuck else float((before.errors / self.fit.errors).log().nanmean())
+            self._rounds[scope] = self.fit, gain
 
     def free_directions(self) -> None:
         if (fit := self._stepwise.free_directions(self.fit)) is not self.fit:
@@ -127,9 +127,11 @@ class Contender:
     def go_on(self, criterion: Criterion) -> bool:
         """Refit by another criterion. Return false if runs of its length say nothing."""
         last, fit = self.fit, refit(self.fit, criterion=criterion, iterations=10)
-        longer = criterion.length > criterion_of(last).length
+        longer = criterion.length > (length := criterion_of(last).length)
         if fit is None or (longer and fit.error > max(_SMALL, 3 * last.error)):
-            return False
+            # A few sensitive windows may have strayed, which a smaller step would hold.
+            halfway = criterion._replace(length=round((length * criterion.length) ** 0.5))
+            return criterion.length > 3 * length and self.go_on(halfway) and self.go_on(criterion)
         # Longer runs have longer errors, but hold no less of what the shorter ones showed.
         self._least_effective = last.noise.effective * longer
         self.note(with_own_noise(with_effective_size(fit, self._least_effective)))

@@ -46,7 +46,7 @@ _MOST_STATES = 4_000_000
 # A free motion is run for at most this many half periods.
 _LONGEST_SWING = 25
 # The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
-_BUDGET, _GIVEN_BUDGET = 2e7, 6e6
+_BUDGET, _GIVEN_BUDGET = 2e7, 8e6
 
 
 class LogFit(NamedTuple):
@@ -157,7 +157,7 @@ def _budget(problem: Problem, order: int | None, rows: int) -> float:
 def _linear_rival(problem: Problem, starts: Starts, criteria: Sequence[Criterion]) -> Contender:
     for start in starts.rival:
         rival = Contender(problem, start)
-        rival.effort.allow(_GIVEN_BUDGET / 5)
+        rival.effort.allow(_GIVEN_BUDGET / 6)
         rival.begin(criteria[0])
         if rival.steps:
             all(map(rival.go_on, criteria[1:]))
