@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
+from torchph.identification.logs.cliffs import opens_cliff
 from torchph.identification.logs.growth import grown_starts, only_drifts
 from torchph.identification.logs.problem import (
     Criterion,
@@ -46,7 +47,9 @@ class Contender:
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
-        self._stepwise = Stepwise(self.effort, trials=4, spare=1, iterations=8, thorough=False, varied=True)
+        self._stepwise = Stepwise(
+            self.effort, trials=4, spare=1, iterations=8, thorough=False, varied=True, refuses=opens_cliff
+        )
 
     @property
     def fit(self) -> Fit:

@@ -243,13 +243,13 @@ class Shooting:
         sound = all(shot.runs.stopped is None and abs(shot.values).max() < 1e50 for shot in shots)
         return replace(self, shots=shots if sound else None, _refit=_Refit())
 
-    def predict(self, schedule: Schedule, firsts: ndarray, numbers: ndarray) -> ndarray:
-        """Return the channels (T, c) in other runs. All are NaN if one diverges."""
+    def predict(self, schedule: Schedule, firsts: ndarray, numbers: ndarray) -> tuple[Runs, ndarray]:
+        """Return other runs, and their channels (T, c). All of those are NaN if one run diverges."""
         runs, channels = self._integrate(
             schedule, firsts, numbers, self.compiled.delay(numbers), record=False
         )
         self.effort.add(runs.work / _OPERATIONS)
-        return channels
+        return runs, channels
 
     def _shoot(self, batch: Batch, firsts: ndarray, numbers: ndarray, delay: ndarray) -> Shot:
         runs, channels = self._integrate(batch.schedule, firsts, numbers, delay, record=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchph.compiled import Schedule
+from torchph.identification.logs.cliffs import PRICE, reach
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.first_states import most_probable, state_prior
 from torchph.identification.logs.problem import Criterion, affordable, criterion_of, refit, unfiltered
@@ -89,7 +89,12 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     """Return the entry that predicts best for its size. It is never one that a linear entry beats."""
     bar = min(entry.held_out.error for entry in linear)
     allowed = [entry for entry in (*linear, *others) if entry.held_out.error <= _TIE * bar]
-    return min(allowed, key=lambda entry: entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)))
+
+    def cost(entry: Entry) -> float:
+        cliff = any(term.nonlinear for term in entry.fit.terms) and reach(entry.fit) > 1
+        return entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)) * (PRICE if cliff else 1)
+
+    return min(allowed, key=cost)
 
 
 def _size(fit: Fit) -> float:
@@ -110,9 +115,7 @@ def cross_validate(fit: Fit, states: int) -> HeldOut:
     wanted = max(_WARM_UP // windows.records[0].factor, 3 * states)
     warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
     blocks = _blocks(windows.records, warm_up)
-    whole = np.concatenate(
-        [batch.schedule.windows + np.array([1, 1, 0, 0]) * batch.rows.start for batch in windows.batches]
-    )
+    whole = windows.spans
     noise = unfiltered(fit).errors.numpy().clip(fit.noise.floor)
     held, onward, driven = [], [], fit.assembly.library.m > 0
     for fold in range(_FOLDS):
@@ -169,18 +172,11 @@ def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: nd
     if not len(runs):
         return []
     windows, x, weights = fitted.windows, fitted.states, fit.assembly.weights(fit.vector)
-    t, (_, knots, pieces, _) = (
-        np.concatenate([record.t for record in windows.records]),
-        windows.batches[0].schedule,
-    )
 
     def residual(own: ndarray, firsts: ndarray) -> tuple[ndarray, ndarray]:
-        lengths = own[:, 1] - own[:, 0]
-        ends = np.cumsum(lengths)
-        rows = np.arange(ends[-1]) + np.repeat(own[:, 1] - ends, lengths)
-        schedule = Schedule(t[rows], knots, pieces, np.c_[ends - lengths, ends, own[:, 2:]])
+        rows, schedule = windows.over(own)
         return rows, (
-            fitted.predict(schedule, firsts, weights) - windows.measured[rows]
+            fitted.predict(schedule, firsts, weights)[1] - windows.measured[rows]
         ) / fitted.size.numpy()
 
     def early(states: ndarray) -> ndarray:

@@ -32,6 +32,8 @@ class Stepwise:
     thorough: bool = True
     # Whether the best move in each part is tried before any second best.
     varied: bool = False
+    # Whether to refuse the step from one fit to a more probable one.
+    refuses: Callable[[Fit, Fit], bool] = lambda fit, changed: False
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
     _needed: Counter[Term] = field(default_factory=Counter)
 
@@ -92,7 +94,7 @@ class Stepwise:
             trial = self._try(fit, _starts(fit, screening, move), best.score + 3)
             if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
                 trial = self.prune(trial)
-            if trial is not None and trial.score < best.score - _WORTHWHILE:
+            if trial is not None and trial.score < best.score - _WORTHWHILE and not self.refuses(fit, trial):
                 best = trial
             else:
                 self._tried.add(key)
