@@ -6,6 +6,7 @@ import torch
 from scipy import signal
 
 import torchph as ph
+from torchph.identification.logs.cliffs import opens_cliff, reach
 from torchph.identification.logs.correlation import Prefilter, effective_share, period
 from torchph.identification.logs.decimation import decimated
 from torchph.identification.logs.linear.grid import Grid
@@ -14,6 +15,7 @@ from torchph.identification.logs.records import excerpt, stacked, unbroken
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.windows import Windows
 from torchph.identification.selection.effort import Effort
+from torchph.identification.selection.evidence import Noise, place
 from torchph.identification.terms.assembly import Assembly
 from torchph.identification.terms.library import Layout, TermLibrary
 from torchph.identification.terms.shapes import Shape
@@ -141,3 +143,24 @@ def test_an_excerpt_holds_the_largest_swings(rng):
 def test_the_effective_sample_size_is_that_of_a_first_order_process(rng, memory):
     noise = signal.lfilter([1], [1, -memory], rng.normal(size=(40_000, 1)), axis=0)
     assert effective_share(noise, len(noise), least=1) == pytest.approx((1 - memory) / (1 + memory), rel=0.15)
+
+
+@torch.no_grad()
+def test_a_spring_that_gives_way_just_outside_the_data_is_a_cliff():
+    u = np.sin(T)
+    x = torch.from_numpy(signal.lsim(([1.0], [1, 1]), u, T)[1])[:, None]
+    one, log = x.new_ones(1), ph.Trajectory(t=T, u=u, x=x)
+    library = TermLibrary(PriorKnowledge(), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
+    windows = Windows.of(unbroken([log], ()), "linear", 120, None)
+    error = Shooting(windows, 1, one, [np.zeros((1, 1))], Effort(), Workers(count=1), {}, 1e-7)
+
+    def with_sixth_power(weight):
+        lag = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (one, 1.0))
+        power = Term("H", 0, 0, Shape("power", (0,), ((0,) * 6,)))
+        return place(library, lag | {power: (weight * one, 1.0)}, Noise(one, 120 * one), error)
+
+    plain, harder, softer = map(with_sixth_power, (0.0, 0.03, -0.03))
+    assert softer.residual.states.max() < 1.3 * x.max()
+    assert max(reach(plain), reach(harder)) < 1 < reach(softer)
+    assert opens_cliff(plain, softer) and not opens_cliff(plain, harder)
+    assert not opens_cliff(with_sixth_power(1.0), softer), "it is kept where it fits far better"
