@@ -1,5 +1,8 @@
 """How the readings of recorded runs move with their first states, their weights and their dx/dt."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 from numpy import ndarray
 
@@ -20,16 +23,21 @@ def add_responses(
     `opens` (T,) marks the rows that start a window, where S is `fresh`. C is (T, c, n).
     """
     tape, (n, width), counts = tuple(slopes.tape.bind(weights)), fresh.shape, steps.counts
-    S, size, done = fresh.copy(), max(_NUMBERS // fresh.size, 256), 0
-    edges = np.unique([0, *np.searchsorted(counts, np.arange(size, counts[-1], size)), len(counts)])
-    for rows in map(slice, edges[:-1], edges[1:]):
-        own = slice(done, counts[rows.stop - 1])
-        A, forcing = np.empty((own.stop - done, n, n)), np.zeros((own.stop - done, n, width))
+    S = fresh.copy()
+    for rows, own in _chunks(counts, fresh.size):
+        A, forcing = np.empty((own.stop - own.start, n, n)), np.zeros((own.stop - own.start, n, width))
         loops.linearise_steps(
             tape, slopes.rows, slopes.columns, steps.points[own], steps.widths[own], A, forcing
         )
-        loops.propagate(A, forcing, counts[rows] - done, opens[rows], fresh, S, C[rows], out[rows])
-        done = own.stop
+        loops.propagate(A, forcing, counts[rows] - own.start, opens[rows], fresh, S, C[rows], out[rows])
+
+
+def _chunks(counts: ndarray, numbers: int) -> Iterator[tuple[slice, slice]]:
+    """Yield some rows at a time and the steps that lead to them, if each step has so many numbers."""
+    size = max(_NUMBERS // numbers, 256)
+    edges = np.unique([0, *np.searchsorted(counts, np.arange(size, counts[-1], size)), len(counts)])
+    for low, high in pairwise(edges):
+        yield slice(low, high), slice(counts[low - 1] if low else 0, counts[high - 1])
 
 
 class Transitions:
@@ -37,11 +45,13 @@ class Transitions:
     dx/dt that is constant between them. Both are zero at a row that starts a window."""
 
     def __init__(self, slopes: Slopes, weights: ndarray, steps: Steps, n: int) -> None:
-        A, B = np.empty((2, len(steps.widths), n, n))
-        tape = tuple(slopes.tape.bind(weights))
-        loops.linearise_steps(tape, slopes.rows, slopes.columns, steps.points, steps.widths, A, B)
-        self.A, self.B = np.zeros((2, len(steps.counts), n, n))
-        loops.compose(A, B, steps.counts, self.A, self.B)
+        tape, (points, widths, counts) = tuple(slopes.tape.bind(weights)), steps
+        self.A, self.B = np.zeros((2, len(counts), n, n))
+        for rows, own in _chunks(counts, n * n):
+            A, B = np.empty((2, own.stop - own.start, n, n))
+            loops.linearise_steps(tape, slopes.rows, slopes.columns, points[own], widths[own], A, B)
+            rows = slice(max(rows.start - 1, 0), rows.stop)
+            loops.compose(A, B, counts[rows] - own.start, self.A[rows], self.B[rows])
 
     def add_responses(self, forcing: ndarray, C: ndarray, out: ndarray) -> None:
         """Add C S to `out` (T, c, P), where S gains `forcing` (T, n, P) at each row. That is used up."""

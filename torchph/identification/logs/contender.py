@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from torchph.identification.logs.cliffs import opens_cliff
 from torchph.identification.logs.growth import grown_starts, only_drifts
+from torchph.identification.logs.margins import with_margins
 from torchph.identification.logs.problem import (
     Criterion,
     Problem,
@@ -141,6 +142,6 @@ class Contender:
         return True
 
     def note(self, fit: Fit) -> Fit:
-        fit = with_effective_size(fit, self._least_effective)
+        fit = with_effective_size(with_margins(fit), self._least_effective)
         self.steps.append(fit)
         return fit

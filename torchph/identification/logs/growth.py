@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.signal import lfilter
 
+from torchph.identification.logs.margins import covering
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.library import TermLibrary
@@ -87,6 +88,8 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
     library = TermLibrary(old.knowledge, wider, torch.cat([x, typical[:, None]], 1), u, layout)
     library.keep(_renumbered(term, n) for term in fit.terms if term.place != "tuning" and old.permanent(term))
 
+    states = np.c_[rows[:, :n], drive * response]
+    library = covering(library, np.c_[states, rows[:, n:]])
     table = _carried_over(fit, library)
     new = {Term("R", n, 1 + max((term.column for term in table if term.place == "R"), default=-1)): 1.0}
     new |= {Term("G", n, j): drive for j in range(old.m)}
@@ -97,7 +100,6 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
     }
     new |= {Term("sensor", row, 1 + n): 0.0 for row in range(old.c)}
     table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
-    states = np.c_[rows[:, :n], drive * response]
     return Start(name, library, table, states, fit.residual.windows.hold)
 
 

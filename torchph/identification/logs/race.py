@@ -19,7 +19,7 @@ _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 _WHITE = 0.85
 # A finalist is clearly beaten by one whose error is smaller by this factor, or is only noise.
 _BEHIND = 1.15
-# A new state that leaves under this share of the error earns the effort to make use of it.
+# A new state that leaves under this share of the error earns the effort to use it, and to look for one more.
 _LEAP = 0.85
 # A budget from which a further finalist can be afforded.
 _AMPLE = 4e7
@@ -136,15 +136,20 @@ class Race:
                 max(share * (ends[contender] - contender.effort.spent), 0.05 * each), 0.1 * each
             )
 
+        def reward(contender: Contender, earned: bool) -> None:
+            if earned:
+                ends[contender] = max(ends[contender], contender.effort.spent + each / 2)
+                allow(contender, 0)
+
         def shape(contender: Contender) -> None:
             allow(contender, 0)
             contender.rewire()
             self._simple_terms(contender)
             while self.grows and (before := contender.fit).noise.effective < _WHITE and contender.grow():
-                if contender.fit.error < _LEAP * before.error:
-                    ends[contender] = max(ends[contender], contender.effort.spent + each / 2)
-                    allow(contender, 0)
+                leap = contender.fit.error < _LEAP * before.error
+                reward(contender, leap)
                 contender.select(self._bends, _ROUNDS, _GAIN)
+                reward(contender, leap)
 
         def polish(contender: Contender) -> None:
             for k, criterion in enumerate(self.criteria):

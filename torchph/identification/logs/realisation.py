@@ -101,7 +101,7 @@ def operating_point(problem: Problem) -> ndarray:
     )
 
 
-def _typical_rows(signals: ndarray) -> ndarray:
+def typical_rows(signals: ndarray) -> ndarray:
     """Return a few hundred rows, spread evenly, and those in which a signal is at its least or greatest."""
     even = np.linspace(0, len(signals) - 1, min(len(signals), _TYPICAL_ROWS)).round().astype(int)
     return np.unique(np.r_[even, signals.argmin(0), signals.argmax(0)])
@@ -119,7 +119,7 @@ def wired(
     layout: Layout | None = None,
 ) -> tuple[TermLibrary, Table]:
     """Return a library with the input's offset and delay, and sensors that each `read` one state as it is."""
-    s = torch.from_numpy(readouts[_typical_rows(readouts)])
+    s = torch.from_numpy(readouts[typical_rows(readouts)])
     layout = replace(layout, readouts=s) if layout else Layout(s, problem.step)
     fixed, table, size = dict(layout.fixed), {}, reading_size(s)
     centre, scale = centre_and_size(x)
@@ -193,7 +193,7 @@ def diagonal_start(
     first = len(model.C) - problem.n_sensors
     read = {} if anchor is None or anchor < first else {anchor - first: 0}
 
-    rows = _typical_rows(np.c_[model.x, model.u])
+    rows = typical_rows(np.c_[model.x, model.u])
     x, dx, u = (torch.from_numpy(own[rows]) for own in (model.x, model.dx, model.u))
     scales = replace(measure(Samples(x=x, dx=dx, u=u if u.shape[1] else None), {}), energy=1.0)
     state, centre, levels = scales.state.numpy(), scales.centre.numpy(), np.array(shares or [1.0] * n)

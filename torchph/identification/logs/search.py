@@ -14,6 +14,7 @@ from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.correlation import period
 from torchph.identification.logs.decimation import decimated, pace
 from torchph.identification.logs.growth import has_idle_state
+from torchph.identification.logs.margins import with_margins
 from torchph.identification.logs.problem import (
     LONGEST_WINDOW,
     Criterion,
@@ -185,7 +186,8 @@ def _on_whole_log(
             rival = carried(linear.fit, whole, lengths, 6)
             if rival is not None and (fit is None or unfiltered(rival).error < unfiltered(fit).error):
                 best, fit = linear, rival
-        best = best._replace(fit=fit or best.fit, history=[*best.history, unfiltered(fit or best.fit).error])
+        fit = with_margins(fit or best.fit)
+        best = best._replace(fit=fit, history=[*best.history, unfiltered(fit).error])
     runs = sum(map(len, best.fit.residual.firsts))
     progress.history += best.history
     progress.choices.append(

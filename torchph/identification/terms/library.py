@@ -1,5 +1,6 @@
 """The term library gives terms their functions, their units and their prior cost."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -70,6 +71,14 @@ class TermLibrary:
         self.reading_size = reading_size(s)
         self._kept: set[Term] = set()
         self._units = self._constant_units()
+
+    def covering(self, x: Tensor, u: Tensor) -> "TermLibrary":
+        """Return the same terms, which now level off only well beyond these states and commands too."""
+        wider = copy.copy(self)
+        wider.matrices, wider.energies = self.matrices.covering(x), self.energies.covering(x)
+        if self.c:
+            wider.sensed = self.sensed.covering(torch.cat([x, u - self.operating_point], 1))
+        return wider
 
     def shapes(self, place: Place) -> Shapes:
         special = {"H": self.energies, "map": self.commands, "sensor": self.sensed, "curve": self.readouts}

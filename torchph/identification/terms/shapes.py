@@ -1,5 +1,6 @@
 """The functions that a part may be built from, fitted to the range of the data."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -96,8 +97,7 @@ class Shapes:
         # Powers follow their law well beyond the data before they level off. Few samples miss more
         # of the range that the system really visits.
         self._margin = 0.5 + 4 / len(x) ** 0.5
-        margin = self._margin * (self.most - self.least)
-        self.low, self.high = self.least - margin, self.most + margin
+        self._cover(z)
         self._varying = [i for i in range(self.n) if self.most[i] - self.least[i] > 1e-9]
         # An angle enters a monomial through its cosine and sine, which are numbered after the states.
         self._state_of = [*range(self.n), *(i for i in self.angles for _ in range(2))]
@@ -108,6 +108,22 @@ class Shapes:
         self._kernels: dict[Shape, Basis] = {}
         self._mixes: dict[Shape, Tensor] = {}
         self._norms: dict[Shape, list[float]] = {}
+
+    def _cover(self, z: Tensor) -> None:
+        self._covered, (least, most) = z, z.aminmax(dim=0)
+        margin = self._margin * (most - least)
+        self.low, self.high = least - margin, most + margin
+
+    def covering(self, x: Tensor) -> "Shapes":
+        """Return the same shapes, which now level off only well beyond the points x too."""
+        wider = copy.copy(self)
+        wider._cover(torch.cat([self.z, (x - self.centre) / self.scale]))
+        return wider
+
+    def room(self, x: Tensor) -> Tensor:
+        """Return how far beyond the points x each state levels off, as a share of the usual margin."""
+        least, most = ((x - self.centre) / self.scale).aminmax(dim=0)
+        return torch.minimum(least - self.low, self.high - most) / (self._margin * (most - least))
 
     def powers(self, degree: int, width: int) -> list[Shape]:
         """Return the monomials of one degree in exactly `width` states."""
@@ -259,7 +275,7 @@ class Shapes:
         knot, side, width, power = self.x.new_tensor([shape.detail[:4] for shape in shapes]).mT
         axes = torch.eye(self.n).tolist()
         directions = self.x.new_tensor([shape.detail[4] or axes[shape.states[0]] for shape in shapes])
-        least, most = (self.z @ directions.mT).aminmax(dim=0)
+        least, most = (self._covered @ directions.mT).aminmax(dim=0)
         margin = (self._margin * (most - least)).masked_fill((power == 1) & self._open_ended, torch.inf)
         base = torch.cat([directions / self.scale, knot[:, None], width.log()[:, None]], 1)
         return Ridges(self.centre, base, 0 * base, torch.stack([least - margin, most + margin, side, power]))
