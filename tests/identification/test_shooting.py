@@ -11,6 +11,7 @@ from torchph.identification.logs.correlation import Prefilter, effective_share, 
 from torchph.identification.logs.decimation import decimated
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal, Wiring
+from torchph.identification.logs.margins import with_margins
 from torchph.identification.logs.records import excerpt, stacked, unbroken
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.windows import Windows
@@ -164,3 +165,25 @@ def test_a_spring_that_gives_way_just_outside_the_data_is_a_cliff():
     assert max(reach(plain), reach(harder)) < 1 < reach(softer)
     assert opens_cliff(plain, softer) and not opens_cliff(plain, harder)
     assert not opens_cliff(with_sixth_power(1.0), softer), "it is kept where it fits far better"
+
+
+@torch.no_grad()
+def test_a_power_keeps_its_law_when_a_hidden_state_has_outgrown_its_start():
+    typical, one = torch.linspace(-1, 1, 100, dtype=torch.float64)[:, None], torch.ones(1).double()
+    scales, knowledge = Scales(0 * one, one, one, one, one, 1.0), PriorKnowledge(measured=0)
+    library = TermLibrary(knowledge, scales, typical, typical, Layout(typical, 0.1))
+    table = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (one, 1.0))
+    table |= {Term("sensor", 0, 1): (one, 1.0)}
+    table |= {Term("H", 0, 0, Shape("power", (0,), ((0,) * 4,))): (0.1 * one, 1.0)}
+    windows = Windows.of(unbroken([ph.Trajectory(t=T, u=5 * np.sin(T), z=np.sin(T))], ()), "linear", 120)
+    error = Shooting(windows, 0, one, [np.zeros((1, 1))], Effort(), Workers(count=1), {}, 1e-7)
+    narrow = place(library, table, Noise(one, 120 * one), error)
+    wide = with_margins(narrow)
+
+    def cubic_share(fit, x):
+        return (fit.model.effort([x]).item() - x) / x**3
+
+    far = 2.2 * narrow.residual.states.max()
+    assert cubic_share(wide, far) == pytest.approx(cubic_share(narrow, 1.0), rel=1e-3)
+    assert cubic_share(narrow, far) != pytest.approx(cubic_share(narrow, 1.0), rel=0.05)
+    assert with_margins(wide) is wide

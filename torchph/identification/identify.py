@@ -176,6 +176,8 @@ def _from_logs(
 ) -> PortHamiltonian:
     # Importing Numba takes a while, which a program that never gets here is spared.
     from torchph.identification.diagnostics.disagreement import disagreement
+    from torchph.identification.logs.memory import memory_of
+    from torchph.identification.logs.records import usual_step
     from torchph.identification.logs.search import fit_logs
 
     first = given[0]
@@ -209,7 +211,12 @@ def _from_logs(
         for who, e in errors.items()
     }
     repairs = [fault.repair for fault in faults]
-    model.summary = replace(own, validation=validation, orders=found.orders, repairs=repairs)
+    records = fit.residual.windows.records
+    memory = {
+        name: memory_of(misses, usual_step(records), records[0].factor)
+        for name, misses in zip(residuals.names, residuals.misses.T, strict=True)
+    }
+    model.summary = replace(own, validation=validation, orders=found.orders, repairs=repairs, memory=memory)
     return model
 
 

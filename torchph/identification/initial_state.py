@@ -14,8 +14,10 @@ from torchph.errors import DataWarning, SimulationError
 from torchph.identification.cleaning.faults import fault_warnings
 from torchph.identification.cleaning.logs import log_faults, without
 from torchph.identification.logs.first_states import most_probable, state_prior
+from torchph.identification.logs.memory import whitened
 from torchph.identification.logs.records import Record, after_delay, as_record
 from torchph.model import PortHamiltonian
+from torchph.model.findings import Summary
 from torchph.simulation import simulate
 from torchph.simulation.typical import typical
 
@@ -71,12 +73,16 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
         () if log.y is None else model.names.outputs,
         () if log.z is None else model.names.sensors,
     )
-    levels = model.summary.noise if model.summary else {}
-    noise = np.array([levels.get(name, np.nan) for group in names for name in group])
+    found = model.summary or Summary()
+    noise = np.array([found.noise.get(name, np.nan) for group in names for name in group])
+    memory = [found.memory.get(name, (0.0, 0.0)) for group in names for name in group]
     noise = np.where(noise > 0, noise, _TRUSTED * sizes)
 
     def misses(states: ndarray) -> ndarray:
-        return _misses(model, log, part, states) / np.tile(noise, len(part))
+        errors, seen = _misses(model, log, part, states) / noise, np.isfinite(part.measured)
+        return np.concatenate(
+            [whitened(errors[..., rows, c], part.t[rows], *memory[c]) for c, rows in enumerate(seen.T)], -1
+        )
 
     guesses = np.r_[mean[None], x[:: max(1, len(x) // (10 * _GUESSES))] if known and k < n else x[:0]]
     guesses[:, :k] = np.where(np.isnan(read), guesses[:, :k], read)
@@ -114,14 +120,11 @@ def _checked(model: PortHamiltonian, log: Trajectory) -> Trajectory:
 
 
 def _misses(model: PortHamiltonian, log: Trajectory, record: Record, states: ndarray) -> ndarray:
-    """Return the runs from states (..., n) less the record's readings, flattened. NaN is for a failed run."""
+    """Return the runs from states (..., n) less the readings, as (..., T, c). NaN is for a failed run."""
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             run = simulate(model, states, record.t, record.u if model.n_inputs else None)
     except SimulationError:
-        return np.full((*states.shape[:-1], record.measured.size), np.nan)
+        return np.full((*states.shape[:-1], *record.measured.shape), np.nan)
     signals = [run.x[..., : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z]
-    predicted = torch.cat([signal for signal in signals if signal is not None], -1).cpu().numpy()
-    return np.where(np.isnan(record.measured), 0.0, predicted - record.measured).reshape(
-        *states.shape[:-1], -1
-    )
+    return torch.cat([signal for signal in signals if signal is not None], -1).cpu().numpy() - record.measured

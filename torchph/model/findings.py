@@ -34,6 +34,8 @@ class Summary:
     Attributes:
         depends_on: For each of "H", "J", "R" and "G" that was learned, the states that it varies with.
         noise: The RMS residual of each fitted signal, in its own units.
+        memory: For each signal of a log, the share of its residual's variance that lasts from row to row,
+            and the time over which that fades. `initial_state` weighs a warm-up by it.
         structure: One sentence for each part.
         choices: The other decisions: features, hold, input map, offsets, windows.
         undetermined: What the data does not pin down.
@@ -59,6 +61,7 @@ class Summary:
     orders: Sequence[tuple[int, float, float]] = ()
     causes: Sequence[str] = ()
     repairs: Sequence[Repair] = ()
+    memory: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Plain numbers in fixed containers, so that they go into a file and come back the same.

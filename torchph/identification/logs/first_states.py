@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 # A run may well start outside the states that were seen, so their spread is widened by this factor.
-_WIDER = 2.0
+_WIDER = 1.5
 _NUDGE = 1e-4
 _SHARES = np.array([1.0, 0.4, 0.1, 0.02])
 
