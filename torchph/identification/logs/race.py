@@ -13,12 +13,16 @@ from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 
 # The shares of the budget after which no more starts are opened, and that the next round may take.
 _OPENING, _HEATS = 0.35, 0.2
+# While under this share of the budget is spent, those who missed the final get their turn too.
+_SPARE = 0.75
 # How many starts are opened at a time, how many go on, and how many reach the final.
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A residual with this share of independent rows is noise, and no other start can do much better.
 _WHITE = 0.85
 # A finalist is clearly beaten by one whose error is smaller by this factor, or is only noise.
 _BEHIND = 1.15
+# However probable, a model is no finalist if its held-out error is this many times another's.
+_DISPROVEN = 2.0
 # A new state that leaves under this share of the error earns the effort to use it, and to look for one more.
 _LEAP = 0.85
 # A budget from which a further finalist can be afforded.
@@ -65,7 +69,18 @@ class Race:
         progress.begin("Trying starts", 0.45)
         self.open(starts)
         progress.begin("Choosing terms", 0.85)
-        return self.finish(self.finalists())
+        waiting, done = self.semifinal(), list[Contender]()
+        while waiting and (not done or self._can_go_on(done, _SPARE)):
+            wave = waiting[:_FINALISTS] if done else self._with_staged(waiting, _FINALISTS)
+            waiting, done = [own for own in waiting if own not in wave], done + self.finish(wave)
+        return done
+
+    def linear_fits(self, most: int) -> list[Contender]:
+        """Return the best linear start of each order up to this one, taken through all the criteria."""
+        firsts = [Contender(self.problem, own.start, own.steps[:1]) for own in self.entrants if own.steps]
+        ranked = _ranked([own for own in firsts if not any(term.nonlinear for term in own.fit.terms)])
+        leaders = {own.fit.assembly.library.n: own for own in reversed(ranked)}
+        return [own for n, own in leaders.items() if n <= most and all(map(own.go_on, self.criteria[1:]))]
 
     def open(self, starts: Starts) -> None:
         """Fit each start, and give it its best law of one signal. The likelier starts come first."""
@@ -91,8 +106,8 @@ class Race:
                 )
                 self.problem.workers.map(opened, wave)
 
-    def finalists(self) -> list[Contender]:
-        """Give the best starts, and the best of each order, more terms of any simple kind."""
+    def semifinal(self) -> list[Contender]:
+        """Give the best starts, and the best of each order, more simple terms. Return them, best first."""
         ranked = _ranked(self.entrants)
         ranked = [own for own in ranked if not (self.grows and has_idle_state(own.fit))] or ranked
         if len(ranked) <= 1:
@@ -109,11 +124,22 @@ class Race:
             contender.select(self._bends, 2)
 
         self.problem.workers.map(heat, semifinalists)
+        while (wave := [own for own in order if own not in semifinalists][:_WAVE]) and self._can_go_on(
+            semifinalists, _OPENING
+        ):
+            self.problem.workers.map(heat, wave)
+            semifinalists += wave
         # A log that repeats one motion makes a dense model probable, which held-out runs then find out.
         ranked = _ranked(semifinalists)
-        errors = self._held_out(ranked[1:])
-        proven = ranked[1 + errors.index(min(errors))]
-        return self._with_staged(list(dict.fromkeys([ranked[0], proven, *ranked])), _FINALISTS)
+        errors = dict(zip(ranked, self._held_out(ranked), strict=True))
+        proven = sorted(ranked, key=errors.__getitem__)
+        likeliest = next(own for own in ranked if errors[own] <= _DISPROVEN * errors[proven[0]])
+        return list(dict.fromkeys([likeliest, *proven]))
+
+    def _can_go_on(self, contenders: Sequence[Contender], share: float) -> bool:
+        """Whether they have left more than noise, and under this share of the budget is spent."""
+        white = any(fit.noise.effective > _WHITE for own in contenders for fit in own.steps)
+        return not white and self.spent < share * self.budget
 
     def _with_staged(self, ranked: list[Contender], count: int) -> list[Contender]:
         """Stages show their worth only once they have grown, so if the effort allows, the best goes on."""

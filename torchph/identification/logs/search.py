@@ -46,6 +46,8 @@ _RADIANS, _SEARCH_ROWS = 600, (3600, 12_000)
 _MOST_STATES = 4_000_000
 # A free motion is run for at most this many half periods.
 _LONGEST_SWING = 25
+# If held-out rows multiply the linear model's error by this, one with fewer states may be the better rival.
+_OVERFITTED = 2.0
 # The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
 _BUDGET, _GIVEN_BUDGET = 2e7, 8e6
 
@@ -81,11 +83,14 @@ def fit_logs(
     criteria = _criteria(problem, starts, hidden=order != problem.n_measured)
     rival = _linear_rival(problem, starts, criteria)
 
-    race = Race(problem, criteria, _budget(problem, order, sum(map(len, records))), grows=order is None)
+    race = Race(problem, criteria, _budget(problem, order, records), grows=order is None)
     finalists = race.run(starts, rival, progress)
 
     progress.begin("Comparing held-out runs", 0.92)
     linear, others = validated(rival, finalists, workers)
+    if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
+        for simpler in race.linear_fits(rival.fit.assembly.library.n - 1):
+            linear += validated(simpler, [], workers)[0]
     best = choose(linear, [entry for entry in others if order or not has_idle_state(entry.fit)])
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])
@@ -149,7 +154,8 @@ def _criteria(problem: Problem, starts: Starts, *, hidden: bool) -> list[Criteri
     ]
 
 
-def _budget(problem: Problem, order: int | None, rows: int) -> float:
+def _budget(problem: Problem, order: int | None, records: Sequence[Record]) -> float:
+    rows = sum(map(len, records)) * records[0].factor
     if order is None:
         return _BUDGET * min(max(problem.rows / 2000, (rows / 2000) ** 0.4, 0.6), 4)
     return _GIVEN_BUDGET * max(problem.rows / 2000, 1) ** 0.5 * max(order / 2, 1) ** 1.5

@@ -1,6 +1,6 @@
 """The linear models of a log: the best one, and others that a nonlinear search may start from."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -68,7 +68,7 @@ def linear_models(
     if small and pilot.best.error < 2 * best.unfiltered.error:
         bent = bent_models(pilot, [order] if order else range(least, PATTERN_ORDER + 1), search)
     leading = min(bent.values(), key=search.score) if bent else best
-    others = [leading] if order else _worth_trying(bent or search.found, leading)
+    others = [leading] if order else _worth_trying(bent or search.found, leading, search.score)
     limited = {model: clipped(model, sensed) for model in (*others, leading)}
     return LinearModels(
         best, [limited[model] for model in others], limited[leading], orders, _prefilter(limited)
@@ -81,12 +81,13 @@ def _prefilter(models: Iterable[Modal]) -> Prefilter | None:
     return whitening(min(plain, key=lambda model: model.error * 1.5**model.order).residual)
 
 
-def _worth_trying(found: Mapping[int, Modal], best: Modal) -> list[Modal]:
+def _worth_trying(found: Mapping[int, Modal], best: Modal, score: Callable[[Modal], float]) -> list[Modal]:
     """A nonlinear rig makes a linear model take too many states, or hides one from it."""
     small = [found[n] for n in sorted(found) if n <= PATTERN_ORDER]
     least = min((model.error for model in small), default=np.inf)
     if least > _HOPELESS * best.error:
         return [] if best.order > 2 * PATTERN_ORDER else small[1:3]
     adequate = next(model for model in small if model.error <= _ADEQUATE * max(least, best.error))
-    fewer = [m for m in small if m.order < adequate.order and m.error <= _HOPELESS * adequate.error][-2:]
+    fewer = [m for m in small if m.order < adequate.order and m.error <= _HOPELESS * adequate.error]
+    fewer = sorted(fewer, key=score)[:2]
     return [m for m in small if m in fewer or m.order in (adequate.order, adequate.order + 1, best.order)]
