@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import count, islice
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -237,8 +238,8 @@ def _workspace() -> Iterator[None]:
     # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
     # every temporary to the system, and page faults take half of the search's time.
     torch.empty(30_000_000, dtype=torch.uint8)
-    # Parameters made in inference mode could never be trained afterwards.
-    with one_thread(), torch.inference_mode(False), torch.no_grad():
+    # Parameters made in inference mode could never be trained afterwards. A trial that overflows just loses.
+    with one_thread(), torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
         yield
 
 

@@ -11,6 +11,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 A = TypeVar("A")
@@ -56,8 +57,10 @@ class Workers:
         if min(len(items), self._count) < 2 or threading.get_ident() != self._owner:
             return [function(item) for item in items]
 
+        errors = np.geterr()
+
         def task(item: A) -> B:
-            with self._turn, torch.no_grad():
+            with self._turn, torch.no_grad(), np.errstate(**errors):
                 _own.turn = self._turn
                 return function(item)
 
