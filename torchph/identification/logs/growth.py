@@ -99,7 +99,7 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
         if old.shares[i] == share or not old.abstract
     }
     new |= {Term("sensor", row, 1 + n): 0.0 for row in range(old.c)}
-    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items() if not library.leaks(term)}
+    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
     return Start(name, library, table, states, fit.residual.windows.hold)
 
 

@@ -1,23 +1,19 @@
 """Starts that give a linear model's states a pattern. All predict alike, but a law is simple in only one."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
 from numpy import ndarray
-from scipy.integrate import cumulative_trapezoid
 
 from torchph.identification.logs.linear.modal import Modal
 from torchph.identification.logs.problem import Problem, Start
-from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
+from torchph.identification.logs.realisation import Realisation, diagonal_start
 
 # The weight in H of a stage, over that of the next one. A stage acts back by about its inverse.
 _STAGE = 1e6
 # A mode that is damped this much may well be two lags in a row.
 _OVERDAMPED = 0.6
-# A mode may be a store that only integrates, if the commands' integral misses under this share of its spread.
-_INTEGRAL = 0.15
 
 
 def modal_start(problem: Problem, model: Modal, upstream: Sequence[bool] = ()) -> Start:
@@ -28,52 +24,13 @@ def modal_start(problem: Problem, model: Modal, upstream: Sequence[bool] = ()) -
         np.repeat(np.where(upstream, _STAGE**0.5, _STAGE**-0.5), sizes) if upstream else np.ones(model.order)
     )
     linear = Realisation.of(model)
-    energies, couplings = _modes(model, linear)
+    energies = np.repeat(np.add.reduceat(linear.x.var(0), lasts + 1 - sizes) / sizes, sizes) + 1e-300
+    couplings = [(last - 1, last) for last in lasts[model.paired].tolist()]
     name = "two groups of modes in a row" if upstream else "separate modes"
     levels = shares.tolist() if upstream else ()
     return diagonal_start(
         name, problem, linear, shares / energies, couplings=couplings, losses=lasts.tolist(), shares=levels
     )
-
-
-def sealed_starts(problem: Problem, model: Modal) -> Iterator[Start]:
-    """Yield the model with a mode as a store that only integrates, such as a charge, if any is like one.
-
-    In a log that runs such a store down once, a leak or a load can imitate much else.
-    """
-    linear, sizes = Realisation.of(model), 1 + model.paired
-    lasts, point = np.cumsum(sizes) - 1, operating_point(problem)
-    cuts = np.cumsum([len(record) for record in problem.records])[:-1]
-    integrals = [
-        cumulative_trapezoid(u - point, record.t, axis=0, initial=0)
-        for record, u in zip(problem.records, np.split(linear.u, cuts), strict=True)
-    ]
-    totals, x = (
-        np.concatenate([own - own.mean(0) for own in g]) for g in (integrals, np.split(linear.x, cuts))
-    )
-    gains = np.linalg.lstsq(totals, x)[0]
-    misses = np.where(np.repeat(model.paired, sizes), np.inf, (x - totals @ gains).std(0) / x.std(0))
-    if misses[k := int(misses.argmin())] < _INTEGRAL:
-        A, B, load = linear.A.copy(), linear.B.copy(), linear.load.copy()
-        A[k], B[k], load[k] = 0.0, gains[:, k], -gains[:, k] @ point
-        energies, couplings = _modes(model, linear)
-        yield diagonal_start(
-            "a store that only integrates, beside separate modes",
-            problem,
-            replace(linear, A=A, B=B, load=load),
-            1 / energies,
-            couplings=couplings,
-            losses=[last for last in lasts.tolist() if last != k],
-            sealed=k,
-        )
-
-
-def _modes(model: Modal, linear: Realisation) -> tuple[ndarray, list[tuple[int, int]]]:
-    """Return the variance of each state's mode, and the pairs of states that make one mode."""
-    sizes = 1 + model.paired
-    firsts = np.cumsum(sizes) - sizes
-    energies = np.repeat(np.add.reduceat(linear.x.var(0), firsts) / sizes, sizes) + 1e-300
-    return energies, [(first, first + 1) for first in firsts[model.paired].tolist()]
 
 
 def splits(model: Modal) -> list[tuple[bool, ...]]:

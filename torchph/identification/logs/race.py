@@ -71,7 +71,7 @@ class Race:
         progress.begin("Choosing terms", 0.85)
         waiting, done = self.semifinal(), list[Contender]()
         while waiting and (not done or self._can_go_on(done, _SPARE)):
-            wave = waiting[:_FINALISTS] if done else self._with_hopefuls(waiting, _FINALISTS)
+            wave = waiting[:_FINALISTS] if done else self._with_staged(waiting, _FINALISTS)
             waiting, done = [own for own in waiting if own not in wave], done + self.finish(wave)
         return done
 
@@ -114,7 +114,7 @@ class Race:
             return ranked
         leaders = {contender.fit.assembly.library.n: contender for contender in reversed(ranked)}.values()
         order = list(dict.fromkeys([*ranked[:2], *(c for c in ranked if c in leaders), *ranked]))
-        semifinalists = self._with_hopefuls(order, _SEMIFINALISTS)
+        semifinalists = self._with_staged(order, _SEMIFINALISTS)
 
         def heat(contender: Contender) -> None:
             each = _HEATS * self.budget / _SEMIFINALISTS
@@ -141,13 +141,10 @@ class Race:
         white = any(fit.noise.effective > _WHITE for own in contenders for fit in own.steps)
         return not white and self.spent < share * self.budget
 
-    def _with_hopefuls(self, ranked: list[Contender], count: int) -> list[Contender]:
-        """Stages and sealed stores show their worth only once they have grown, so the best of them go on."""
+    def _with_staged(self, ranked: list[Contender], count: int) -> list[Contender]:
+        """Stages show their worth only once they have grown, so if the effort allows, the best goes on."""
         staged = [c for c in ranked if len(set(c.start.library.shares)) > 1 and c.start.library.abstract]
-        sealed, ample = [c for c in ranked if c.start.library.sealed is not None], self.budget > _AMPLE
-        hopeful = [
-            c for c in (*staged[:ample], *sealed[: 1 + ample]) if c.fit.error < 2 * ranked[0].fit.error
-        ]
+        hopeful = [c for c in staged[:1] if c.fit.error < 2 * ranked[0].fit.error and self.budget > _AMPLE]
         return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
     def finish(self, finalists: Sequence[Contender]) -> list[Contender]:
@@ -207,8 +204,7 @@ class Race:
         return [
             contender
             for contender, (seen, unseen) in zip(finalists, pairs, strict=True)
-            if contender.start.library.sealed is not None
-            or not any(seen > behind * fitted and unseen > held for fitted, held in pairs)
+            if not any(seen > behind * fitted and unseen > held for fitted, held in pairs)
         ]
 
     def _held_out(self, contenders: Sequence[Contender]) -> list[float]:

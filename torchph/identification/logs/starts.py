@@ -11,7 +11,7 @@ import torch
 from torchph.identification.logs.correlation import Prefilter
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.linear.models import PATTERN_ORDER, linear_models
-from torchph.identification.logs.patterns import modal_start, physical_starts, sealed_starts, splits
+from torchph.identification.logs.patterns import modal_start, physical_starts, splits
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.records import Record
 from torchph.identification.logs.regressed import differenced_starts, gauged_starts, state_channels
@@ -54,8 +54,6 @@ def find_starts(problem: Problem, whole: Sequence[Record], order: int | None) ->
         modal_start(problem, model)
         for model in dict.fromkeys([leading, *[m for m in models if m.order > 1][:2]])
     ]
-    if problem.n_inputs:
-        physical[:0] = [start for model in models for start in _made(partial(sealed_starts, problem, model))]
     splittable = leading.order > 2 and len(leading.paired) <= _SPLIT_BLOCKS and problem.n_inputs
     staged = [modal_start(problem, leading, split) for split in splits(leading)] if splittable else []
     return Starts([modal_start(problem, best)], physical, modal, staged, orders, leading.wiring, prefilter)

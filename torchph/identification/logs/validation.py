@@ -92,9 +92,7 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
 
     def cost(entry: Entry) -> float:
         cliff = any(term.nonlinear for term in entry.fit.terms) and reach(entry.fit) > 1
-        # Held-out rows do not show the harm of a leak that is slower than the log, any more than a cliff's.
-        leaky = entry.fit.assembly.library.sealed is None
-        return entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)) * PRICE ** (cliff + leaky)
+        return entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)) * (PRICE if cliff else 1)
 
     return min(allowed, key=cost)
 
