@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from torchph.solvers.fitting import fit as fit
     from torchph.solvers.regression import KernelRegression as KernelRegression
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names are imported on first use, so that `torchph --help` answers without torch.
 _MODULES = ("features", "kernels", "solvers", "training")
