@@ -76,6 +76,10 @@ class Windows:
         return np.concatenate([batch.opens for batch in self.batches])
 
     @cached_property
+    def t(self) -> ndarray:
+        return np.concatenate([record.t for record in self.records])
+
+    @cached_property
     def spans(self) -> ndarray:
         """The windows (W, 4) as in a `Schedule` over all the rows."""
         return np.concatenate(
@@ -85,9 +89,9 @@ class Windows:
     def over(self, spans: ndarray) -> tuple[ndarray, Schedule]:
         """Return the rows and the schedule of other runs, which may overlap. They are given like `spans`."""
         lengths, (_, knots, pieces, _) = spans[:, 1] - spans[:, 0], self.batches[0].schedule
-        ends, t = np.cumsum(lengths), np.concatenate([record.t for record in self.records])
+        ends = np.cumsum(lengths)
         rows = np.arange(ends[-1]) + np.repeat(spans[:, 1] - ends, lengths)
-        return rows, Schedule(t[rows], knots, pieces, np.c_[ends - lengths, ends, spans[:, 2:]])
+        return rows, Schedule(self.t[rows], knots, pieces, np.c_[ends - lengths, ends, spans[:, 2:]])
 
     def filtered(self, batch: Batch, values: ndarray, *, backward: bool = False) -> ndarray:
         """Apply the prefilter, or its transpose, to a batch's values (T, c) or (T, c, P), in place."""
