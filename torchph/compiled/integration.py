@@ -9,13 +9,15 @@ from numpy import ndarray
 
 from torchph.compiled.loops import fields, runs
 from torchph.compiled.lowered import Lowered
-from torchph.compiled.native import native
+from torchph.compiled.native import Native, native
 from torchph.compiled.tape import Bound
 
 # A loop hands back to Python after about this many operations, so that Ctrl-C is heard.
 _OPERATIONS = 30_000_000
 # The first so many evaluations show how many a run will need, and so whether machine code pays.
 _GLIMPSE = 5_000
+# The effort of a stiff run for each Jacobian that it needs.
+_PER_SLOPES = 20
 # Threads may share a lowered model, whose graph grows when a tape is first asked for.
 _GROWING = Lock()
 _NO_TAPE = Bound(np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32))
@@ -81,22 +83,26 @@ def integrate(
     rows = np.empty((len(t), width))
     steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
     cost, machine, ahead = len(field.code) + 12 * n, native(tape), 0.0
+    sloper: Native | None = None
     while True:
         before = int(place[runs.EFFORT])
         effort = int(min(_OPERATIONS / cost, 6 * most_steps, max(_GLIMPSE, 3 * before))) + 1
         status = runs.advance(
             (*field, tape.steady, machine.address(ahead)),
-            *map(tuple, (slopes, commands)),
+            (*slopes, 0, sloper.address(ahead / _PER_SLOPES) if sloper else 0),
+            commands,
             *(t, windows, firsts, float(rtol), atol, effort, place, clock, work, rows, tuple(steps)),
         )
         machine.evaluations += int(place[runs.EFFORT]) - before
+        if sloper:
+            sloper.evaluations += (int(place[runs.EFFORT]) - before) // _PER_SLOPES
         if status in (runs.DONE, runs.STALLED) or place[runs.EFFORT] > 6 * most_steps:
             break
         pause()
         ahead = _effort_ahead(windows, place)
         if status == runs.NEEDS_SLOPES:
             with _GROWING:
-                slopes = model.field_slopes.bind(weights)
+                slopes, sloper = model.field_slopes.bind(weights), native(model.field_slopes)
         elif status == runs.FULL:
             points, widths = (np.concatenate([kept, np.empty_like(kept)]) for kept in steps[:2])
             steps = Steps(points, widths, steps.counts)

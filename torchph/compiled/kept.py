@@ -54,14 +54,14 @@ class Contents:
             raise NotBuiltIn(f"{kind.__name__} is not built in")
         require_plain(module)
         self._settings.append(kind)
-        for name, value in (own | module._parameters | module._buffers | module._modules).items():
-            if name in _NOT_LOWERED:
-                continue
-            self._settings.append(name)
+        values = own | module._parameters | module._buffers | module._modules
+        names = sorted(values.keys() - _NOT_LOWERED)
+        self._settings.append((names, list(module._modules)))
+        for value in map(values.__getitem__, names):
             if isinstance(value, nn.Module):
                 self._visit(value)
-                self._settings.append(None)
             elif isinstance(value, Tensor):
+                self._settings.append(Tensor)
                 self.tensors.append(value)
             elif callable(value):
                 raise NotBuiltIn(f"{kind.__name__} holds a function")

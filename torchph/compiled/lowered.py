@@ -67,7 +67,7 @@ class Lowered:
     @cached_property
     def field_slopes(self) -> Tape:
         """∂dx/∂x, row by row."""
-        return self.tape(self.dx.jacobian(self.x))
+        return Tape(self.dx.jacobian(self.x), len(self.x) + len(self.u), len(self.x))
 
     @cached_property
     def readings(self) -> Tape:

@@ -1,5 +1,6 @@
 """Users' arrays become checked tensors here."""
 
+import math
 import warnings
 from typing import Any, TypeAlias
 
@@ -54,6 +55,9 @@ def require_finite(table: Tensor, name: str, *, allow_missing: bool = False) -> 
     """Raise at the first cell of (..., rows, columns) that is infinite, or NaN unless that is allowed."""
     for start in range(0, table.shape[-2], _SCAN_ROWS):
         block = table[..., start : start + _SCAN_ROWS, :].detach()
+        # A sum is finite only if all its terms are, and is far quicker than a look at each.
+        if math.isfinite(block.sum()):
+            continue
         bad = block.isinf() if allow_missing else ~block.isfinite()
         if bad.any():
             *_, row, column = where = bad.nonzero()[0].tolist()

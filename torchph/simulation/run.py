@@ -5,6 +5,7 @@ from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -227,8 +228,8 @@ def _drive(
         what = f"u(t) has {given.shape[-1]} values" if callable(u) else f"u has shape {tuple(given.shape)}"
         raise ValueError(f"{what}, but the model has {m} inputs. Give one column for each input.")
     try:
-        batch = torch.broadcast_shapes(x0.shape[:-1], given.shape[:-2])
-    except RuntimeError:
+        batch = torch.Size(np.broadcast_shapes(x0.shape[:-1], given.shape[:-2]))
+    except ValueError:
         raise ValueError(
             f"x0 holds runs shaped {tuple(x0.shape[:-1])} but u holds {tuple(given.shape[:-2])}. "
             "Give one of each, or the same number."

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -148,7 +149,10 @@ class System:
     ) -> None:
         self.model, self.drive, self.controller = model, drive, controller
         self.origin, self.elapsed = float(t[0]), drive.elapsed
-        self._no_input = (None,) if needs_two_arguments(model) else ()
+
+    @cached_property
+    def _no_input(self) -> tuple[None, ...]:
+        return (None,) if needs_two_arguments(self.model) else ()
 
     def field(self, x: Tensor, u: Tensor) -> Tensor:
         """Return dx/dt. Shapes: (..., n), (..., m) -> (..., n)."""

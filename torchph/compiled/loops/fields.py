@@ -22,16 +22,23 @@ SLOPES, STAGES, ROWS = 8, 11, 14
 
 
 @inlined
-def flow(field: Field, laws: ndarray, time: float, work: ndarray, into: int) -> None:
-    """Put dx/dt in a row of `work`, for the state that the field's first registers hold."""
-    code, r, outputs, first, address = field
-    for j in range(len(laws)):
-        value = command(laws, j, time)
-        if value != r[len(outputs) + j]:
-            r[len(outputs) + j], first = value, 0
+def compute(field: Field, first: int) -> None:
+    """Run the rows from `first` on, which is 0 or the first that depends on a state."""
+    code, r, _, _, address = field
     if address:
         call(address, r, first)
     else:
         evaluate(code[first:], r)
+
+
+@inlined
+def flow(field: Field, laws: ndarray, time: float, work: ndarray, into: int) -> None:
+    """Put dx/dt in a row of `work`, for the state that the field's first registers hold."""
+    _, r, outputs, first, _ = field
+    for j in range(len(laws)):
+        value = command(laws, j, time)
+        if value != r[len(outputs) + j]:
+            r[len(outputs) + j], first = value, 0
+    compute(field, first)
     for i in range(len(outputs)):
         work[into, i] = r[outputs[i]]

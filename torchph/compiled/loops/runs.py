@@ -15,7 +15,6 @@ from torchph.compiled.loops.fields import (
     STAGES,
     STATE,
     Field,
-    Table,
     flow,
 )
 from torchph.compiled.loops.instructions import WIDTH
@@ -56,7 +55,7 @@ def _judge(work: ndarray, rtol: float, lenient: bool) -> float:
 @loop
 def advance(
     field: Field,
-    slopes: Table,
+    slopes: Field,
     commands: tuple[ndarray, ndarray, ndarray],
     t: ndarray,
     windows: ndarray,
@@ -79,7 +78,8 @@ def advance(
     (knots, pieces, delay), (points, widths, counts) = commands, record
     n, m, r = firsts.shape[1], len(delay), field[1]
     laws, cursor, rounding = np.empty((m, END + 1)), np.empty(m, np.int64), np.empty(len(r))
-    matrix, pivots = np.empty((3 * n + 1, 3 * n)), np.empty(3 * n, np.int64)
+    pivots = np.empty((2, n), np.int64)
+    systems = np.empty((n + 1, n)), pivots[0], np.empty((n + 1, n), np.complex128), pivots[1]
     sums = np.empty((n, WIDTH))
     # How many explicit steps one implicit step costs.
     price = 3 + n**3 / (2 * len(field[0]) + 40)
@@ -137,7 +137,7 @@ def advance(
                 work[SIZE, i] = max(work[SIZE, i], abs(work[STATE, i]))
                 work[ALLOWED, i] = rtol * work[SIZE, i] + atol[i] + taken * work[NOISE, i]
             if stiff:
-                rate = implicit(field, slopes, laws, time, taken, rtol, work, matrix, pivots)
+                rate = implicit(field, slopes, laws, time, taken, rtol, work, systems)
             else:
                 rate = explicit(field, laws, time, taken, rtol, work, sums, high)
             place[EFFORT] += int(6 * price) if stiff else LAST[high]

@@ -13,81 +13,94 @@ from torchph.compiled.loops.fields import (
     STAGES,
     STATE,
     Field,
-    Table,
+    compute,
     flow,
 )
-from torchph.compiled.loops.jit import inner, whole
-from torchph.compiled.loops.operations import evaluate
+from torchph.compiled.loops.jit import inlined, inner, whole
 
 NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 RADAU = NODES[:, None] ** [1, 2, 3] / [1, 2, 3] @ np.linalg.inv(np.vander(NODES, increasing=True))
-# The real eigenvalue of RADAU, and the embedded formula of order 3 (Hairer and Wanner, section IV.8).
-_GAMMA = 1 / (3 + 9 ** (1 / 3) - 3 ** (1 / 3))
+# In RADAU's eigenvectors, a step's 3n equations fall into n real and n complex ones. That, and the embedded
+# formula of order 3, are from Hairer and Wanner, section IV.8.
+_VALUES, _VECTORS = np.linalg.eig(RADAU)
+_REAL, _COMPLEX = abs(_VALUES.imag).argmin(), _VALUES.imag.argmax()
+_GAMMA, _LAMBDA = _VALUES[_REAL].real, _VALUES[_COMPLEX]
+_TO_REAL, _TO_COMPLEX = np.linalg.inv(_VECTORS)[_REAL].real.copy(), np.linalg.inv(_VECTORS)[_COMPLEX]
+_FROM_REAL, _FROM_COMPLEX = _VECTORS[:, _REAL].real.copy(), 2 * _VECTORS[:, _COMPLEX]
 _EMBEDDED = np.array([-13 - 7 * 6**0.5, -13 + 7 * 6**0.5, -1]) / 3
 _NEWTON_ITERATIONS = 7
 
 
-@inner
-def _factorise(matrix: ndarray, size: int, pivots: ndarray) -> None:
+@inlined
+def _square(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inlined
+def _factorise(matrix: ndarray, pivots: ndarray) -> None:
+    size = len(pivots)
     for k in range(size):
         best = k
         for i in range(k + 1, size):
-            best = i if abs(matrix[i, k]) > abs(matrix[best, k]) else best
+            best = i if _square(matrix[i, k]) > _square(matrix[best, k]) else best
         pivots[k] = best
-        for j in range(size):
+        for j in range(size if best != k else 0):
             matrix[k, j], matrix[best, j] = matrix[best, j], matrix[k, j]
-        matrix[k, k] = 1 / matrix[k, k]
+        matrix[k, k] = matrix[k, k].conjugate() * (1 / _square(matrix[k, k]))
         for i in range(k + 1, size):
             factor = matrix[i, k] = matrix[i, k] * matrix[k, k]
-            for j in range(k + 1, size if factor != 0 else 0):
+            for j in range(k + 1, size):
                 matrix[i, j] -= factor * matrix[k, j]
 
 
-@inner
-def _solve(matrix: ndarray, size: int, pivots: ndarray) -> None:
+@inlined
+def _solve(matrix: ndarray, pivots: ndarray) -> None:
     """The right side, and then the solution, is the matrix's spare last row."""
-    side = matrix[-1]
+    size = len(pivots)
     for k in range(size):
-        value, side[pivots[k]] = side[pivots[k]], side[k]
+        value, matrix[size, pivots[k]] = matrix[size, pivots[k]], matrix[size, k]
         for j in range(k):
-            value -= matrix[k, j] * side[j]
-        side[k] = value
+            value -= matrix[k, j] * matrix[size, j]
+        matrix[size, k] = value
     for k in range(size - 1, -1, -1):
-        value = side[k]
+        value = matrix[size, k]
         for j in range(k + 1, size):
-            value -= matrix[k, j] * side[j]
-        side[k] = value * matrix[k, k]
+            value -= matrix[k, j] * matrix[size, j]
+        matrix[size, k] = value * matrix[k, k]
 
 
 @inner
 def implicit(
     field: Field,
-    slopes: Table,
+    slopes: Field,
     laws: ndarray,
     time: float,
     h: float,
     rtol: float,
     work: ndarray,
-    matrix: ndarray,
-    pivots: ndarray,
+    systems: tuple[ndarray, ndarray, ndarray, ndarray],
 ) -> float:
-    """Take a step, and return about h times the fastest rate. `work[STAGES:]` gets the rise to each node."""
-    (code, F, entries), r, n, side = slopes, field[1], work.shape[1], matrix[-1]
+    """Take a step, and return about h times the fastest rate. `work[STAGES:]` gets the rise to each node.
+
+    `systems` is room for a real matrix (n + 1, n) and its pivots (n,), and then for a complex one and its.
+    """
+    (_, F, entries, _, _), r, n = slopes, field[1], work.shape[1]
+    real, real_pivots, paired, paired_pivots = systems
     for i in range(n):
         F[i] = work[STATE, i]
     for j in range(len(laws)):
         F[n + j] = command(laws, j, time + h / 2)
-    evaluate(code, F)
+    compute(slopes, whole(0))
     fastest = 0.0
     for a in range(n):
+        for i in range(3):
+            work[STAGES + i, a] = 0.0
         for b in range(n):
             slope = h * F[entries[a * n + b]]
             fastest = max(fastest, abs(slope * h * F[entries[b * n + a]]))
-            for i in range(3):
-                work[STAGES + i, a] = 0.0
-                for j in range(3):
-                    matrix[3 * a + i, 3 * b + j] = (a == b and i == j) - RADAU[i, j] * slope
-    _factorise(matrix, 3 * n, pivots)
+            real[a, b], paired[a, b] = (a == b) - _GAMMA * slope, (a == b) - _LAMBDA * slope
+    _factorise(real, real_pivots)
+    _factorise(paired, paired_pivots)
     before, settled = np.inf, False
     for _ in range(_NEWTON_ITERATIONS):
         for i in range(3):
@@ -95,36 +108,38 @@ def implicit(
                 r[a] = work[STATE, a] + work[STAGES + i, a]
             flow(field, laws, time + NODES[i] * h, work, SLOPES + i)
         for a in range(n):
+            one, other = 0.0, 0j
             for i in range(3):
-                rise = 0.0
+                miss = -work[STAGES + i, a]
                 for j in range(3):
-                    rise += RADAU[i, j] * work[SLOPES + j, a]
-                side[3 * a + i] = h * rise - work[STAGES + i, a]
-        _solve(matrix, 3 * n, pivots)
+                    miss += h * RADAU[i, j] * work[SLOPES + j, a]
+                one, other = one + _TO_REAL[i] * miss, other + _TO_COMPLEX[i] * miss
+            real[n, a], paired[n, a] = one, other
+        _solve(real, real_pivots)
+        _solve(paired, paired_pivots)
         change = 0.0
         for a in range(n):
             for i in range(3):
-                work[STAGES + i, a] += side[3 * a + i]
-                allowed = work[ALLOWED, a] + rtol * abs(work[STAGES + i, a]) + 1e-300
-                change = max(change, abs(side[3 * a + i]) / allowed)
+                move = _FROM_REAL[i] * real[n, a] + (_FROM_COMPLEX[i] * paired[n, a]).real
+                work[STAGES + i, a] += move
+                change = max(
+                    change, abs(move) / (work[ALLOWED, a] + rtol * abs(work[STAGES + i, a]) + 1e-300)
+                )
         settled = change * (min(1.0, 2 * change / before) if before < np.inf else 1.0) < 0.1
         if settled or not change < 2 * before:
             break
         before = change
     for a in range(n):
         r[a] = work[NEXT, a] = work[STATE, a] + work[STAGES + 2, a]
-        side[a] = _GAMMA * h * work[0, a]
+        real[n, a] = _GAMMA * h * work[0, a]
         for i in range(3):
-            side[a] += _GAMMA * _EMBEDDED[i] * work[STAGES + i, a]
-        for b in range(n):
-            matrix[a, b] = (a == b) - _GAMMA * h * F[entries[a * n + b]]
+            real[n, a] += _GAMMA * _EMBEDDED[i] * work[STAGES + i, a]
     flow(field, laws, time + h, work, whole(ARRIVAL))
     # A stiff mode does not gather its error, but forgets it at its own rate.
-    _factorise(matrix, n, pivots)
     for _ in range(2):
-        _solve(matrix, n, pivots)
+        _solve(real, real_pivots)
     # The estimate is of a lower order than the step.
-    leeway = min(30.0, rtol**-0.25)
+    leeway = min(30.0, 1 / np.sqrt(np.sqrt(rtol)))
     for a in range(n):
-        work[ERROR, a] = side[a] / leeway if settled else np.nan
+        work[ERROR, a] = real[n, a] / leeway if settled else np.nan
     return np.sqrt(fastest)
