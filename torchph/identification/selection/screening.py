@@ -202,7 +202,11 @@ def _together(fit: Fit, terms: list[Term], columns: Tensor, pull: Tensor) -> lis
         chosen.append(moves[0])
         ((term, precision),) = moves[0].add.items()
         index = judge.columns[term]
-        whiten, _ = _whitener(gram[index][:, index] + precision * torch.eye(len(index)).to(gram), 1.0)
+        own = gram[index][:, index] + precision * torch.eye(len(index)).to(gram)
+        # What the earlier terms leave of this one may be only rounding, which further steps would blow up.
+        if torch.linalg.cholesky_ex(own).info:
+            break
+        whiten, _ = _whitener(own, 1.0)
         spread, along = gram[:, index] @ whiten.mT, whiten @ pull[index]
         gram, pull = gram - spread @ spread.mT, pull - spread @ along
         judge.cost = max(judge.cost - float(along @ along), 1e-3 * fit.cost)
