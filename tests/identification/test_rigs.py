@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 import torchph as ph
 from torchph.identification import workers
 from torchph.identification.logs import search
+from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
 STEP = 0.25
@@ -134,6 +135,31 @@ def test_a_free_position_with_dry_friction_and_a_load():
     assert model.n_states == 2 and "dry friction" in str(model.summary)
     assert free_run_error(model, log(3)) < 0.05
     assert_passive(model)
+
+
+def test_a_store_that_was_run_down_once_keeps_its_charge_at_rest():
+    u = commands(0) - 0.5
+    charge, lag = (linear_log(([1.0], [1, rate]), u).z[:, 0] for rate in (0.0, 1.0))
+    z = 4 + 0.02 * charge + 0.05 * lag - 0.2 * (charge / charge.min()) ** 3
+    noise = 0.002 * torch.randn(len(u), generator=torch.Generator().manual_seed(0))
+    log = ph.Trajectory(t=STEP * np.arange(len(u)), u=u, z=z + noise)
+    with pytest.warns(ph.DataWarning, match="only once.*assumes none"):
+        model = ph.identify(log)
+    assert model.summary.causes == ("one_pass",)
+    with torch.no_grad():
+        half = ph.simulate(model, ph.initial_state(model, log[:25]), log.t[:150], log.u[:150]).x[-1]
+        rest = ph.simulate(model, half, [0.0, 20.0, 500.0], [0.0, 0.0, 0.0]).z[:, 0]
+    assert rest[2].item() == pytest.approx(rest[1].item(), abs=1e-3)
+    assert rest[2].item() == pytest.approx((z - 0.05 * lag)[149].item(), abs=0.005)
+
+
+def test_a_start_whose_numbers_break_down_does_not_end_the_search(monkeypatch):
+    def broken(*_):
+        raise torch.linalg.LinAlgError
+
+    monkeypatch.setattr(screening.Screening, "moves", broken)
+    model = ph.identify(linear_log(OSCILLATOR, commands(0), noise=0.01))
+    assert free_run_error(model, linear_log(OSCILLATOR, commands(1))) < 0.01
 
 
 def test_sensors_mix_with_a_measured_state_and_have_holes():

@@ -14,8 +14,9 @@ from torchph.errors import DataWarning, SimulationError
 from torchph.identification.cleaning.faults import fault_warnings
 from torchph.identification.cleaning.logs import log_faults, without
 from torchph.identification.logs.first_states import most_probable, state_prior
-from torchph.identification.logs.memory import whitened
+from torchph.identification.logs.memory import discounted, whitened
 from torchph.identification.logs.records import Record, after_delay, as_record
+from torchph.identification.rest import weighed_with_rest
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.simulation import simulate
@@ -27,6 +28,8 @@ _TRUSTED = 1e-3
 # among ten times as many typical ones.
 _GUESSES = 4
 _FIRST_STAGE = 50
+# A longer warm-up shows by itself whether the rig was at rest.
+_SHORT = 1000
 
 
 @torch.no_grad()
@@ -35,8 +38,9 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
 
     The log holds any of the measured states, the outputs and the sensors, and may have missing readings.
     Give it a warm-up such as `log[:50]`. What it does not show of the hidden states is taken to be typical
-    of the data. Under a delay, readings that answer commands from before the log are left out. So are
-    spikes, error values and held readings, with a `DataWarning`.
+    of the data, or of a rig at rest as far as the rows suggest that. Under a delay, readings that answer
+    commands from before the log are left out. So are spikes, error values and held readings, with a
+    `DataWarning`.
     """
     log, like, n, k = _checked(model, log), model.output_offset, model.n_states, log.n_states
     model = model if like.dtype == torch.float64 else copy.deepcopy(model).double()
@@ -77,12 +81,18 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
     noise = np.array([found.noise.get(name, np.nan) for group in names for name in group])
     memory = [found.memory.get(name, (0.0, 0.0)) for group in names for name in group]
     noise = np.where(noise > 0, noise, _TRUSTED * sizes)
+    # A model's error often follows the commands, as where a resistance is a little off.
+    gains = np.nan_to_num((usual.u**2).mean(0) ** -0.5)[:, None]
 
     def misses(states: ndarray) -> ndarray:
         errors, seen = _misses(model, log, part, states) / noise, np.isfinite(part.measured)
-        return np.concatenate(
-            [whitened(errors[..., rows, c], part.t[rows], *memory[c]) for c, rows in enumerate(seen.T)], -1
-        )
+        channels = []
+        for c, rows in enumerate(seen.T):
+            own, drives = (
+                whitened(v[..., rows], part.t[rows], *memory[c]) for v in (errors[..., c], gains * part.u.T)
+            )
+            channels.append(discounted(own, drives))
+        return np.concatenate(channels, -1)
 
     guesses = np.r_[mean[None], x[:: max(1, len(x) // (10 * _GUESSES))] if known and k < n else x[:0]]
     guesses[:, :k] = np.where(np.isnan(read), guesses[:, :k], read)
@@ -97,8 +107,12 @@ def initial_state(model: PortHamiltonian, log: Trajectory) -> Tensor:
             raise SimulationError("The model diverges on the warm-up, so no first state could be found.")
         guesses = guesses[[costs.argmin()]]
         if len(part) == len(record):
-            return torch.from_numpy(guesses[0]).to(like)
+            break
         part = record[: 4 * len(part)]
+    if known and not k and model.n_inputs and np.isfinite(usual.u).all() and 1 < len(record) <= _SHORT:
+        step = float(np.median(np.diff(record.t)))
+        guesses = weighed_with_rest(model, misses, guesses, (x, usual.u), prior, size, step)
+    return torch.from_numpy(guesses[0]).to(like)
 
 
 def _checked(model: PortHamiltonian, log: Trajectory) -> Trajectory:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
@@ -14,6 +15,8 @@ from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
 _EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree"}
+# A state with this correlation to the time could stand for the time.
+_IN_STEP = 0.95
 
 
 def doubts(
@@ -45,4 +48,23 @@ def doubts(
         found += controller_with_memory(data, fit.error)
     if not causes & _EXPLAIN_A_POOR_FIT:
         found += list(not_passive(fit, model, data, x)) or misfit(residuals, model, knowledge)
+    if not isinstance(data, Samples) and len(data) == 1 and model.n_inputs:
+        found += _one_pass(fit, model, residuals)
     return found
+
+
+def _one_pass(fit: Fit, model: PortHamiltonian, residuals: Residuals) -> list[DataWarning]:
+    """Warn if a hidden store keeps pace with the clock. A free position may well do so."""
+    library, rows = fit.assembly.library, np.arange(len(residuals.x))
+    stores = {term.column for term in (*fit.terms, *library.fixed) if term.place == "bowl"}
+    for i in range(model.n_states - library.hidden, model.n_states):
+        state = residuals.x[:, i]
+        if i in stores and np.ptp(state) > 0 and abs(np.corrcoef(rows, state)[0, 1]) > _IN_STEP:
+            guess = ", and the model assumes none" if i == library.sealed else ""
+            message = (
+                f"The log crosses the range of {model.names.states[i]} only once, in step with the time. So "
+                f"a slow leak or drift cannot be told from a curve of that state{guess}. Runs at another "
+                "pace may be far off. Add a log at another mean input, or with a long rest."
+            )
+            return [DataWarning(message, "one_pass")]
+    return []

@@ -86,7 +86,6 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
     layout = replace(old.layout, shares=(*old.shares, share), fixed=fixed)
     u = old.commands.x if old.m else x[:, :0]
     library = TermLibrary(old.knowledge, wider, torch.cat([x, typical[:, None]], 1), u, layout)
-    library.keep(_renumbered(term, n) for term in fit.terms if term.place != "tuning" and old.permanent(term))
 
     states = np.c_[rows[:, :n], drive * response]
     library = covering(library, np.c_[states, rows[:, n:]])
@@ -99,7 +98,7 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
         if old.shares[i] == share or not old.abstract
     }
     new |= {Term("sensor", row, 1 + n): 0.0 for row in range(old.c)}
-    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
+    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items() if not library.leaks(term)}
     return Start(name, library, table, states, fit.residual.windows.hold)
 
 
@@ -116,6 +115,8 @@ def _carried_over(fit: Fit, library: TermLibrary) -> Table:
             ]
             shape = Shape("bend", shape.states + (n,) * turns, (*shape.detail[:4], (*shape.detail[4], 0.0)))
         new = _renumbered(term._replace(shape=shape), n)
+        if old.permanent(term):
+            library.keep([new])
         if term.nonlinear and shape.kind == "bend":
             weights = weights * old.gain(term) / library.gain(new)
         table[new] = torch.nn.functional.pad(weights, (0, library.size(new) - len(weights))), precision

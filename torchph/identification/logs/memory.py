@@ -37,3 +37,9 @@ def whitened(misses: ndarray, t: ndarray, share: float, time: float) -> ndarray:
     news = (misses - kept * np.roll(misses, 1, -1)).reshape(-1, len(t)).T
     factor = cholesky_banded(bands, lower=True)
     return solve_banded((1, 0), factor, news, check_finite=False).T.reshape(misses.shape)
+
+
+def discounted(misses: ndarray, patterns: ndarray) -> ndarray:
+    """Return misses (..., T) as independent values, if they hold a random share of each pattern (m, T)."""
+    _, sizes, directions = np.linalg.svd(patterns, full_matrices=False)
+    return misses - (misses @ directions.T * (1 - (1 + sizes**2) ** -0.5)) @ directions

@@ -1,7 +1,11 @@
 """A race of starts: all get a quick look, some a longer one, and a few the rest of the effort."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
 
 from torchph.identification.logs.contender import Contender, score
 from torchph.identification.logs.growth import has_idle_state
@@ -71,7 +75,7 @@ class Race:
         progress.begin("Choosing terms", 0.85)
         waiting, done = self.semifinal(), list[Contender]()
         while waiting and (not done or self._can_go_on(done, _SPARE)):
-            wave = waiting[:_FINALISTS] if done else self._with_staged(waiting, _FINALISTS)
+            wave = waiting[:_FINALISTS] if done else self._with_hopefuls(waiting, _FINALISTS)
             waiting, done = [own for own in waiting if own not in wave], done + self.finish(wave)
         return done
 
@@ -104,7 +108,7 @@ class Race:
                 self.entrants += (
                     wave := [Contender(self.problem, start) for start in own[first : first + _WAVE]]
                 )
-                self.problem.workers.map(opened, wave)
+                self._each(opened, wave)
 
     def semifinal(self) -> list[Contender]:
         """Give the best starts, and the best of each order, more simple terms. Return them, best first."""
@@ -114,7 +118,7 @@ class Race:
             return ranked
         leaders = {contender.fit.assembly.library.n: contender for contender in reversed(ranked)}.values()
         order = list(dict.fromkeys([*ranked[:2], *(c for c in ranked if c in leaders), *ranked]))
-        semifinalists = self._with_staged(order, _SEMIFINALISTS)
+        semifinalists = self._with_hopefuls(order, _SEMIFINALISTS)
 
         def heat(contender: Contender) -> None:
             each = _HEATS * self.budget / _SEMIFINALISTS
@@ -123,11 +127,11 @@ class Race:
             contender.effort.allow(each / 2, each / 2)
             contender.select(self._bends, 2)
 
-        self.problem.workers.map(heat, semifinalists)
+        self._each(heat, semifinalists)
         while (wave := [own for own in order if own not in semifinalists][:_WAVE]) and self._can_go_on(
             semifinalists, _OPENING
         ):
-            self.problem.workers.map(heat, wave)
+            self._each(heat, wave)
             semifinalists += wave
         # A log that repeats one motion makes a dense model probable, which held-out runs then find out.
         ranked = _ranked(semifinalists)
@@ -136,15 +140,27 @@ class Race:
         likeliest = next(own for own in ranked if errors[own] <= _DISPROVEN * errors[proven[0]])
         return list(dict.fromkeys([likeliest, *proven]))
 
+    def _each(self, stage: Callable[[Contender], None], contenders: Sequence[Contender]) -> None:
+        """Take all through a stage. One whose numbers break down keeps the fits that it had."""
+
+        def guarded(contender: Contender) -> None:
+            with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError):
+                stage(contender)
+
+        self.problem.workers.map(guarded, contenders)
+
     def _can_go_on(self, contenders: Sequence[Contender], share: float) -> bool:
         """Whether they have left more than noise, and under this share of the budget is spent."""
         white = any(fit.noise.effective > _WHITE for own in contenders for fit in own.steps)
         return not white and self.spent < share * self.budget
 
-    def _with_staged(self, ranked: list[Contender], count: int) -> list[Contender]:
-        """Stages show their worth only once they have grown, so if the effort allows, the best goes on."""
+    def _with_hopefuls(self, ranked: list[Contender], count: int) -> list[Contender]:
+        """Stages and sealed stores show their worth only once they have grown, so the best of them go on."""
         staged = [c for c in ranked if len(set(c.start.library.shares)) > 1 and c.start.library.abstract]
-        hopeful = [c for c in staged[:1] if c.fit.error < 2 * ranked[0].fit.error and self.budget > _AMPLE]
+        sealed, ample = [c for c in ranked if c.start.library.sealed is not None], self.budget > _AMPLE
+        hopeful = [
+            c for c in (*staged[:ample], *sealed[: 1 + ample]) if c.fit.error < 2 * ranked[0].fit.error
+        ]
         return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
     def finish(self, finalists: Sequence[Contender]) -> list[Contender]:
@@ -189,9 +205,9 @@ class Race:
                 if k == count - 1 or criterion.prefilter:
                     self._fine_terms(contender)
 
-        self.problem.workers.map(shape, finalists)
+        self._each(shape, finalists)
         finalists = self._within_reach(finalists)
-        self.problem.workers.map(polish, finalists)
+        self._each(polish, finalists)
         return finalists
 
     def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:
@@ -204,7 +220,8 @@ class Race:
         return [
             contender
             for contender, (seen, unseen) in zip(finalists, pairs, strict=True)
-            if not any(seen > behind * fitted and unseen > held for fitted, held in pairs)
+            if contender.start.library.sealed is not None
+            or not any(seen > behind * fitted and unseen > held for fitted, held in pairs)
         ]
 
     def _held_out(self, contenders: Sequence[Contender]) -> list[float]:

@@ -15,6 +15,7 @@ from torchph.identification.logs.patterns import modal_start, physical_starts, s
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.records import Record
 from torchph.identification.logs.regressed import differenced_starts, gauged_starts, state_channels
+from torchph.identification.logs.stores import sealed_starts
 
 # Only with sensors alone can a model keep to its modes. Any other has about n² weights in each part.
 _DENSE_ORDER = 10
@@ -54,6 +55,8 @@ def find_starts(problem: Problem, whole: Sequence[Record], order: int | None) ->
         modal_start(problem, model)
         for model in dict.fromkeys([leading, *[m for m in models if m.order > 1][:2]])
     ]
+    if problem.n_inputs and (order or 0) <= PATTERN_ORDER:
+        physical[:0] = _made(partial(sealed_starts, problem, best, order))
     splittable = leading.order > 2 and len(leading.paired) <= _SPLIT_BLOCKS and problem.n_inputs
     staged = [modal_start(problem, leading, split) for split in splits(leading)] if splittable else []
     return Starts([modal_start(problem, best)], physical, modal, staged, orders, leading.wiring, prefilter)

@@ -94,7 +94,13 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
         cliff = any(term.nonlinear for term in entry.fit.terms) and reach(entry.fit) > 1
         return entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)) * (PRICE if cliff else 1)
 
-    return min(allowed, key=cost)
+    best = min(allowed, key=cost)
+    # Held-out rows do not show the harm of a leak that is slower than the log, so it must fit better.
+    sealed = [entry for entry in allowed if entry.fit.assembly.library.sealed is not None]
+    if not sealed or best.fit.assembly.library.sealed is not None:
+        return best
+    limit = _HOPE * unfiltered(best.fit).error
+    return min((entry for entry in sealed if unfiltered(entry.fit).error <= limit), key=cost, default=best)
 
 
 def _size(fit: Fit) -> float:

@@ -46,6 +46,8 @@ def freed(assembly: Assembly, vector: Tensor, term: Term) -> Term | None:
     stage = tuple(i for i, own in enumerate(library.shares) if own == share)
     if term.place == "H":
         stage = tuple(i for i in stage if i not in library.knowledge.angles)
+    else:
+        stage = tuple(i for i in stage if i != library.sealed)
     if (
         stage == shape.states
         or len(stage) > _MOST_STATES
@@ -71,6 +73,7 @@ def _resistors(assembly: Assembly, stage: tuple[int, ...], effort: Tensor) -> It
     # The effort of a free position is all but zero.
     if "H" not in library.knowledge.known:
         stage = tuple(i for i in stage if i in storing or i in library.knowledge.angles)
+    stage = tuple(i for i in stage if i != library.sealed)
     single = [(stage if library.abstract else (i,), axes[i]) for i in stage]
     for states, direction in [*single, *_mixes(effort, stage, abstract=library.abstract)]:
         if _lossy(assembly, states):

@@ -29,6 +29,7 @@ class Layout:
             not act back on them. By default all are equal.
         fixed: Terms that are in the model with a given weight. One that is fitted too starts from it.
         abstract: Whether the states have no meaning of their own, so that no law favours one.
+        sealed: A store that only integrates the commands. It has no loss, no coupling and no load.
     """
 
     readouts: Tensor
@@ -36,6 +37,7 @@ class Layout:
     shares: tuple[float, ...] = ()
     fixed: Mapping[Term, float] = field(default_factory=dict)
     abstract: bool = False
+    sealed: int | None = None
 
 
 def reading_size(readouts: Tensor) -> Tensor:
@@ -55,6 +57,7 @@ class TermLibrary:
         self.hidden = self.n - knowledge.measured if layout else 0
         self.shares = layout.shares if layout and layout.shares else (1.0,) * self.n
         self.fixed, self.abstract = (layout.fixed, layout.abstract) if layout else ({}, False)
+        self.sealed = layout.sealed if layout else None
         # The commands at which the ports get no input.
         self.operating_point = -scales.input * u.new_tensor(
             [self.fixed.get(Term("map", j), 0.0) for j in range(self.m)]
@@ -136,6 +139,16 @@ class TermLibrary:
         return {
             t.column - 1: channels - self.c + t.row for t in self.fixed if t.place == "sensor" and t.column
         }
+
+    def leaks(self, term: Term) -> bool:
+        """Whether the term would let a sealed store do anything but integrate the commands."""
+        touched: dict[str, tuple[int, ...]] = {
+            "J": (term.row, term.column),
+            "R": (term.row,),
+            "resistor": term.shape.states,
+        }
+        touched["G"] = (term.row,) * term.nonlinear
+        return self.sealed is not None and (term.place == "map" or self.sealed in touched.get(term.place, ()))
 
     def permanent(self, term: Term) -> bool:
         """Whether the term cannot be dropped on its own. Only a log can show that a state stores nothing."""

@@ -1,0 +1,131 @@
+"""A start for a rig whose readings follow a store that only integrates, such as a charge or a volume.
+
+In a log that runs the store down once, the time and the charge rise together. A linear model then takes
+slow leaks for the sensor's curve, and a search that starts from it keeps them.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray
+from scipy.signal import lfilter
+
+from torchph.identification.logs.linear.modal import Modal
+from torchph.identification.logs.problem import Problem, Start
+from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
+from torchph.identification.terms.term import Term
+
+# The store must explain this share of some reading's variance.
+_SHARE = 0.5
+# Its regression may leave this many times the error of the best linear model.
+_SLACK = 1.1
+# Lags beside the store last at most this share of a record, and each must leave at most this of the error.
+_SLOWEST, _GAIN, _MOST_LAGS = 0.15, 0.9, 3
+_KNOTS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
+
+
+def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterator[Start]:
+    """Yield a sealed store with a curved sensor and a few lags, if that fits as well as the linear model."""
+    records, wiring, point = problem.records, linear.wiring, operating_point(problem)
+    inputs = [record.arrived(wiring.hold, wiring.delay * problem.step) - point for record in records]
+    u, size = np.concatenate(inputs), problem.size.numpy()
+    z = np.concatenate([record.joined(linear.grid.mean) for record in records]) / size
+    times = np.geomspace(1, max(_SLOWEST * max(map(len, records)), 2), 12)
+    lags = [np.concatenate([_lagged(own, time) for own in inputs]) for time in times]
+    charge, gains = _charge(problem, inputs, z, np.hstack([u, *lags[::2]]))
+    if not charge.var() > _SHARE:
+        return
+    ramps = np.maximum(charge[:, None] - (charge.min() + np.ptp(charge) * _KNOTS), 0)
+    base = np.c_[u, np.ones(len(u)), charge, ramps]
+    # A resistance that changes with the store would hide a lag.
+    chosen = _best_lags(np.hstack([base, *(own[:, None] * u for own in (charge, *ramps.T))]), lags, z, order)
+    design = np.hstack([*(lags[k] for k in chosen), base])
+    weights = _regressed(design, z)
+    if not (z - design @ weights).std() < _SLACK * linear.unfiltered.error:
+        return
+
+    # Each lag is one state, which takes one mix of the commands.
+    m, rates = u.shape[1], 1 / (times[chosen] * problem.step)
+    blocks = (weights[k * m : (k + 1) * m] * u.std(0)[:, None] for k in range(len(chosen)))
+    mixes = [np.linalg.svd(block)[0][:, 0] / (u.std(0) + 1e-300) * (u.std(0) > 0) for block in blocks]
+    x = np.column_stack([charge, *(lags[k] @ mix for k, mix in zip(chosen, mixes, strict=True))])
+    B, n = np.array([gains, *(rate * mix for rate, mix in zip(rates, mixes, strict=True))]), x.shape[1]
+    # The search fits the curve. The lags keep the gains that they have beside it.
+    beside = _regressed(np.c_[x[:, 1:], base], z)[: n - 1 + m]
+    slope, offset = _regressed(base[:, [m + 1, m]], z - np.c_[x[:, 1:], u] @ beside) * size
+    C, D = np.c_[slope, (beside[: n - 1] * size).T], (beside[n - 1 :] * size).T
+    plain = wiring._replace(folds=0 * wiring.folds, direct=np.ones_like(wiring.direct))
+    A, bends = np.diag(np.r_[0.0, -rates]), np.zeros((len(C), 3))
+    model = Realisation(A, B, -B @ point, C, D, offset - D @ point, x, u + point, plain, bends)
+    name = "a store that only integrates, beside some lags"
+    yield _curved(
+        diagonal_start(name, problem, model, 1 / x.var(0), couplings=[], losses=range(1, n), sealed=0)
+    )
+
+
+def _lagged(u: ndarray, time: float) -> ndarray:
+    kept = np.exp(-1 / time)
+    return lfilter([0, 1 - kept], [1, -kept], u, axis=0)
+
+
+def _regressed(design: ndarray, z: ndarray) -> ndarray:
+    size = abs(design).max(0) + 1e-300
+    return np.linalg.lstsq(design / size, z, rcond=1e-9)[0] / size[:, None]
+
+
+def _charge(
+    problem: Problem, inputs: Sequence[ndarray], z: ndarray, quick: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Return the integral of the commands (R,) that shows most in a reading, and its gains (m,).
+
+    Each record starts from a level of its own, and the `quick` signals explain what they can.
+    """
+    flows = [
+        own * np.diff(r.t, append=r.t[-1])[:, None] for r, own in zip(problem.records, inputs, strict=True)
+    ]
+    totals = np.concatenate([flow.cumsum(0) - flow for flow in flows])
+    slow = np.c_[totals, np.repeat(np.eye(len(flows)), [len(flow) for flow in flows], 0)]
+    weights = _regressed(np.c_[slow, quick], z)[: slow.shape[1]]
+    own = weights[:, (slow @ weights).var(0).argmax()]
+    charge = slow @ own
+    return charge - charge.mean(), own[: totals.shape[1]]
+
+
+def _best_lags(base: ndarray, lags: Sequence[ndarray], z: ndarray, order: int | None) -> list[int]:
+    """Return the lags that explain most beside the base: as many as pay, unless the order is given."""
+    both = np.hstack([*lags, z])
+    left = both - base @ _regressed(base, both)
+    # A triangular factor stands for all the rows.
+    *lags, z = np.split(np.linalg.qr(left, "r"), lags[0].shape[1] * np.arange(1, len(lags) + 1), 1)
+
+    def error(chosen: list[int]) -> float:
+        design = np.hstack([lags[k] for k in chosen] or [0 * z])
+        return float(np.linalg.norm(z - design @ _regressed(design, z)))
+
+    def one_more(chosen: list[int]) -> list[int]:
+        return min(([*chosen, k] for k in range(len(lags)) if k not in chosen), key=error)
+
+    chosen: list[int] = []
+    for count in range(1, order or 1 + _MOST_LAGS):
+        more = one_more(chosen)
+        for _ in range(2 * count):
+            more = one_more(more[1:])
+        if not order and error(more) > _GAIN * error(chosen):
+            break
+        chosen = more
+    return chosen
+
+
+def _curved(start: Start) -> Start:
+    """Give each sensor a cubic in the store, and a bend near each of its ends."""
+    shapes = start.library.sensed
+    powers = [shape for degree in (2, 3) for shape in shapes.powers(degree, 1) if shape.states == (0,)]
+    ramps = [shape for shape in shapes.bends(0) if shape.detail[1]]
+    curve = [*powers, ramps[0], ramps[-1]]
+    terms = [Term("sensor", row, 0, shape) for row in range(start.library.c) for shape in curve]
+    # A prefilter plays the slow curve down, and would drop it before it is judged by plain errors.
+    start.library.keep(terms)
+    return start._replace(
+        table=start.table | dict.fromkeys(terms, (torch.zeros(1, dtype=torch.float64), 1.0))
+    )
