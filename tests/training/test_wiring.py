@@ -5,7 +5,9 @@ import pytest
 import torch
 
 import torchph as ph
+from torchph.identification.diagnostics.region import region_of
 from torchph.solvers.delayed import delayed_differences
+from torchph.training.first_states import observed
 from torchph.training.windows import Channels, WindowTable, rollout_residuals
 
 
@@ -88,3 +90,19 @@ def test_the_true_delayed_model_has_no_validation_loss(trainer, loss):
 def test_a_log_shorter_than_the_delay_says_so(train, new_model, log):
     with pytest.raises(ValueError, match="delay makes the input unknown for the first 1000 of"):
         train(new_model(delay=1000), log)
+
+
+class Saturating(torch.nn.Module):
+    def forward(self, x, v):
+        return (2 * x[..., :1]).tanh()
+
+
+@torch.no_grad()
+def test_guesses_of_hidden_states_are_not_thrown_off_by_a_sensor_that_begins_near_its_limit():
+    parts = {"J": [[0, 1], [-1, 0]], "R": [[0, 0], [0, 0.2]], "G": [[0], [1]]}
+    model = ph.PortHamiltonian(2, 1, H=lambda x: x.square().sum(-1) / 2, **parts, sensor=Saturating())
+    t = 0.05 * torch.arange(150, dtype=torch.float64)
+    run = ph.simulate(model, [1.2, 0.0], t, t.sin() / 5)
+    model.region = region_of(run.x, run.x.mean(0), [])
+    guess = observed(model, "zero")(ph.Trajectory(t=t, u=run.u, z=run.z)[:50])
+    assert (guess - run.x[:50])[8:].abs().max() < 0.05

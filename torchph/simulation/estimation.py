@@ -37,7 +37,7 @@ def estimate(
     `simulate`. No gradients flow through the result.
 
     Args:
-        model: The model. With a part of your own it runs in torch, which is a thousand times slower.
+        model: The model. With a part of your own it runs in torch, several hundred times slower.
         log: One run.
         noise: The standard deviation of the readings: one number, or a dict by name. The default is the
             fit's residual, or else 1% of each signal's spread.

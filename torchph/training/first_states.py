@@ -5,15 +5,22 @@ squares on its own readings. Nothing is carried from step to step, so a window's
 its batch, nor on its process, nor on whether the run was resumed.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchph.data import Trajectory
+from torchph.errors import DataWarning, SimulationError
+from torchph.identification.initial_state import initial_state
 from torchph.model import PortHamiltonian
 from torchph.simulation import estimate
+from torchph.simulation.typical import typical
 from torchph.training.extension import without_own_additions
 from torchph.training.subspace import Subspace
 from torchph.training.windows import Windows
@@ -24,6 +31,8 @@ Guess = Callable[[Trajectory], Tensor]
 _TRUST = 0.3
 # The rows, for each state, in which the observer forgets its own first guess. No window starts in them.
 _SETTLING = 4
+# That guess comes from this many rows.
+_OPENING = 50
 
 
 def observed(model: PortHamiltonian, hold: str) -> Guess:
@@ -35,11 +44,23 @@ def observed(model: PortHamiltonian, hold: str) -> Guess:
         # Training matches columns by their order, and the observer by their names.
         named = log[:]
         named.names = replace(plain.names, states=plain.names.states[: log.n_states])
-        x = estimate(plain, named).x
+        x = estimate(plain, named, **_opening(plain, named)).x
         x[: _SETTLING * plain.n_states] = torch.nan
         return x
 
     return guess
+
+
+def _opening(model: PortHamiltonian, log: Trajectory) -> dict[str, Any]:
+    """Return a first state for the observer, whose own wide guess a curved sensor can throw far off."""
+    spread = typical(model).x.std(0)
+    if np.isfinite(spread).all():
+        with (
+            suppress(ValueError, SimulationError),
+            warnings.catch_warnings(action="ignore", category=DataWarning),
+        ):
+            return {"x0": initial_state(model, log[:_OPENING]), "x0_std": _TRUST * spread}
+    return {}
 
 
 def unlearned(model: PortHamiltonian, logs: Sequence[Trajectory]) -> Guess:
