@@ -111,7 +111,11 @@ def main() -> None:
         "--cache", type=Path, default=Path("out/simulated_rigs"), help="a folder for the baselines' scores"
     )
     parser.add_argument("--baselines-only", action="store_true")
+    parser.add_argument("--allow-cliffs", action="store_true", help="do not charge a model for running away")
     options = parser.parse_args()
+    if options.allow_cliffs:
+        for user in ("cliffs", "validation"):
+            mock.patch(f"torchph.identification.logs.{user}.reach", lambda fit: 0.0).start()
     seeds = [seed for stretch in options.seeds for seed in stretch if family_of(seed) in options.only]
     if not seeds:
         parser.error(f"No seed is left to run. Each family comes once in {len(FAMILIES)} seeds.")

@@ -40,10 +40,16 @@ def trained(model, z, u, penalty, *, adam):
 
 
 def candidates(z, u, order, states, penalties):
-    """Yield the linear model, and a network for each penalty. With `states`, the readings are the state."""
+    """Yield two linear models, and a network for each penalty. With `states`, the readings are the state."""
     k, m = z[0].shape[1], u[0].shape[1]
-    linear = LinearModel(order, k, m, feedthrough=not states, y_in_x=states)
-    yield trained(linear, z, u, penalties[0], adam=ADAM_STEPS)
+    # A finely sampled rig needs a start with slow poles, which must then be kept stable.
+    starts = (
+        LinearModel(order, k, m, feedthrough=not states, y_in_x=states, sigma=pole, stability=stable)
+        for pole, stable in ((0.5, False), (0.99, True))
+    )
+    linears = [trained(start, z, u, penalties[0], adam=ADAM_STEPS) for start in starts]
+    yield from linears
+    linear = min(linears, key=lambda model: np.nan_to_num(model.Jopt, nan=np.inf))
     for seed, penalty in enumerate(penalties):
         rng, params = np.random.default_rng(seed), list(linear.ssdata())
         for size in (order, k):
