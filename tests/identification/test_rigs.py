@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 from torchph.identification import workers
-from torchph.identification.logs import search
+from torchph.identification.logs import search, starts, stores
 from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
@@ -151,6 +151,20 @@ def test_a_store_that_was_run_down_once_keeps_its_charge_at_rest():
         rest = ph.simulate(model, half, [0.0, 20.0, 500.0], [0.0, 0.0, 0.0]).z[:, 0]
     assert rest[2].item() == pytest.approx(rest[1].item(), abs=1e-3)
     assert rest[2].item() == pytest.approx((z - 0.05 * lag)[149].item(), abs=0.005)
+
+
+@pytest.mark.parametrize(("offset", "leak", "offered"), [(0.0, 0.0, 1), (-3.0, 0.0, 0), (0.0, 0.3, 0)])
+def test_only_a_true_integral_of_the_commands_starts_as_a_sealed_store(monkeypatch, offset, leak, offered):
+    """The integral of a command with an offset is a clock, of which a curve fits any drift."""
+    log = linear_log(([1.0], [1, leak]), commands(0) - 0.3, curve=lambda s: s + 0.01 * s**2, noise=0.003)
+    log.u = log.u + offset
+
+    def counted(*given):
+        raise InterruptedError(len(list(stores.sealed_starts(*given))))
+
+    monkeypatch.setattr(starts, "sealed_starts", counted)
+    with pytest.raises(InterruptedError, match=str(offered)):
+        ph.identify(log)
 
 
 def test_a_start_whose_numbers_break_down_does_not_end_the_search(monkeypatch):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
@@ -15,8 +14,6 @@ from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
 _EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree"}
-# A state with this correlation to the time could stand for the time.
-_IN_STEP = 0.95
 
 
 def doubts(
@@ -49,22 +46,20 @@ def doubts(
     if not causes & _EXPLAIN_A_POOR_FIT:
         found += list(not_passive(fit, model, data, x)) or misfit(residuals, model, knowledge)
     if not isinstance(data, Samples) and len(data) == 1 and model.n_inputs:
-        found += _one_pass(fit, model, residuals)
+        found += _one_pass(fit, model)
     return found
 
 
-def _one_pass(fit: Fit, model: PortHamiltonian, residuals: Residuals) -> list[DataWarning]:
-    """Warn if a hidden store keeps pace with the clock. A free position may well do so."""
-    library, rows = fit.assembly.library, np.arange(len(residuals.x))
-    stores = {term.column for term in (*fit.terms, *library.fixed) if term.place == "bowl"}
-    for i in range(model.n_states - library.hidden, model.n_states):
-        state = residuals.x[:, i]
-        if i in stores and np.ptp(state) > 0 and abs(np.corrcoef(rows, state)[0, 1]) > _IN_STEP:
-            guess = ", and the model assumes none" if i == library.sealed else ""
-            message = (
-                f"The log crosses the range of {model.names.states[i]} only once, in step with the time. So "
-                f"a slow leak or drift cannot be told from a curve of that state{guess}. Runs at another "
-                "pace may be far off. Add a log at another mean input, or with a long rest."
-            )
-            return [DataWarning(message, "one_pass")]
-    return []
+def _one_pass(fit: Fit, model: PortHamiltonian) -> list[DataWarning]:
+    # Importing Numba takes a while, which a fit to samples is spared.
+    from torchph.identification.logs.stores import store_in_step
+
+    if (state := store_in_step(fit)) is None:
+        return []
+    guess = ", and the model assumes none" if state == fit.assembly.library.sealed else ""
+    message = (
+        f"The log crosses the range of {model.names.states[state]} only once, in step with the time. So a "
+        f"slow leak or drift cannot be told from a curve of that state{guess}. Runs at another pace may be "
+        "far off. Add a log at another mean input, or with a long rest."
+    )
+    return [DataWarning(message, "one_pass")]

@@ -11,7 +11,7 @@ from torchph.identification.logs.contender import Contender, score
 from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import Criterion, Problem
 from torchph.identification.logs.starts import Starts
-from torchph.identification.logs.validation import cross_validate
+from torchph.identification.logs.validation import DISPROVEN, cross_validate
 from torchph.identification.progress import Progress
 from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 
@@ -25,8 +25,6 @@ _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 _WHITE = 0.85
 # A finalist is clearly beaten by one whose error is smaller by this factor, or is only noise.
 _BEHIND = 1.15
-# However probable, a model is no finalist if its held-out error is this many times another's.
-_DISPROVEN = 2.0
 # A new state that leaves under this share of the error earns the effort to use it, and to look for one more.
 _LEAP = 0.85
 # A budget from which a further finalist can be afforded.
@@ -137,7 +135,7 @@ class Race:
         ranked = _ranked(semifinalists)
         errors = dict(zip(ranked, self._held_out(ranked), strict=True))
         proven = sorted(ranked, key=errors.__getitem__)
-        likeliest = next(own for own in ranked if errors[own] <= _DISPROVEN * errors[proven[0]])
+        likeliest = next(own for own in ranked if errors[own] <= DISPROVEN * errors[proven[0]])
         return list(dict.fromkeys([likeliest, *proven]))
 
     def _each(self, stage: Callable[[Contender], None], contenders: Sequence[Contender]) -> None:

@@ -14,6 +14,7 @@ from scipy.signal import lfilter
 from torchph.identification.logs.linear.modal import Modal
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
+from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import Term
 
 # The store must explain this share of some reading's variance.
@@ -22,6 +23,10 @@ _SHARE = 0.5
 _SLACK = 1.1
 # Lags beside the store last at most this share of a record, and each must leave at most this of the error.
 _SLOWEST, _GAIN, _MOST_LAGS = 0.15, 0.9, 3
+# A load is tried as these trends, over the store's own swings. It is there if it leaves this of the error.
+_TRENDS, _LOADED = np.sinh(np.linspace(-4, 4, 25)), 0.9
+# A state with this correlation to the time could stand for the time.
+_IN_STEP = 0.95
 _KNOTS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
 
 
@@ -33,13 +38,15 @@ def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterato
     z = np.concatenate([record.joined(linear.grid.mean) for record in records]) / size
     times = np.geomspace(1, max(_SLOWEST * max(map(len, records)), 2), 12)
     lags = [np.concatenate([_lagged(own, time) for own in inputs]) for time in times]
-    charge, gains = _charge(problem, inputs, z, np.hstack([u, *lags[::2]]))
-    if not charge.var() > _SHARE:
+    quick = np.hstack([u, *lags[::2]])
+    charge, gains = _charge(problem, inputs, z, quick)
+    shares = (charge @ z / len(z)) ** 2 / charge.var()
+    if not shares.max() > _SHARE or _has_load(problem, charge, z, quick):
         return
-    ramps = np.maximum(charge[:, None] - (charge.min() + np.ptp(charge) * _KNOTS), 0)
-    base = np.c_[u, np.ones(len(u)), charge, ramps]
+    curve = _spline(charge)
+    base = np.c_[u, curve]
     # A resistance that changes with the store would hide a lag.
-    chosen = _best_lags(np.hstack([base, *(own[:, None] * u for own in (charge, *ramps.T))]), lags, z, order)
+    chosen = _best_lags(np.hstack([base, *(own[:, None] * u for own in curve.T[1:])]), lags, z, order)
     design = np.hstack([*(lags[k] for k in chosen), base])
     weights = _regressed(design, z)
     if not (z - design @ weights).std() < _SLACK * linear.unfiltered.error:
@@ -62,6 +69,14 @@ def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterato
     yield _curved(
         diagonal_start(name, problem, model, 1 / x.var(0), couplings=[], losses=range(1, n), sealed=0)
     )
+
+
+def store_in_step(fit: Fit) -> int | None:
+    """Return a hidden store that keeps pace with the clock, if any does. A free position may well do so."""
+    library, x = fit.assembly.library, fit.residual.states
+    stores = {term.column for term in (*fit.terms, *library.fixed) if term.place == "bowl"}
+    moving = (i for i in sorted(stores) if i >= library.n - library.hidden and np.ptp(x[:, i]) > 0)
+    return next((i for i in moving if abs(np.corrcoef(np.arange(len(x)), x[:, i])[0, 1]) > _IN_STEP), None)
 
 
 def _lagged(u: ndarray, time: float) -> ndarray:
@@ -90,6 +105,29 @@ def _charge(
     own = weights[:, (slow @ weights).var(0).argmax()]
     charge = slow @ own
     return charge - charge.mean(), own[: totals.shape[1]]
+
+
+def _spline(charge: ndarray) -> ndarray:
+    """Return a constant, the charge, and ramps across its range."""
+    knots = charge.min() + np.ptp(charge) * _KNOTS
+    return np.c_[np.ones(len(charge)), charge, np.maximum(charge[:, None] - knots, 0)]
+
+
+def _has_load(problem: Problem, charge: ndarray, z: ndarray, quick: ndarray) -> bool:
+    """Whether the readings follow the charge clearly better once it has a steady drain or supply.
+
+    The integral of a command with an offset is little more than a clock, and a curve of that fits any drift.
+    """
+    clock = np.concatenate([record.t - record.t.mean() for record in problem.records])
+    clock, trend = clock / clock.std(), charge @ clock / clock.std() / len(clock)
+    swings = charge - trend * clock
+
+    def error(store: ndarray) -> float:
+        design = np.c_[quick, _spline(store)]
+        return float((z - design @ _regressed(design, z)).std())
+
+    others = [error(swings + share * swings.std() * clock) for share in _TRENDS]
+    return min(others) < _LOADED * error(charge)
 
 
 def _best_lags(base: ndarray, lags: Sequence[ndarray], z: ndarray, order: int | None) -> list[int]:

@@ -14,6 +14,7 @@ from torchph.identification.logs.first_states import most_probable, state_prior
 from torchph.identification.logs.problem import Criterion, affordable, criterion_of, refit, unfiltered
 from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
+from torchph.identification.logs.stores import store_in_step
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.workers import Workers
 from torchph.solvers.levenberg import minimise
@@ -26,6 +27,8 @@ _STEPS_BACK = (1, 2, 3, 5, 8)
 _HOPE = 1.1
 # Errors within this factor count as equal, and each unit of a model's size adds this share.
 _TIE, _PER_WEIGHT = 1.02, 0.003
+# However probable, a model is disproven if its held-out error is this many times another's.
+DISPROVEN = 2.0
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 
@@ -97,10 +100,11 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     best = min(allowed, key=cost)
     # Held-out rows do not show the harm of a leak that is slower than the log, so it must fit better.
     sealed = [entry for entry in allowed if entry.fit.assembly.library.sealed is not None]
-    if not sealed or best.fit.assembly.library.sealed is not None:
+    if not sealed or best.fit.assembly.library.sealed is not None or store_in_step(best.fit) is None:
         return best
-    limit = _HOPE * unfiltered(best.fit).error
-    return min((entry for entry in sealed if unfiltered(entry.fit).error <= limit), key=cost, default=best)
+    seen, unseen = _HOPE * unfiltered(best.fit).error, DISPROVEN * best.held_out.error
+    equals = [own for own in sealed if unfiltered(own.fit).error <= seen and own.held_out.error <= unseen]
+    return min(equals, key=cost, default=best)
 
 
 def _size(fit: Fit) -> float:
