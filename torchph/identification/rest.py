@@ -33,7 +33,7 @@ def weighed_with_rest(
     """Return the mean of the guess (1, n) and of the best state at rest, by how well each explains the rows.
 
     Both are equally likely beforehand. At rest, the commands were zero. `usual` holds typical states (N, n)
-    and commands (N, m), `step` is the time between rows, and the rest is as for `most_probable`.
+    and commands (N, m), and `step` is the time between rows. For the others, see `most_probable`.
     """
     flows = model(*(torch.from_numpy(own).to(model.output_offset) for own in usual)).cpu().numpy()
     allowed, mean = _STILL * step * np.sqrt((flows**2).mean(0)) + 1e-300, usual[0].mean(0)
@@ -53,10 +53,10 @@ def weighed_with_rest(
         return surprise(given, x, mean, prior, size)
 
     rest, _ = most_probable(both, guess, mean, prior, size, 6)
-    any_rest, _ = most_probable(motion, rest, mean, prior, size, 6)
-    resting = cost(both, rest) - cost(motion, any_rest)
-    moving = cost(misses, guess) - cost(lambda states: states[..., :0], mean[None])
     # A model that never rests, or fails on the way there, has no such start.
     if not (abs(motion(rest)) < 1 / _STILL / 3).all():
         return guess
+    any_rest, _ = most_probable(motion, rest, mean, prior, size, 6)
+    resting = cost(both, rest) - cost(motion, any_rest)
+    moving = cost(misses, guess) - cost(lambda states: states[..., :0], mean[None])
     return guess + expit((moving - resting) / 2) * (rest - guess)

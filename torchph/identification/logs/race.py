@@ -153,12 +153,10 @@ class Race:
         return not white and self.spent < share * self.budget
 
     def _with_hopefuls(self, ranked: list[Contender], count: int) -> list[Contender]:
-        """Stages and sealed stores show their worth only once they have grown, so the best of them go on."""
+        """Stages and sealed stores show their worth only once they have grown, so they go on regardless."""
         staged = [c for c in ranked if len(set(c.start.library.shares)) > 1 and c.start.library.abstract]
         sealed, ample = [c for c in ranked if c.start.library.sealed is not None], self.budget > _AMPLE
-        hopeful = [
-            c for c in (*staged[:ample], *sealed[: 1 + ample]) if c.fit.error < 2 * ranked[0].fit.error
-        ]
+        hopeful = [c for c in (*staged[:ample], *sealed) if c.fit.error < 2 * ranked[0].fit.error]
         return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
     def finish(self, finalists: Sequence[Contender]) -> list[Contender]:
