@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
@@ -14,6 +15,8 @@ from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
 _EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree"}
+# A reading with this correlation to a state mostly shows that state.
+_SHOWN = 0.8
 
 
 def doubts(
@@ -55,6 +58,11 @@ def _one_pass(fit: Fit, model: PortHamiltonian) -> list[DataWarning]:
     from torchph.identification.logs.stores import store_in_step
 
     if (state := store_in_step(fit)) is None:
+        return []
+    # A state that only adds a slight drift to the readings does no such harm.
+    readings = np.concatenate([record.joined() for record in fit.residual.windows.records])
+    moving = readings[:, np.ptp(readings, axis=0) > 0]
+    if not (abs(np.corrcoef(fit.residual.states[:, state], moving.T)[0, 1:]) > _SHOWN).any():
         return []
     guess = ", and the model assumes none" if state == fit.assembly.library.sealed else ""
     message = (
