@@ -13,6 +13,8 @@ from torchph.compiled.loops import operations as op
 
 # Symbols, or numbers that become constants.
 Operand: TypeAlias = Any
+# A sum of more terms is taken in halves, which a processor works on side by side.
+_LONG_SUM = 24
 
 
 class Graph:
@@ -168,6 +170,9 @@ class Symbols:
         left, right = self.nodes, self.graph.symbols(other).nodes
         if left.shape[-1] != right.shape[0]:
             raise ValueError(f"Cannot multiply symbols shaped {left.shape} and {right.shape}.")
+        if len(right) > _LONG_SUM:
+            half, rest = len(right) // 2, Symbols(self.graph, right)
+            return self[..., :half] @ rest[:half] + self[..., half:] @ rest[half:]
         rows, columns = math.prod(left.shape[:-1]), math.prod(right.shape[1:])
         flat = left.reshape(rows, len(right)).copy(), right.reshape(len(right), columns).copy()
         out = self.graph.grown(graphs.product, (rows, columns), *flat)

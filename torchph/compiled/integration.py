@@ -65,11 +65,13 @@ def integrate(
     delay: ndarray | None = None,
     record: bool = False,
     most_steps: float = 1e9,
+    repeats: int = 1,
     pause: Callable[[], None] = lambda: None,
 ) -> Runs:
     """Run from the states `firsts` (W, n). With `record`, keep the steps, for their sensitivities.
 
     A run fails if it diverges, or if it would take more than `most_steps`. `pause` is called now and then.
+    `repeats` is how many such calls to expect with this model, which tells whether machine code pays.
     """
     t, knots, pieces, windows = schedule
     with _GROWING:
@@ -82,11 +84,14 @@ def integrate(
     room = (3 * len(t) + 64) * record
     rows = np.empty((len(t), width))
     steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
-    cost, machine, ahead = len(field.code) + 12 * n, native(tape), 0.0
+    cost, machine = len(field.code) + 12 * n, native(tape)
+    # A run that is recorded takes at least one step of six evaluations in each row.
+    least = 6 * len(t) * record
+    ahead = float(least * repeats)
     sloper: Native | None = None
     while True:
         before = int(place[runs.EFFORT])
-        effort = int(min(_OPERATIONS / cost, 6 * most_steps, max(_GLIMPSE, 3 * before))) + 1
+        effort = int(min(_OPERATIONS / cost, 6 * most_steps, max(_GLIMPSE, 3 * before, 3 * least))) + 1
         status = runs.advance(
             (*field, tape.steady, machine.address(ahead)),
             (*slopes, 0, sloper.address(ahead / _PER_SLOPES) if sloper else 0),
@@ -99,7 +104,7 @@ def integrate(
         if status in (runs.DONE, runs.STALLED) or place[runs.EFFORT] > 6 * most_steps:
             break
         pause()
-        ahead = _effort_ahead(windows, place)
+        ahead = _effort_ahead(windows, place) + least * (repeats - 1)
         if status == runs.NEEDS_SLOPES:
             with _GROWING:
                 slopes, sloper = model.field_slopes.bind(weights), native(model.field_slopes)

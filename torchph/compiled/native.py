@@ -21,7 +21,7 @@ from torchph.compiled.tape import Tape
 LONGEST = 5_000
 # The evaluations in which machine code saves as much time as it takes to make, whatever the tape's length:
 # first in haste, and then with LLVM's optimiser.
-_PAYS = (50_000, 1_000_000)
+_PAYS = (25_000, 400_000)
 # Exponentials are taken this many at a time.
 _WIDTH = 8
 _VECTOR = f"<{_WIDTH} x double>"

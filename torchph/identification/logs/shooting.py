@@ -26,6 +26,8 @@ from torchph.solvers.jacobian import Sensitivity
 _TOLERANCE = 2e-3
 # A model that needs more steps for each row than this is given up.
 _MOST_STEPS = 30
+# A model that is run once will be run about this often.
+_RUNS_PER_FIT = 8
 # The share of a row by which a delay is moved, for its column of the Jacobian.
 _NUDGE = 0.02
 # What counts as one unit of effort: operations of the integrator, and of the sensitivities.
@@ -163,7 +165,7 @@ class Shooting:
 
         for _ in range(iterations if error.shots is not None else 0):
             before, best = error, costs(error)
-            changes = [linear.refit() for linear in error._linearised(numbers, weights)]
+            changes = error._refits(numbers, weights)
             firsts = list(error.firsts)
             for share in (1.0, 0.3, 0.1):
                 moved = [own + share * change for own, change in zip(before.firsts, changes, strict=True)]
@@ -228,12 +230,22 @@ class Shooting:
     def blocks(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Iterator[tuple[Block, Tensor]]:
         assembly.set(vector)
         self.effort.add(_SCREENING)
-        for k, linear in enumerate(self._linearised(assembly.weights(vector), weights)):
-            yield linear.block(assembly, k)
+        for k in range(len(self.firsts)):
+            yield _RowByRow(self, k, assembly.weights(vector), weights.numpy()).block(assembly)
 
-    def _linearised(self, numbers: ndarray, weights: Tensor) -> Iterator["_RowByRow"]:
-        for batch, shot in zip(self.windows.batches, self.shots or (), strict=True):
-            yield _RowByRow(self, batch, shot, numbers, weights.numpy())
+    def _refits(self, numbers: ndarray, weights: Tensor) -> list[ndarray]:
+        """Return how each batch's first states would improve."""
+        _ = self.compiled.field_slopes, self.compiled.channel_slopes
+
+        @aside()
+        def refit(k: int) -> tuple[ndarray, float]:
+            linear = _RowByRow(self, k, numbers, weights.numpy())
+            return linear.refit(), linear.work
+
+        changes, work = zip(*self.workers.map(refit, range(len(self.firsts))), strict=True)
+        for own in work:
+            self.effort.add(own)
+        return list(changes)
 
     def _run(self, numbers: ndarray) -> "Shooting":
         pairs = zip(self.windows.batches, self.firsts, strict=True)
@@ -270,6 +282,7 @@ class Shooting:
             delay=delay,
             record=record,
             most_steps=_MOST_STEPS * len(schedule.t) + 1000,
+            repeats=_RUNS_PER_FIT,
             pause=self.workers.pause,
         )
         if runs.stopped is not None:
@@ -307,8 +320,9 @@ class Shooting:
 class _RowByRow:
     """One batch, linearised with one point between each two rows. That is rough, but cheap."""
 
-    def __init__(self, error: Shooting, batch: Batch, shot: Shot, numbers: ndarray, weights: ndarray) -> None:
-        self.error, self.batch, self.shot, self.numbers, self.weights = error, batch, shot, numbers, weights
+    def __init__(self, error: Shooting, k: int, numbers: ndarray, weights: ndarray) -> None:
+        batch, shot = error.windows.batches[k], (error.shots or ())[k]
+        self.error, self.k, self.batch, self.shot, self.numbers = error, k, batch, shot, numbers
         self.scale = error.compiled.assembly.library.scales.state.numpy()
         self.n = n = len(self.scale)
         self.transitions = Transitions(error.compiled.field_slopes, numbers, shot.runs.steps, n)
@@ -317,12 +331,13 @@ class _RowByRow:
         responses = np.zeros_like(self.C)
         self.transitions.add_responses(batch.opens[:, None, None] * np.diag(self.scale), self.C, responses)
         self.first_states = FirstStates(error.windows.filtered(batch, responses), batch.window, weights)
-        error.effort.add(len(shot.runs.steps.widths) * (0.3 + n * n / 20))
+        self.work = len(shot.runs.steps.widths) * (0.3 + n * n / 20)
 
     def refit(self) -> ndarray:
         return self.scale * self.first_states.eliminate(self.shot.values[..., None].copy())[..., 0]
 
-    def block(self, assembly: Assembly, k: int) -> tuple[Block, Tensor]:
+    def block(self, assembly: Assembly) -> tuple[Block, Tensor]:
+        self.error.effort.add(self.work)
         n, (points, widths, counts), rows = self.n, self.shot.runs.steps, self.shot.runs.rows
         # The mean of x and u since the row before, by Radau's own quadrature.
         sums = np.cumsum((points * RADAU[2, :, None]).sum(1) * widths[:, None], 0)
@@ -337,7 +352,7 @@ class _RowByRow:
         moving = np.zeros((len(rows), n, n + len(self.numbers)))
         moving[:, slopes.rows, slopes.columns] = slopes.tape.bind(self.numbers)(middles)
         jacobian = self.direct[..., n:-1].copy()
-        self.error._add_delays(k, self.numbers, self._through(moving[..., n:], jacobian))
+        self.error._add_delays(self.k, self.numbers, self._through(moving[..., n:], jacobian))
         self.first_states.eliminate(jacobian)
         residual = self.shot.values[..., None].copy()
         self.first_states.eliminate(residual)

@@ -15,6 +15,8 @@ from torchph.identification.logs.records import Record, stacked
 
 # Windows are worked on in batches of about this many rows, so that long logs need no more memory per step.
 _BATCH_ROWS = 2500
+# Up to this many rows, a second batch would cost more time than a second core saves.
+_LONE_ROWS = 800
 
 
 class Batch(NamedTuple):
@@ -59,7 +61,7 @@ class Windows:
             done += len(record)
         windows, batches = np.concatenate(table), []
         # An even number of batches keeps two cores busy.
-        number = windows[:, 0] * max(1, 2 * round(done / _BATCH_ROWS / 2 + 0.1)) // done
+        number = windows[:, 0] * max(1 + (done > _LONE_ROWS), 2 * round(done / _BATCH_ROWS / 2)) // done
         for own in np.split(windows, np.flatnonzero(np.diff(number)) + 1):
             rows = slice(own[0, 0], own[-1, 1])
             window = np.repeat(np.arange(len(own)), own[:, 1] - own[:, 0])
