@@ -1,5 +1,6 @@
 """Levenberg–Marquardt, for any problem that can give its normal equations."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
@@ -48,6 +49,8 @@ def minimise(
     Damping is relative to the diagonal of A, so the scale of each unknown does not matter.
     """
     history: list[float] = []
+    # More damping often leaves a step as it was. So once one has failed, only those within reach are tried.
+    reach = math.inf
     for _ in range(iterations):
         matrix, gradient = point.normal()
         diagonal = matrix.diagonal()
@@ -65,17 +68,25 @@ def minimise(
             factor, failed = torch.linalg.cholesky_ex(damped)
             if not failed:
                 step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+                if (length := float(step.norm())) > reach:
+                    damping, first = max(damping * max(3.0, length / reach), 1e-10), False
+                    continue
                 promised = float(step @ (damping * step - gradient))
+                if promised <= absolute and history and damping < 1e-4:
+                    return Descent(point, True, history, damping)
                 trial = point.moved(step * unit)
                 if trial.cost < point.cost:
                     break
                 if promised <= enough:
                     return Descent(point, True, history, damping)
+                # What the linear model misses grows with about the third power of the length.
+                missed = (trial.cost - point.cost) / promised + 1
+                reach = length * min(0.5, (2 * missed) ** (-1 / 3)) if missed < 500 else length / 10
             damping, growth, first = max(damping * growth, 1e-10), growth * 2, False
         gained = point.cost - trial.cost
         ratio = min(gained / max(promised, 1e-300), 1.0)
         damping = max(damping * max(0.1, 1 - (2 * ratio - 1) ** 3), 1e-15)
-        point = trial
+        point, reach = trial, reach * (1 if ratio < 0.5 else 3 if growth == 4 else 1.5)
         history.append(point.cost)
         if on_step is not None:
             on_step(point)

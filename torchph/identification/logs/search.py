@@ -49,7 +49,7 @@ _LONGEST_SWING = 25
 # If held-out rows multiply the linear model's error by this, one with fewer states may be the better rival.
 _OVERFITTED = 2.0
 # The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
-_BUDGET, _GIVEN_BUDGET = 2e7, 8e6
+_BUDGET, _GIVEN_BUDGET = 2e7, 6.5e6
 
 
 class LogFit(NamedTuple):
@@ -164,7 +164,7 @@ def _budget(problem: Problem, order: int | None, records: Sequence[Record]) -> f
 def _linear_rival(problem: Problem, starts: Starts, criteria: Sequence[Criterion]) -> Contender:
     for start in starts.rival:
         rival = Contender(problem, start)
-        rival.effort.allow(_GIVEN_BUDGET / 6)
+        rival.effort.allow(_BUDGET / 15)
         rival.begin(criteria[0])
         if rival.steps:
             all(map(rival.go_on, criteria[1:]))

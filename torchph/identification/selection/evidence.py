@@ -18,6 +18,10 @@ from torchph.solvers.levenberg import minimise
 
 # The relative change that a pinned scale is still allowed.
 _PINNED = 1e-3
+# The weights take this many steps between two updates of the hyperparameters.
+_ROUND = 5
+# A trial that has less than a round left does not make up more nats than this.
+_LAST_SPURT = 20.0
 
 
 class Readings(NamedTuple):
@@ -288,7 +292,9 @@ def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf) -> Fit | 
         return None
     last, damping = torch.inf, 1e-7
     while iterations > 0:
-        descent = minimise(fit, iterations=min(iterations, 5), tolerance=0.0, absolute=0.2, damping=damping)
+        descent = minimise(
+            fit, iterations=min(iterations, _ROUND), tolerance=0.0, absolute=0.2, damping=damping
+        )
         fit, damping = descent.point, max(descent.damping, 1e-12)
         iterations -= len(descent.history) + 1
         for _ in range(4):
@@ -301,7 +307,7 @@ def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf) -> Fit | 
         if (
             gained < 0.2
             or (descent.converged and len(descent.history) < 2)
-            or fit.score - 3 * gained > beat
+            or fit.score - min(3 * gained, _LAST_SPURT if iterations < _ROUND else torch.inf) > beat
             or damping > 1e7
         ):
             break
