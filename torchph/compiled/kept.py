@@ -53,24 +53,17 @@ class Contents:
         if not kind.__module__.startswith("torchph.") and kind not in _CONTAINERS:
             raise NotBuiltIn(f"{kind.__name__} is not built in")
         require_plain(module)
-        settings, tensors = self._settings, self.tensors
-        settings.append(kind)
-        for name, value in own.items():
-            if name in _NOT_LOWERED:
-                continue
-            if isinstance(value, Tensor):
-                settings.append(name)
-                tensors.append(value)
+        self._settings.append(kind)
+        values = own | module._parameters | module._buffers | module._modules
+        names = sorted(values.keys() - _NOT_LOWERED)
+        self._settings.append((names, list(module._modules)))
+        for value in map(values.__getitem__, names):
+            if isinstance(value, nn.Module):
+                self._visit(value)
+            elif isinstance(value, Tensor):
+                self._settings.append(Tensor)
+                self.tensors.append(value)
             elif callable(value):
                 raise NotBuiltIn(f"{kind.__name__} holds a function")
             else:
-                settings.append((name, repr(value)))
-        for name, tensor in (own["_parameters"] | own["_buffers"]).items():
-            if tensor is not None:
-                settings.append(name)
-                tensors.append(tensor)
-        for name, child in own["_modules"].items():
-            if child is not None and name not in _NOT_LOWERED:
-                settings.append((name,))
-                self._visit(child)
-        settings.append(None)
+                self._settings.append(repr(value))
