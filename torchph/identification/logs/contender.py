@@ -109,7 +109,8 @@ class Contender:
     def grow(self) -> bool:
         """Add a state if the evidence clearly asks for one, and return whether it did."""
         best, fit = self.fit, self.fit
-        if fit.assembly.library.n >= _MOST_GROWN:
+        # Each further lag beside a sealed store is one more that a warm-up could take for its level.
+        if fit.assembly.library.n >= _MOST_GROWN or fit.assembly.library.sealed is not None:
             return False
         for start in grown_starts(self.problem, fit, self.start.name):
             trial = (

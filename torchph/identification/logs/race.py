@@ -221,8 +221,8 @@ class Race:
         ]
 
     def _held_out(self, contenders: Sequence[Contender]) -> list[float]:
-        most = max(contender.fit.assembly.library.n for contender in contenders)
-        return self.problem.workers.map(lambda own: cross_validate(own.fit, most).error, contenders)
+        fits = [contender.fit for contender in contenders]
+        return self.problem.workers.map(lambda fit: cross_validate(fit, fits).error, fits)
 
     def _simple_terms(self, contender: Contender) -> None:
         contender.select(self._bends, _ROUNDS, _GAIN)

@@ -15,6 +15,7 @@ from torchph.compiled.loops.steps import RADAU
 from torchph.compiled.lowered import Slopes
 from torchph.compiled.sensitivities import FirstStates, Transitions, add_responses
 from torchph.identification.lazy import cached_property
+from torchph.identification.logs.first_flows import FirstFlows
 from torchph.identification.logs.windows import Batch, Windows
 from torchph.identification.selection.effort import Effort
 from torchph.identification.selection.evidence import Block, Moments, Readings
@@ -78,6 +79,7 @@ class _Refit:
     changes: list[ndarray] | None = None
     tries: int = 0
     information: float = 0.0
+    prior: tuple[Tensor, Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Shooting:
     tolerance: float = 2.0**-13
     compiled: Any = None
     shots: Sequence[Shot] | None = None
+    first_flows: FirstFlows | None = None
     _refit: _Refit = field(default_factory=_Refit)
 
     @cached_property
@@ -112,6 +115,14 @@ class Shooting:
     def first_state_cost(self) -> float:
         """The nats that one window's first state takes from the evidence, once the runs are linearised."""
         return self._refit.information
+
+    @property
+    def prior_cost(self) -> float:
+        return 0.0 if self.first_flows is None else float((self.first_flows.values**2).sum())
+
+    @property
+    def prior_rows(self) -> tuple[Tensor, Tensor] | None:
+        return self._refit.prior
 
     @property
     def values(self) -> ndarray:
@@ -224,6 +235,9 @@ class Shooting:
         )
         self.effort.add(sum(work))
         self._refit.information = sum(information) / len(information)
+        if self.first_flows is not None:
+            rows, values = self.first_flows.linearised(slopes, numbers, np.concatenate(self._refit.changes))
+            self._refit.prior = torch.from_numpy(rows), torch.from_numpy(values)
         gram, self._refit.tries = torch.from_numpy(sum(grams)), 0
         return gram[:, :-1, :-1], gram[:, :-1, -1]
 
@@ -253,7 +267,11 @@ class Shooting:
         shots = self.workers.map(lambda pair: self._shoot(*pair, numbers, delay), pairs)
         self.effort.add(sum(shot.runs.work for shot in shots) / _OPERATIONS)
         sound = all(shot.runs.stopped is None and abs(shot.values).max() < 1e50 for shot in shots)
-        return replace(self, shots=shots if sound else None, _refit=_Refit())
+        flows = None
+        if sound and (store := self.compiled.assembly.library.sealed) is not None:
+            rows = np.concatenate([shot.runs.rows for shot in shots])
+            flows = FirstFlows.of(self.compiled.model, numbers, rows, self.windows.opens, store)
+        return replace(self, shots=shots if sound else None, first_flows=flows, _refit=_Refit())
 
     def predict(self, schedule: Schedule, firsts: ndarray, numbers: ndarray) -> tuple[Runs, ndarray]:
         """Return other runs, and their channels (T, c). All of those are NaN if one run diverges."""

@@ -15,6 +15,7 @@ from torchph.identification.logs.linear.modal import Modal
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
 from torchph.identification.selection.evidence import Fit
+from torchph.identification.terms.shapes import Shape, ramps
 from torchph.identification.terms.term import Term
 
 # The store must explain this share of some reading's variance.
@@ -27,6 +28,8 @@ _SLOWEST, _GAIN, _MOST_LAGS = 0.15, 0.9, 3
 _TRENDS, _LOADED = np.sinh(np.linspace(-4, 4, 25)), 0.9
 # A state with this correlation to the time could stand for the time.
 _IN_STEP = 0.95
+# Where the sensor's bends start, in the store's range: those of the store alone, and those that may turn.
+_ENDS, _KNEES = (0.03, 0.97), (0.1, 0.9)
 _KNOTS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
 
 
@@ -156,11 +159,17 @@ def _best_lags(base: ndarray, lags: Sequence[ndarray], z: ndarray, order: int | 
 
 
 def _curved(start: Start) -> Start:
-    """Give each sensor a cubic in the store, and a bend near each of its ends."""
+    """Give each sensor a cubic in the store, and two bends near each of its ends.
+
+    A draw empties the near side of a store first, so one of them may turn toward the lags and the commands.
+    """
     shapes = start.library.sensed
     powers = [shape for degree in (2, 3) for shape in shapes.powers(degree, 1) if shape.states == (0,)]
-    ramps = [shape for shape in shapes.bends(0) if shape.detail[1]]
-    curve = [*powers, ramps[0], ramps[-1]]
+    least, most = float(shapes.least[0]), float(shapes.most[0])
+    every, along = tuple(range(shapes.n)), (1.0, *[0.0] * (shapes.n - 1))
+    # Of the ramps at two knots, the first and the last point outward.
+    curve = [*powers, *(Shape("bend", (0,), (*ramp, 1.0, ())) for ramp in ramps(least, most, _ENDS)[::3])]
+    curve += [Shape("bend", every, (*ramp, 1.0, along)) for ramp in ramps(least, most, _KNEES)[::3]]
     terms = [Term("sensor", row, 0, shape) for row in range(start.library.c) for shape in curve]
     # A prefilter plays the slow curve down, and would drop it before it is judged by plain errors.
     start.library.keep(terms)

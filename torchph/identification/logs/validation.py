@@ -19,7 +19,7 @@ from torchph.identification.selection.evidence import Fit
 from torchph.identification.workers import Workers
 from torchph.solvers.levenberg import minimise
 
-_FOLDS = 4
+_FOLDS, _SHORT_BLOCKS = 4, 6
 _ITERATIONS = 3
 # Which of a contender's fits are judged, counted from its last.
 _STEPS_BACK = (1, 2, 3, 5, 8)
@@ -73,11 +73,11 @@ def validated(
         contender, fit = pick
         steps = takewhile(lambda step: step is not fit, contender.steps)
         return Entry(
-            fit, cross_validate(fit, most), contender.start.name, [step.error for step in (*steps, fit)]
+            fit, cross_validate(fit, field), contender.start.name, [step.error for step in (*steps, fit)]
         )
 
     picks = [picked(contender) for contender in (rival, *finalists)]
-    most = max(fit.assembly.library.n for own in picks for _, fit in own)
+    field = [fit for own in picks for _, fit in own]
     lasts = workers.map(entry, [own[-1] for own in picks if own])
     # A fit is seldom better on rows that it has not seen than on those that it has.
     bar = min(last.held_out.error for last in lasts)
@@ -112,19 +112,19 @@ def _size(fit: Fit) -> float:
     return float(fit.spent.sum()) + 2 * fit.assembly.library.n + sum(term.nonlinear for term in fit.terms)
 
 
-def cross_validate(fit: Fit, states: int) -> HeldOut:
+def cross_validate(fit: Fit, field: Sequence[Fit]) -> HeldOut:
     """Hold out each block of rows in turn, refit the weights to the others, and run over that block.
 
     A slow drift, or a state that no warm-up shows, tells only in longer runs. So under inputs, each fold's
-    first run also goes on to the end of its window, and the larger error counts. `states` is the most that
-    any of the compared models has, which sets the length of the warm-up.
+    first run also goes on to the end of its window, and the larger error counts. The `field` holds all the
+    fits that are compared, which get the same blocks and warm-ups.
     """
     error: Shooting = fit.residual
     windows, x = error.windows, error.states
-    rows = len(x)
-    wanted = max(_WARM_UP // windows.records[0].factor, 3 * states)
+    rows, libraries = len(x), [own.assembly.library for own in field]
+    wanted = max(_WARM_UP // windows.records[0].factor, 3 * max(own.n for own in libraries))
     warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
-    blocks = _blocks(windows.records, warm_up)
+    blocks = _blocks(windows.records, warm_up, sealed=any(own.sealed is not None for own in libraries))
     whole = windows.spans
     noise = unfiltered(fit).errors.numpy().clip(fit.noise.floor)
     held, onward, driven = [], [], fit.assembly.library.m > 0
@@ -158,12 +158,17 @@ def cross_validate(fit: Fit, states: int) -> HeldOut:
     return HeldOut(np.maximum(errors, _typical(onward)) if onward else errors)
 
 
-def _blocks(records: Sequence[Record], warm_up: int) -> ndarray:
-    """Return each row's fold. Where the commands repeat, a fold holds one part of every repeat."""
+def _blocks(records: Sequence[Record], warm_up: int, *, sealed: bool) -> ndarray:
+    """Return each row's fold. Where the commands repeat, a fold holds one part of every repeat.
+
+    A long block would hide a whole range of a sealed store, and its error would be that of a guess at the
+    sensor's curve there. So each fold then gets several short ones.
+    """
     rows = sum(map(len, records))
     if len(records) == 1 and 2 * _FOLDS * warm_up <= (period := records[0].period) < 0.6 * rows:
         return (np.arange(rows) % period * _FOLDS // period).astype(int)
-    return np.arange(rows) * _FOLDS // rows
+    rounds = int(np.clip(rows // (3 * _FOLDS * warm_up), 1, _SHORT_BLOCKS)) if sealed else 1
+    return np.arange(rows) * _FOLDS * rounds // rows % _FOLDS
 
 
 def _typical(folds: Sequence[ndarray]) -> ndarray:

@@ -28,6 +28,7 @@ class DerivativeError:
     size: Tensor
     squares: Tensor
     effort: Effort
+    prior_cost, prior_rows = 0.0, None
 
     @classmethod
     def of(cls, samples: Samples, signals: Tensor, effort: Effort) -> "DerivativeError":

@@ -77,6 +77,14 @@ class Residual(Protocol):
         """The sum of squares of each channel. It is infinite if the model cannot be evaluated."""
 
     @property
+    def prior_cost(self) -> float:
+        """The cost of what it fits besides the weights, such as first states."""
+
+    @property
+    def prior_rows(self) -> tuple[Tensor, Tensor] | None:
+        """After `moments`, the Jacobian in the vector and the values of any terms of that cost."""
+
+    @property
     def effort(self) -> Effort:
         """Where its work is counted."""
 
@@ -141,7 +149,8 @@ class Fit:
 
     @cached_property
     def cost(self) -> float:
-        return float(self.residual.squares @ self.noise.weights.square() + self.prior @ self.vector.square())
+        own = self.residual.squares @ self.noise.weights.square() + self.prior @ self.vector.square()
+        return float(own) + self.residual.prior_cost
 
     @property
     def error(self) -> float:
@@ -169,6 +178,9 @@ class Fit:
         gradient = self.noise.weights.square() @ self.moments[1]
         extra = self.assembly.curvature(self.vector, gradient)
         matrix = self._information + extra.diag()
+        if (prior := self.residual.prior_rows) is not None:
+            rows, values = prior
+            matrix, gradient = matrix + rows.mT @ rows, gradient + values @ rows
         return (
             matrix + self.pins.mT @ self.pins if self.pinned else matrix,
             gradient + self.prior * self.vector,

@@ -44,10 +44,9 @@ def freed(assembly: Assembly, vector: Tensor, term: Term) -> Term | None:
         return None
     shape, share = assembly.shape(term, vector), library.shares[term.shape.states[0]]
     stage = tuple(i for i, own in enumerate(library.shares) if own == share)
+    stage = tuple(i for i in stage if i != library.sealed)
     if term.place == "H":
         stage = tuple(i for i in stage if i not in library.knowledge.angles)
-    else:
-        stage = tuple(i for i in stage if i != library.sealed)
     if (
         stage == shape.states
         or len(stage) > _MOST_STATES
@@ -60,7 +59,7 @@ def freed(assembly: Assembly, vector: Tensor, term: Term) -> Term | None:
 
 def _springs(assembly: Assembly, stage: tuple[int, ...]) -> Iterator[Term]:
     library, shapes = assembly.library, assembly.library.energies
-    plain = tuple(i for i in stage if i not in library.knowledge.angles)
+    plain = tuple(i for i in stage if i not in (*library.knowledge.angles, library.sealed))
     if "H" not in library.knowledge.known:
         for states, direction in _mixes(shapes.z, plain, abstract=library.abstract):
             yield from (Term("H", 0, 0, shape) for shape in shapes.springs(states, direction))

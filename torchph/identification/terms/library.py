@@ -151,11 +151,11 @@ class TermLibrary:
         return self.sealed is not None and (term.place == "map" or self.sealed in touched.get(term.place, ()))
 
     def strays(self, term: Term) -> bool:
-        """Whether the term ties other states to a power of a sealed store.
+        """Whether the term ties other states to a sealed store through H.
 
         A log sees such a store's range once, and just beyond it the tie would throw the others far off.
         """
-        return term.place == "H" and term.shape.kind == "power" and self.sealed in term.shape.states
+        return term.place == "H" and self.sealed in term.shape.states
 
     def permanent(self, term: Term) -> bool:
         """Whether the term cannot be dropped on its own. Only a log can show that a state stores nothing."""

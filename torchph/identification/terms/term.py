@@ -53,7 +53,7 @@ class Term(NamedTuple):
     @property
     def is_law(self) -> bool:
         """Whether it is one of a rig's usual elements: a spring, a loss, an actuator or a sensor."""
-        one_signal = self.place == "sensor" and len(self.shape.states) == 1
+        one_signal = self.place == "sensor" and (len(self.shape.states) == 1 or self.shape.kind == "bend")
         return one_signal or self.place in ("H", "resistor", "stage", "map", "curve", "delay")
 
     @property
