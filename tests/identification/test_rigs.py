@@ -249,3 +249,20 @@ def test_an_interrupt_stops_every_worker_and_the_progress_rises():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ph.identify(linear_log(OSCILLATOR, commands(0, 60)), **options)
+
+
+def run_down(seed, load, first=1.0):
+    """A cell from rest, whose curve is steep at both ends. A draw empties it near the surface first."""
+    u = load * (commands(seed, 600) - 1)
+    charge = first + linear_log(([1 / 160], [1, 0]), u).z[:, 0].numpy()
+    lag = linear_log(([1.0], [10.0, 1]), u).z[:, 0].numpy()
+    ends = 0.08 * np.exp((charge - 1) / 0.05) - 0.3 * np.exp(-(charge + 0.02 * u) / 0.1)
+    z = 3.4 + 0.6 * charge + ends + 0.03 * u + 0.04 * lag + np.random.default_rng(seed).normal(0, 1e-3, 600)
+    return ph.Trajectory(t=STEP * np.arange(600), u=u, z=z)[: int(np.argmax(np.r_[charge, 0] < 0.05))]
+
+
+def test_a_cell_that_was_run_down_once_is_predicted_at_another_pace_and_charge():
+    with pytest.warns(ph.DataWarning, match="assumes none"):
+        model = ph.identify(run_down(0, 1.0))
+    assert free_run_error(model, run_down(1, 1.5)) < 0.05
+    assert free_run_error(model, run_down(2, 0.6, first=0.7)) < 0.05

@@ -177,6 +177,7 @@ def _from_logs(
 ) -> PortHamiltonian:
     # Importing Numba takes a while, which a program that never gets here is spared.
     from torchph.identification.diagnostics.disagreement import disagreement
+    from torchph.identification.diagnostics.one_pass import one_pass
     from torchph.identification.logs.memory import memory_of
     from torchph.identification.logs.records import usual_step
     from torchph.identification.logs.search import fit_logs
@@ -205,6 +206,8 @@ def _from_logs(
         fit, _with_hidden(first.names, n - first.n_states), fit.residual.windows.hold, visited, x, u
     )
     said += doubts(fit, model, logs, visited, residuals, said)
+    if len(logs) == 1 and all(warning.cause != "too_little_data" for warning in said):
+        said += one_pass(fit, model)
     own = summary(fit, model, progress, residuals, said, hold_given=options["hold"] is not None)
     errors = {"model": found.held_out, "linear": found.linear}
     validation = {

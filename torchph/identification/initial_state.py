@@ -16,10 +16,9 @@ from torchph.identification.cleaning.logs import log_faults, without
 from torchph.identification.logs.first_states import most_probable, state_prior
 from torchph.identification.logs.memory import discounted, whitened
 from torchph.identification.logs.records import Record, after_delay, as_record
-from torchph.identification.rest import weighed_with_rest
+from torchph.identification.rest import trial_run, weighed_with_rest
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
-from torchph.simulation import simulate
 from torchph.simulation.typical import typical
 
 # A reading whose noise the model does not know is trusted to this share of its size.
@@ -135,10 +134,7 @@ def _checked(model: PortHamiltonian, log: Trajectory) -> Trajectory:
 
 def _misses(model: PortHamiltonian, log: Trajectory, record: Record, states: ndarray) -> ndarray:
     """Return the runs from states (..., n) less the readings, as (..., T, c). NaN is for a failed run."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            run = simulate(model, states, record.t, record.u if model.n_inputs else None)
-    except SimulationError:
+    if (run := trial_run(model, states, record.t, record.u if model.n_inputs else None)) is None:
         return np.full((*states.shape[:-1], *record.measured.shape), np.nan)
     signals = [run.x[..., : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z]
     return torch.cat([signal for signal in signals if signal is not None], -1).cpu().numpy() - record.measured

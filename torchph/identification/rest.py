@@ -10,6 +10,7 @@ import torch
 from numpy import ndarray
 from scipy.special import expit
 
+from torchph.data import Trajectory
 from torchph.errors import DataWarning, SimulationError
 from torchph.identification.logs.first_states import Misses, most_probable, surprise
 from torchph.model import PortHamiltonian
@@ -19,6 +20,15 @@ from torchph.simulation import simulate
 _STILL = 0.03
 # Its motion is judged between these rows, since a quick mode may have felt the first command already.
 _ROWS = np.array([0.0, 2.0, 3.0])
+
+
+def trial_run(model: PortHamiltonian, states: ndarray, t: ndarray, u: ndarray | None) -> Trajectory | None:
+    """Return the runs from guessed states, wherever they stray, or None if one fails."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return simulate(model, states, t, u)
+    except SimulationError:
+        return None
 
 
 def weighed_with_rest(
@@ -39,10 +49,7 @@ def weighed_with_rest(
     allowed, mean = _STILL * step * np.sqrt((flows**2).mean(0)) + 1e-300, usual[0].mean(0)
 
     def motion(states: ndarray) -> ndarray:
-        try:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
-                run = simulate(model, states, step * _ROWS, np.zeros((len(_ROWS), model.n_inputs)))
-        except SimulationError:
+        if (run := trial_run(model, states, step * _ROWS, np.zeros((len(_ROWS), model.n_inputs)))) is None:
             return np.full(states.shape, np.nan)
         return (run.x[..., 2, :] - run.x[..., 1, :]).cpu().numpy() / allowed
 

@@ -72,8 +72,6 @@ def minimise(
                     damping, first = max(damping * max(3.0, length / reach), 1e-10), False
                     continue
                 promised = float(step @ (damping * step - gradient))
-                if promised <= absolute and history and damping < 1e-4:
-                    return Descent(point, True, history, damping)
                 trial = point.moved(step * unit)
                 if trial.cost < point.cost:
                     break

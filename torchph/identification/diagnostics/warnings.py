@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
@@ -15,8 +14,6 @@ from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
 _EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree"}
-# A reading with this correlation to a state mostly shows that state.
-_SHOWN = 0.8
 
 
 def doubts(
@@ -48,26 +45,4 @@ def doubts(
         found += controller_with_memory(data, fit.error)
     if not causes & _EXPLAIN_A_POOR_FIT:
         found += list(not_passive(fit, model, data, x)) or misfit(residuals, model, knowledge)
-    if not isinstance(data, Samples) and len(data) == 1 and model.n_inputs:
-        found += _one_pass(fit, model)
     return found
-
-
-def _one_pass(fit: Fit, model: PortHamiltonian) -> list[DataWarning]:
-    # Importing Numba takes a while, which a fit to samples is spared.
-    from torchph.identification.logs.stores import store_in_step
-
-    if (state := store_in_step(fit)) is None:
-        return []
-    # A state that only adds a slight drift to the readings does no such harm.
-    readings = np.concatenate([record.joined() for record in fit.residual.windows.records])
-    moving = readings[:, np.ptp(readings, axis=0) > 0]
-    if not (abs(np.corrcoef(fit.residual.states[:, state], moving.T)[0, 1:]) > _SHOWN).any():
-        return []
-    guess = ", and the model assumes none" if state == fit.assembly.library.sealed else ""
-    message = (
-        f"The log crosses the range of {model.names.states[state]} only once, in step with the time. So a "
-        f"slow leak or drift cannot be told from a curve of that state{guess}. Runs at another pace may be "
-        "far off. Add a log at another mean input, or with a long rest."
-    )
-    return [DataWarning(message, "one_pass")]

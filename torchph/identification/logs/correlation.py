@@ -72,3 +72,9 @@ def period(commands: ndarray) -> float:
         return 0.0
     first = int(np.argmax(likeness > (_REPEATS + likeness.max()) / 2))
     return float(first + likeness[first : first + 1 + first // 4].argmax())
+
+
+def lagged(signals: ndarray, rows: float) -> ndarray:
+    """Return signals (T, ...) after a first-order lag of so many rows, from zero."""
+    kept = np.exp(-1 / rows)
+    return lfilter([0, 1 - kept], [1, -kept], signals, axis=0)

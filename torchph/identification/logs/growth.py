@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 
+from torchph.identification.logs.correlation import lagged
 from torchph.identification.logs.margins import covering
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.selection.evidence import Fit
@@ -65,7 +65,7 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
     n, rate, scales = old.n, pace / problem.step, old.scales
     assert old.layout is not None
     commands = (rows[:, n:] - rows[:, n:].mean(0)) / scales.input.numpy()
-    response = lfilter([0, 1 - np.exp(-pace)], [1, -np.exp(-pace)], commands.sum(1))
+    response = lagged(commands.sum(1), 1 / pace)
     drive = 1 / response.std() if response.std() > 0 else 0.0
     level = drive * float(((rows[:, n:].mean(0) - old.operating_point.numpy()) / scales.input.numpy()).sum())
 
@@ -98,7 +98,7 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> 
         if old.shares[i] == share or not old.abstract
     }
     new |= {Term("sensor", row, 1 + n): 0.0 for row in range(old.c)}
-    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items() if not library.leaks(term)}
+    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
     return Start(name, library, table, states, fit.residual.windows.hold)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.signal import lfilter
 
+from torchph.identification.logs.correlation import lagged
 from torchph.identification.logs.linear.modal import Modal
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
@@ -30,7 +30,8 @@ _TRENDS, _LOADED = np.sinh(np.linspace(-4, 4, 25)), 0.9
 _IN_STEP = 0.95
 # Where the sensor's bends start, in the store's range: those of the store alone, and those that may turn.
 _ENDS, _KNEES = (0.03, 0.97), (0.1, 0.9)
-_KNOTS = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
+# A regression's knots lie closer toward the ends of the store's range, where its curve bends most.
+_KNOTS = (1 - np.cos(np.pi * np.arange(1, 14) / 14)) / 2
 
 
 def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterator[Start]:
@@ -40,7 +41,7 @@ def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterato
     u, size = np.concatenate(inputs), problem.size.numpy()
     z = np.concatenate([record.joined(linear.grid.mean) for record in records]) / size
     times = np.geomspace(1, max(_SLOWEST * max(map(len, records)), 2), 12)
-    lags = [np.concatenate([_lagged(own, time) for own in inputs]) for time in times]
+    lags = [np.concatenate([lagged(own, time) for own in inputs]) for time in times]
     quick = np.hstack([u, *lags[::2]])
     charge, gains = _charge(problem, inputs, z, quick)
     shares = (charge @ z / len(z)) ** 2 / charge.var()
@@ -80,11 +81,6 @@ def store_in_step(fit: Fit) -> int | None:
     stores = {term.column for term in (*fit.terms, *library.fixed) if term.place == "bowl"}
     moving = (i for i in sorted(stores) if i >= library.n - library.hidden and np.ptp(x[:, i]) > 0)
     return next((i for i in moving if abs(np.corrcoef(np.arange(len(x)), x[:, i])[0, 1]) > _IN_STEP), None)
-
-
-def _lagged(u: ndarray, time: float) -> ndarray:
-    kept = np.exp(-1 / time)
-    return lfilter([0, 1 - kept], [1, -kept], u, axis=0)
 
 
 def _regressed(design: ndarray, z: ndarray) -> ndarray:
@@ -152,7 +148,8 @@ def _best_lags(base: ndarray, lags: Sequence[ndarray], z: ndarray, order: int | 
         more = one_more(chosen)
         for _ in range(2 * count):
             more = one_more(more[1:])
-        if not order and error(more) > _GAIN * error(chosen):
+        # Two neighbours stand for one lag between them, to which the fit will move either.
+        if not order and (error(more) > _GAIN * error(chosen) or 1 in np.diff(sorted(more))):
             break
         chosen = more
     return chosen

@@ -142,13 +142,15 @@ class TermLibrary:
 
     def leaks(self, term: Term) -> bool:
         """Whether the term would let a sealed store do anything but integrate the commands."""
+        if self.sealed is None:
+            return False
         touched: dict[str, tuple[int, ...]] = {
             "J": (term.row, term.column),
             "R": (term.row,),
             "resistor": term.shape.states,
         }
         touched["G"] = (term.row,) * term.nonlinear
-        return self.sealed is not None and (term.place == "map" or self.sealed in touched.get(term.place, ()))
+        return term.place == "map" or self.sealed in touched.get(term.place, ())
 
     def strays(self, term: Term) -> bool:
         """Whether the term ties other states to a sealed store through H.

@@ -1,0 +1,28 @@
+"""A single log that runs a store down, or fills it, in step with the time."""
+
+import numpy as np
+
+from torchph.errors import DataWarning
+from torchph.identification.logs.stores import store_in_step
+from torchph.identification.selection.evidence import Fit
+from torchph.model import PortHamiltonian
+
+# A reading with this correlation to a state mostly shows that state.
+_SHOWN = 0.8
+
+
+def one_pass(fit: Fit, model: PortHamiltonian) -> list[DataWarning]:
+    if not model.n_inputs or (state := store_in_step(fit)) is None:
+        return []
+    # A state that only adds a slight drift to the readings does no such harm.
+    readings = np.concatenate([record.joined() for record in fit.residual.windows.records])
+    moving = readings[:, np.ptp(readings, axis=0) > 0]
+    if not (abs(np.corrcoef(fit.residual.states[:, state], moving.T)[0, 1:]) > _SHOWN).any():
+        return []
+    guess = ", and the model assumes none" if state == fit.assembly.library.sealed else ""
+    message = (
+        f"The log crosses the range of {model.names.states[state]} only once, in step with the time. So a "
+        f"slow leak or drift cannot be told from a curve of that state{guess}. Runs at another pace may be "
+        "far off. Add a log at another mean input, or with a long rest."
+    )
+    return [DataWarning(message, "one_pass")]
