@@ -49,8 +49,6 @@ def minimise(
     Damping is relative to the diagonal of A, so the scale of each unknown does not matter.
     """
     history: list[float] = []
-    # More damping often leaves a step as it was. So once one has failed, only those within reach are tried.
-    reach = math.inf
     for _ in range(iterations):
         matrix, gradient = point.normal()
         diagonal = matrix.diagonal()
@@ -59,7 +57,8 @@ def minimise(
         unit = diagonal.clamp_min(1e-14 * float(diagonal.max()) + 1e-300).rsqrt()
         matrix, gradient = matrix * unit * unit[:, None], gradient * unit
         enough = absolute + tolerance * point.cost
-        growth, first = 4.0, True
+        # More damping often leaves a step as it was. So once one has failed, only shorter ones are tried.
+        growth, first, reach = 4.0, True, math.inf
         while True:
             if damping > 1e8:
                 return Descent(point, False, history, damping)
@@ -69,7 +68,7 @@ def minimise(
             if not failed:
                 step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
                 if (length := float(step.norm())) > reach:
-                    damping, first = max(damping * max(3.0, length / reach), 1e-10), False
+                    damping *= 3
                     continue
                 promised = float(step @ (damping * step - gradient))
                 trial = point.moved(step * unit)
@@ -77,14 +76,12 @@ def minimise(
                     break
                 if promised <= enough:
                     return Descent(point, True, history, damping)
-                # What the linear model misses grows with about the third power of the length.
-                missed = (trial.cost - point.cost) / promised + 1
-                reach = length * min(0.5, (2 * missed) ** (-1 / 3)) if missed < 500 else length / 10
+                reach = length / 2
             damping, growth, first = max(damping * growth, 1e-10), growth * 2, False
         gained = point.cost - trial.cost
         ratio = min(gained / max(promised, 1e-300), 1.0)
         damping = max(damping * max(0.1, 1 - (2 * ratio - 1) ** 3), 1e-15)
-        point, reach = trial, reach * (1 if ratio < 0.5 else 3 if growth == 4 else 1.5)
+        point = trial
         history.append(point.cost)
         if on_step is not None:
             on_step(point)

@@ -62,8 +62,15 @@ class Contender:
         return self.start.library.n > _MANY_STATES and self.start.library.abstract
 
     def begin(self, criterion: Criterion, *, prune: bool = True) -> None:
+        start = self.start
+        # Terms that were chosen on differences may throw a few windows too far off for any step to help.
+        if not start.library.hidden and any(term.nonlinear for term in start.table):
+            brief = self.problem.fit(
+                start, Criterion(max(criterion.length // 4, 3)), self.effort, iterations=5
+            )
+            start = start if brief is None else start._replace(table=brief.table())
         if (
-            fit := self.problem.fit(self.start, criterion, self.effort, iterations=12 if prune else 1)
+            fit := self.problem.fit(start, criterion, self.effort, iterations=12 if prune else 1)
         ) is not None:
             self._stepwise.iterations = max(affordable(fit, self._stepwise.iterations), 3)
             self.note(self._stepwise.prune(with_own_noise(fit)) if prune and not self.large else fit)

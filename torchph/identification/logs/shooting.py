@@ -146,7 +146,7 @@ class Shooting:
         firsts, refit = self.firsts, self._refit
         if step is not None and refit.changes is not None:
             # A step that comes after a failed one is shorter, and so is the first states' own move.
-            move, refit.tries = np.append(step.numpy(), 0.4**refit.tries), refit.tries + 1
+            move, refit.tries = np.append(step.numpy(), 0.25**refit.tries), refit.tries + 1
             firsts = [own + change @ move for own, change in zip(firsts, refit.changes, strict=True)]
         compiled = self.compiled
         if compiled is None or compiled.assembly is not assembly:

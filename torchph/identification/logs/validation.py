@@ -31,6 +31,8 @@ _TIE, _PER_WEIGHT = 1.02, 0.003
 DISPROVEN = 2.0
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
+# A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
+_LOST = 10.0
 
 
 class HeldOut(NamedTuple):
@@ -204,5 +206,5 @@ def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: nd
     )
     firsts, _ = most_probable(early, x[runs[:, 0]], x.mean(0), state_prior(x, fitted.n_measured), size, 4)
     rows, values = residual(runs, firsts)
-    misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=1e3).clip(-1e3, 1e3), np.nan)
+    misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=_LOST).clip(-_LOST, _LOST), np.nan)
     return [own[warm_up:] for own in np.split(misses, np.cumsum(runs[:-1, 1] - runs[:-1, 0]))]
