@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 from torchph.identification import workers
-from torchph.identification.logs import search, starts, stores
+from torchph.identification.logs import search, starts, stores, validation
 from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
@@ -266,3 +266,35 @@ def test_a_cell_that_was_run_down_once_is_predicted_at_another_pace_and_charge()
         model = ph.identify(run_down(0, 1.0))
     assert free_run_error(model, run_down(1, 1.5)) < 0.05
     assert free_run_error(model, run_down(2, 0.6, first=0.7)) < 0.05
+
+
+def test_one_lost_fold_does_not_outweigh_three_good_ones(monkeypatch):
+    predict = validation.Shooting.predict
+
+    def lost_at_first(self, schedule, *rest):
+        runs, channels = predict(self, schedule, *rest)
+        return runs, channels * (np.nan if schedule.t[0] == 0 else 1)
+
+    monkeypatch.setattr(validation.Shooting, "predict", lost_at_first)
+    log = linear_log(OSCILLATOR, commands(0), noise=0.003)
+    held_out = ph.identify(log, hidden=2).summary.validation["model"]["z1"]
+    # The geometric mean over the folds, one of which counts as ten spreads.
+    assert (10 * 0.003**3) ** 0.25 < held_out / log.z.std().item() < (10 * 0.02**3) ** 0.25
+
+
+def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(monkeypatch):
+    seen = []
+
+    def validated(rival, finalists, *rest, **options):
+        seen.extend(own.fit for own in finalists)
+        for own in finalists:
+            own.steps.append(own.fit.rejudged())
+        monkeypatch.setattr(validation, "has_idle_state", lambda fit: any(fit is c.fit for c in finalists))
+        linear, others = validation.validated(rival, finalists, *rest, **options)
+        assert others and any(entry.fit is fit for entry in others for fit in seen)
+        return linear, others
+
+    monkeypatch.setattr(search, "validated", validated)
+    monkeypatch.setattr(search, "_OVERFITTED", np.inf)
+    ph.identify(linear_log(OSCILLATOR, commands(0), curve=np.tanh, noise=0.01))
+    assert seen

@@ -13,7 +13,6 @@ from torchph.errors import FitError
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.correlation import period
 from torchph.identification.logs.decimation import decimated, pace
-from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.margins import with_margins
 from torchph.identification.logs.problem import (
     LONGEST_WINDOW,
@@ -87,11 +86,11 @@ def fit_logs(
     finalists = race.run(starts, rival, progress)
 
     progress.begin("Comparing held-out runs", 0.92)
-    linear, others = validated(rival, finalists, workers)
+    linear, others = validated(rival, finalists, workers, idle=order is not None)
     if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
         for simpler in race.linear_fits(rival.fit.assembly.library.n - 1):
             linear += validated(simpler, [], workers)[0]
-    best = choose(linear, [entry for entry in others if order or not has_idle_state(entry.fit)])
+    best = choose(linear, others)
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])
     best = _on_whole_log(best, baseline, problem, records, criteria, progress)

@@ -11,6 +11,7 @@ from numpy import ndarray
 from torchph.identification.logs.cliffs import PRICE, reach
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.first_states import most_probable, state_prior
+from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import Criterion, affordable, criterion_of, refit, unfiltered
 from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
@@ -55,15 +56,19 @@ class Entry(NamedTuple):
 
 
 def validated(
-    rival: Contender, finalists: Sequence[Contender], workers: Workers
+    rival: Contender, finalists: Sequence[Contender], workers: Workers, *, idle: bool = True
 ) -> tuple[list[Entry], list[Entry]]:
-    """Return the linear rival's fits and the finalists' last ones, all judged on runs of one length."""
+    """Return the linear rival's fits and the finalists' last ones, all judged on runs of one length.
+
+    Unless they may be `idle`, fits with a state that never moves are passed over for earlier ones.
+    """
     length = max(criterion_of(contender.fit).length for contender in finalists or [rival])
 
     def picked(contender: Contender) -> list[tuple[Contender, Fit]]:
         own = [fit for fit in contender.steps if criterion_of(fit).length == length]
         if not own and contender is rival:
             own = [refit(rival.fit, criterion=Criterion(length)) or rival.fit]
+        own = [fit for fit in own if idle or contender is rival or not has_idle_state(fit)]
         by_size = {
             (criterion_of(fit), fit.assembly.library.n, sum(term.nonlinear for term in fit.terms)): fit
             for fit in own
