@@ -298,3 +298,12 @@ def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(
     monkeypatch.setattr(search, "_OVERFITTED", np.inf)
     ph.identify(linear_log(OSCILLATOR, commands(0), curve=np.tanh, noise=0.01))
     assert seen
+
+
+@pytest.mark.parametrize(("bend", "kept"), [(0.006, False), (0.1, True)])
+def test_a_short_log_keeps_only_a_curve_that_clearly_shows(bend, kept):
+    log = linear_log(OSCILLATOR, commands(0, 180), curve=lambda s: s + bend * s**2 / s.std(), noise=0.01)
+    model = ph.identify(log)
+    with torch.no_grad():
+        z = model.reading(torch.tensor([[-0.5], [0.0], [0.5]]).double().expand(3, 2), log.u[:3] * 0)
+    assert (z.diff(n=2, dim=0).abs().item() > 1e-9) == kept

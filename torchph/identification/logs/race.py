@@ -11,7 +11,7 @@ from torchph.identification.logs.contender import Contender, score
 from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import Criterion, Problem
 from torchph.identification.logs.starts import Starts
-from torchph.identification.logs.validation import DISPROVEN, cross_validate
+from torchph.identification.logs.validation import DISPROVEN, SHORT_LOG, cross_validate
 from torchph.identification.progress import Progress
 from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 
@@ -33,8 +33,6 @@ _AMPLE = 4e7
 _GAIN, _FINE_GAIN, _ROUNDS = 0.02, 0.005, 20
 # A residual that looks white hides a smooth law only among this many readings.
 _KERNEL_READINGS = 5000
-# Unless it is asked for, an input map has to prove itself on held-out rows, which takes this many in all.
-_MAP_ROWS = 200
 
 
 @dataclass
@@ -50,7 +48,8 @@ class Race:
 
     def __post_init__(self) -> None:
         problem = self.problem
-        mapped = problem.rows >= _MAP_ROWS if problem.input_map is None else problem.input_map
+        # Unless it is asked for, an input map has to prove itself on held-out rows.
+        mapped = problem.rows >= SHORT_LOG if problem.input_map is None else problem.input_map
         loads = mapped or (problem.input_map is None and problem.n_sensors > 0)
         self._all = Scope(KERNELS, mapped, problem.knowledge.with_y, loads=loads)
         self._bends = replace(self._all, rung=BENDS)

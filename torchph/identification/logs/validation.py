@@ -30,6 +30,9 @@ _HOPE = 1.1
 _TIE, _PER_WEIGHT = 1.02, 0.003
 # However probable, a model is disproven if its held-out error is this many times another's.
 DISPROVEN = 2.0
+# In fewer rows, the best of many laws does well on held-out ones by chance, since it was chosen on them too.
+# A nonlinear model must then leave less than this share of the linear fits' error.
+SHORT_LOG, _CLEARLY = 200, 0.7
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 # A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
@@ -98,10 +101,13 @@ def validated(
 def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     """Return the entry that predicts best for its size. It is never one that a linear entry beats."""
     bar = min(entry.held_out.error for entry in linear)
+    if len(linear[0].fit.residual.windows.measured) < SHORT_LOG:
+        clearly = _CLEARLY * min(unfiltered(entry.fit).error for entry in linear)
+        others = [own for own in others if not _nonlinear(own.fit) or unfiltered(own.fit).error < clearly]
     allowed = [entry for entry in (*linear, *others) if entry.held_out.error <= _TIE * bar]
 
     def cost(entry: Entry) -> float:
-        cliff = any(term.nonlinear for term in entry.fit.terms) and reach(entry.fit) > 1
+        cliff = _nonlinear(entry.fit) and reach(entry.fit) > 1
         return entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)) * (PRICE if cliff else 1)
 
     best = min(allowed, key=cost)
@@ -112,6 +118,10 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     seen, unseen = _HOPE * unfiltered(best.fit).error, DISPROVEN * best.held_out.error
     equals = [own for own in sealed if unfiltered(own.fit).error <= seen and own.held_out.error <= unseen]
     return min(equals, key=cost, default=best)
+
+
+def _nonlinear(fit: Fit) -> bool:
+    return any(term.nonlinear for term in fit.terms)
 
 
 def _size(fit: Fit) -> float:
