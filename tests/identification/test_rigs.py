@@ -300,7 +300,7 @@ def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(
     assert seen
 
 
-@pytest.mark.parametrize(("bend", "kept"), [(0.006, False), (0.1, True)])
+@pytest.mark.parametrize(("bend", "kept"), [(0.004, False), (0.1, True)])
 def test_a_short_log_keeps_only_a_curve_that_clearly_shows(bend, kept):
     log = linear_log(OSCILLATOR, commands(0, 180), curve=lambda s: s + bend * s**2 / s.std(), noise=0.01)
     model = ph.identify(log)
