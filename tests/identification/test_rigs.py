@@ -167,9 +167,10 @@ def test_only_a_true_integral_of_the_commands_starts_as_a_sealed_store(monkeypat
         ph.identify(log)
 
 
-def test_a_start_whose_numbers_break_down_does_not_end_the_search(monkeypatch):
+@pytest.mark.parametrize("error", [torch.linalg.LinAlgError, ZeroDivisionError])
+def test_a_start_whose_numbers_break_down_does_not_end_the_search(monkeypatch, error):
     def broken(*_):
-        raise torch.linalg.LinAlgError
+        raise error
 
     monkeypatch.setattr(screening.Screening, "moves", broken)
     model = ph.identify(linear_log(OSCILLATOR, commands(0), noise=0.01))

@@ -141,7 +141,7 @@ class Race:
         """Take all through a stage. One whose numbers break down keeps the fits that it had."""
 
         def guarded(contender: Contender) -> None:
-            with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError):
+            with suppress(ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
                 stage(contender)
 
         self.problem.workers.map(guarded, contenders)

@@ -113,7 +113,9 @@ def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     best = min(allowed, key=cost)
     # Held-out rows do not show the harm of a leak that is slower than the log, so it must fit better.
     sealed = [entry for entry in allowed if entry.fit.assembly.library.sealed is not None]
-    if not sealed or best.fit.assembly.library.sealed is not None or store_in_step(best.fit) is None:
+    if best.fit.assembly.library.sealed is not None or all(
+        store_in_step(own.fit) is None for own in (best, *sealed)
+    ):
         return best
     seen, unseen = _HOPE * unfiltered(best.fit).error, DISPROVEN * best.held_out.error
     equals = [own for own in sealed if unfiltered(own.fit).error <= seen and own.held_out.error <= unseen]

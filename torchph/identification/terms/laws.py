@@ -90,7 +90,7 @@ def _lossy(assembly: Assembly, states: tuple[int, ...]) -> bool:
 def _losses(states: tuple[int, ...], direction: Tensor, effort: Tensor, *, every: bool) -> list[Shape]:
     signal = effort @ direction
     size = float(signal.square().mean().sqrt())
-    if not size > 0:
+    if not 0 < size < torch.inf:
         return []
     least, most, along = (
         float(signal.min()) / size,
