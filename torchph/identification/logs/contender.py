@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 from torchph.identification.logs.cliffs import opens_cliff
-from torchph.identification.logs.growth import grown_starts, only_drifts
+from torchph.identification.logs.growth import grown_starts, has_idle_state, only_drifts
 from torchph.identification.logs.margins import with_margins
 from torchph.identification.logs.problem import (
     Criterion,
@@ -35,6 +36,10 @@ def score(fit: Fit, effective: float) -> float:
     return round(alike.score + fit.residual.first_state_cost, 2)
 
 
+def _stepwise(effort: Effort, *, spare: int, iterations: int) -> Stepwise:
+    return Stepwise(effort, 4, spare, iterations, thorough=False, varied=True, refuses=opens_cliff)
+
+
 @dataclass(eq=False)
 class Contender:
     """`steps` holds each accepted fit in turn. It is empty if the start could not be run."""
@@ -48,9 +53,7 @@ class Contender:
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
-        self._stepwise = Stepwise(
-            self.effort, trials=4, spare=1, iterations=8, thorough=False, varied=True, refuses=opens_cliff
-        )
+        self._stepwise = _stepwise(self.effort, spare=1, iterations=8)
 
     @property
     def fit(self) -> Fit:
@@ -60,6 +63,25 @@ class Contender:
     def large(self) -> bool:
         """Whether it has too many states for a search among them."""
         return self.start.library.n > _MANY_STATES and self.start.library.abstract
+
+    def may_keep(self, fit: Fit) -> bool:
+        """A state that never moves is kept only to make up an order that the user gave."""
+        return self.problem.order is not None or not has_idle_state(fit)
+
+    def up_to(self, fit: Fit) -> list[Fit]:
+        return [*takewhile(lambda step: step is not fit, self.steps), fit]
+
+    def resumed(self, fit: Fit) -> "Contender":
+        """Return a search from one of its fits that forgets which trials failed, and gives up later."""
+        other = Contender(self.problem, self.start, self.up_to(fit), self._least_effective)
+        other.effort = self.effort
+        other._stepwise = _stepwise(self.effort, spare=8, iterations=max(affordable(fit, 15), 3))
+        return other
+
+    def converge(self) -> None:
+        """A trial has only enough iterations to show that it is better."""
+        if (fit := settle(self.fit, iterations=affordable(self.fit, 30))) and fit.error < self.fit.error:
+            self.note(fit)
 
     def begin(self, criterion: Criterion, *, prune: bool = True) -> None:
         start = self.start

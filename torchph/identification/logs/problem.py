@@ -58,7 +58,7 @@ class Problem:
         size: The spread of each channel.
         step: The usual time between rows.
         pace: The radians per row of the fastest channel.
-        hold, input_map, delay: As the user gave them, or None.
+        order, hold, input_map, delay: As the user gave them, or None.
     """
 
     records: Sequence[Record]
@@ -68,6 +68,7 @@ class Problem:
     size: Tensor
     step: float
     pace: float
+    order: int | None
     hold: str | None
     input_map: bool | None
     delay: ndarray | None

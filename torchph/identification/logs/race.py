@@ -8,10 +8,9 @@ import numpy as np
 import torch
 
 from torchph.identification.logs.contender import Contender, score
-from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import Criterion, Problem
 from torchph.identification.logs.starts import Starts
-from torchph.identification.logs.validation import DISPROVEN, SHORT_LOG, cross_validate
+from torchph.identification.logs.validation import DISPROVEN, SHORT_LOG, Entry, cross_validate, judged
 from torchph.identification.progress import Progress
 from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 
@@ -19,6 +18,8 @@ from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 _OPENING, _HEATS = 0.35, 0.2
 # While under this share of the budget is spent, those who missed the final get their turn too.
 _SPARE = 0.75
+# The further share that the winner gets at the end, as does one whose held-out error is within this factor.
+_ENCORE, _CLOSE = 0.2, 1.25
 # How many starts are opened at a time, how many go on, and how many reach the final.
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A residual with this share of independent rows is noise, and no other start can do much better.
@@ -42,8 +43,6 @@ class Race:
     problem: Problem
     criteria: Sequence[Criterion]
     budget: float
-    # Whether a finalist may gain states.
-    grows: bool
     entrants: list[Contender] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -79,7 +78,7 @@ class Race:
     def linear_fits(self, most: int) -> list[Contender]:
         """Return the best linear start of each order up to this one, taken through all the criteria."""
         firsts = [Contender(self.problem, own.start, own.steps[:1]) for own in self.entrants if own.steps]
-        ranked = _ranked([own for own in firsts if not any(term.nonlinear for term in own.fit.terms)])
+        ranked = _ranked([own for own in firsts if not own.fit.nonlinear])
         leaders = {own.fit.assembly.library.n: own for own in reversed(ranked)}
         return [own for n, own in leaders.items() if n <= most and all(map(own.go_on, self.criteria[1:]))]
 
@@ -110,7 +109,7 @@ class Race:
     def semifinal(self) -> list[Contender]:
         """Give the best starts, and the best of each order, more simple terms. Return them, best first."""
         ranked = _ranked(self.entrants)
-        ranked = [own for own in ranked if not (self.grows and has_idle_state(own.fit))] or ranked
+        ranked = [own for own in ranked if own.may_keep(own.fit)] or ranked
         if len(ranked) <= 1:
             return ranked
         leaders = {contender.fit.assembly.library.n: contender for contender in reversed(ranked)}.values()
@@ -164,6 +163,7 @@ class Race:
             max(self.budget - self.spent, 0.3 * self.budget) / max(len(finalists), 1),
             len(self.criteria),
         )
+        grows = self.problem.order is None
         ends = {contender: contender.effort.spent + each for contender in finalists}
 
         def allow(contender: Contender, k: int) -> None:
@@ -182,7 +182,7 @@ class Race:
             allow(contender, 0)
             contender.rewire()
             self._simple_terms(contender)
-            while self.grows and (before := contender.fit).noise.effective < _WHITE and contender.grow():
+            while grows and (before := contender.fit).noise.effective < _WHITE and contender.grow():
                 leap = contender.fit.error < _LEAP * before.error
                 reward(contender, leap)
                 contender.select(self._bends, _ROUNDS, _GAIN)
@@ -204,6 +204,33 @@ class Race:
         finalists = self._within_reach(finalists)
         self._each(polish, finalists)
         return finalists
+
+    def refined(self, best: Entry, entries: Sequence[Entry]) -> list[Entry]:
+        """Search on from the winner and the runner-up, more patiently than all could be afforded."""
+        close = [
+            entry
+            for entry in entries
+            if entry.contender in self.entrants
+            and entry.contender is not best.contender
+            and entry.cost < _CLOSE * best.cost
+        ]
+        leaders = [best, *sorted(close, key=lambda entry: entry.cost)[:1]]
+        if best.contender not in self.entrants or best.fit.noise.effective > _WHITE:
+            return []
+
+        def refine(contender: Contender) -> None:
+            contender.effort.allow(_ENCORE * self.budget, _ENCORE * self.budget / 4)
+            contender.converge()
+            self._fine_terms(contender)
+            contender.converge()
+
+        self._each(refine, resumed := [entry.contender.resumed(entry.fit) for entry in leaders])
+        changed = [
+            (own, own.fit)
+            for own, entry in zip(resumed, leaders, strict=True)
+            if own.fit.error < (1 - _FINE_GAIN) * entry.fit.error and own.may_keep(own.fit)
+        ]
+        return judged(changed, [entry.fit for entry in entries], self.problem.workers)
 
     def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:
         """Leave out any that another beats clearly, both on the fitted rows and on held-out ones."""

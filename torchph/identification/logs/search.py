@@ -49,6 +49,8 @@ _LONGEST_SWING = 25
 _OVERFITTED = 2.0
 # The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
 _BUDGET, _GIVEN_BUDGET = 2e7, 7e6
+# The effort for the linear model's terms.
+_RIVAL_BUDGET = 1.3e6
 
 
 class LogFit(NamedTuple):
@@ -72,8 +74,8 @@ def fit_logs(
     """Return the fit of a model with `order` states, or with as many as the logs show."""
     progress.begin("Finding the best linear model", 0.1)
     records = _records(logs, knowledge, progress, order)
-    problem = _problem(records, logs[0], knowledge, workers, given)
-    starts = find_starts(problem, records, order)
+    problem = _problem(records, logs[0], knowledge, workers, {"order": order, **given})
+    starts = find_starts(problem, records)
     delay = starts.wiring.delay.max(initial=0) * problem.step
     problem, records = (
         replace(problem, records=after_delay(problem.records, delay)),
@@ -82,19 +84,20 @@ def fit_logs(
     criteria = _criteria(problem, starts, hidden=order != problem.n_measured)
     rival = _linear_rival(problem, starts, criteria)
 
-    race = Race(problem, criteria, _budget(problem, order, records), grows=order is None)
+    race = Race(problem, criteria, _budget(problem, records))
     finalists = race.run(starts, rival, progress)
 
     progress.begin("Comparing held-out runs", 0.92)
-    linear, others = validated(rival, finalists, workers, idle=order is not None)
+    linear, others = validated(rival, finalists, workers)
     if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
         for simpler in race.linear_fits(rival.fit.assembly.library.n - 1):
             linear += validated(simpler, [], workers)[0]
-    best = choose(linear, others)
+    if order is None:
+        others += race.refined(choose(linear, others), [*linear, *others])
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])
-    best = _on_whole_log(best, baseline, problem, records, criteria, progress)
-    return LogFit(unfiltered(best.fit), best.held_out, baseline.held_out, starts.orders)
+    best, fit = _on_whole_log(choose(linear, others), baseline, problem, records, criteria, progress)
+    return LogFit(unfiltered(fit), best.held_out, baseline.held_out, starts.orders)
 
 
 def _records(
@@ -153,9 +156,9 @@ def _criteria(problem: Problem, starts: Starts, *, hidden: bool) -> list[Criteri
     ]
 
 
-def _budget(problem: Problem, order: int | None, records: Sequence[Record]) -> float:
+def _budget(problem: Problem, records: Sequence[Record]) -> float:
     rows = sum(map(len, records)) * records[0].factor
-    if order is None:
+    if (order := problem.order) is None:
         return _BUDGET * min(max(problem.rows / 2000, (rows / 2000) ** 0.4, 0.6), 4)
     return _GIVEN_BUDGET * max(problem.rows / 2000, 1) ** 0.5 * max(order / 2, 1) ** 1.5
 
@@ -163,7 +166,7 @@ def _budget(problem: Problem, order: int | None, records: Sequence[Record]) -> f
 def _linear_rival(problem: Problem, starts: Starts, criteria: Sequence[Criterion]) -> Contender:
     for start in starts.rival:
         rival = Contender(problem, start)
-        rival.effort.allow(_BUDGET / 15)
+        rival.effort.allow(_RIVAL_BUDGET)
         rival.begin(criteria[0])
         if rival.steps:
             all(map(rival.go_on, criteria[1:]))
@@ -178,8 +181,9 @@ def _on_whole_log(
     records: Sequence[Record],
     criteria: Sequence[Criterion],
     progress: Progress,
-) -> Entry:
-    """Return the best model fitted to all the rows, or the linear one if its runs over them are better."""
+) -> tuple[Entry, Fit]:
+    """Return the best entry and its fit to all the rows, or the linear one if that fits them better."""
+    fit: Fit | None = None
     if sum(map(len, records)) > problem.rows:
         whole = excerpt(records, _MOST_STATES // best.fit.assembly.library.n)
         length = criterion_of(best.fit).length
@@ -192,13 +196,14 @@ def _on_whole_log(
             if rival is not None and (fit is None or unfiltered(rival).error < unfiltered(fit).error):
                 best, fit = linear, rival
         fit = with_margins(fit or best.fit)
-        best = best._replace(fit=fit, history=[*best.history, unfiltered(fit).error])
-    runs = sum(map(len, best.fit.residual.firsts))
-    progress.history += best.history
+    progress.history += [step.error for step in best.contender.up_to(best.fit)]
+    progress.history += [unfiltered(fit).error] if fit else []
+    fit = fit or best.fit
+    runs = sum(map(len, fit.residual.firsts))
     progress.choices.append(
         f"The fit minimises the error of {runs} simulated run(s), on average "
-        f"{problem.step * len(best.fit.residual.windows.measured) / runs:.3g} time units long"
-        + (", with slow errors played down" if criterion_of(best.fit).prefilter else "")
-        + f". It started from {best.name}, and was chosen by free runs on held-out rows."
+        f"{problem.step * len(fit.residual.windows.measured) / runs:.3g} time units long"
+        + (", with slow errors played down" if criterion_of(fit).prefilter else "")
+        + f". It started from {best.contender.start.name}, and was chosen by free runs on held-out rows."
     )
-    return best
+    return best, fit

@@ -34,9 +34,10 @@ class Starts(NamedTuple):
     prefilter: Prefilter | None = None
 
 
-def find_starts(problem: Problem, whole: Sequence[Record], order: int | None) -> Starts:
-    """Return the starts for a model of this many states, or of as many as the `whole` log shows."""
+def find_starts(problem: Problem, whole: Sequence[Record]) -> Starts:
+    """Return the starts for a model of the given order, or of as many as the `whole` log shows."""
     k, knowledge, channels = problem.n_measured, problem.knowledge, len(problem.size)
+    order = problem.order
     if order == k and not problem.n_inputs:
         nothing = np.zeros((channels, 0), bool)
         wiring = Wiring(problem.hold or "zero", np.zeros(0), nothing[0], nothing, np.zeros(channels))
@@ -45,7 +46,7 @@ def find_starts(problem: Problem, whole: Sequence[Record], order: int | None) ->
 
     abstract = not k and not knowledge.with_y and not knowledge.fixes_structure
     best, models, leading, orders, prefilter = linear_models(
-        problem, whole, order, None if abstract else max(_DENSE_ORDER, k + 2)
+        problem, whole, None if abstract else max(_DENSE_ORDER, k + 2)
     )
     physical = [start for model in models for start in _made(partial(_physical, problem, model))]
     if not abstract:
@@ -56,7 +57,7 @@ def find_starts(problem: Problem, whole: Sequence[Record], order: int | None) ->
         for model in dict.fromkeys([leading, *[m for m in models if m.order > 1][:2]])
     ]
     if problem.n_inputs and (order or 0) <= PATTERN_ORDER:
-        physical[:0] = _made(partial(sealed_starts, problem, best, order))
+        physical[:0] = _made(partial(sealed_starts, problem, best))
     splittable = leading.order > 2 and len(leading.paired) <= _SPLIT_BLOCKS and problem.n_inputs
     staged = [modal_start(problem, leading, split) for split in splits(leading)] if splittable else []
     return Starts([modal_start(problem, best)], physical, modal, staged, orders, leading.wiring, prefilter)

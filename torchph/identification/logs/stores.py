@@ -34,7 +34,7 @@ _ENDS, _KNEES = (0.03, 0.97), (0.1, 0.9)
 _KNOTS = (1 - np.cos(np.pi * np.arange(1, 14) / 14)) / 2
 
 
-def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterator[Start]:
+def sealed_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
     """Yield a sealed store with a curved sensor and a few lags, if that fits as well as the linear model."""
     records, wiring, point = problem.records, linear.wiring, operating_point(problem)
     inputs = [record.arrived(wiring.hold, wiring.delay * problem.step) - point for record in records]
@@ -50,7 +50,7 @@ def sealed_starts(problem: Problem, linear: Modal, order: int | None) -> Iterato
     curve = _spline(charge)
     base = np.c_[u, curve]
     # A resistance that changes with the store would hide a lag.
-    chosen = _best_lags(np.hstack([base, *(own[:, None] * u for own in curve.T[1:])]), lags, z, order)
+    chosen = _best_lags(np.hstack([base, *(own[:, None] * u for own in curve.T[1:])]), lags, z, problem.order)
     design = np.hstack([*(lags[k] for k in chosen), base])
     weights = _regressed(design, z)
     if not (z - design @ weights).std() < _SLACK * linear.unfiltered.error:

@@ -1,17 +1,17 @@
 """Cross-validation by free runs, made as a user would make them: from a short warm-up, over unseen rows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import takewhile
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from torchph.identification.lazy import cached_property
 from torchph.identification.logs.cliffs import PRICE, reach
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.first_states import most_probable, state_prior
-from torchph.identification.logs.growth import has_idle_state
 from torchph.identification.logs.problem import Criterion, affordable, criterion_of, refit, unfiltered
 from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
@@ -49,86 +49,78 @@ class HeldOut(NamedTuple):
         return float(self.errors.mean())
 
 
-class Entry(NamedTuple):
-    """A fit, how it does on held-out rows, the name of its start, and the error after each step to it."""
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One of a contender's fits, and how it does on held-out rows."""
 
+    contender: Contender
     fit: Fit
     held_out: HeldOut
-    name: str
-    history: list[float]
+
+    @cached_property
+    def fitted_error(self) -> float:
+        """The error on its own rows, without any prefilter."""
+        return unfiltered(self.fit).error
+
+    @cached_property
+    def cost(self) -> float:
+        """The held-out error, with a price on the model's size and on a cliff."""
+        fit = self.fit
+        # The data determines some weights. States and laws count too, though they may hardly show.
+        size = float(fit.spent.sum()) + 2 * fit.assembly.library.n + fit.nonlinear
+        cliff = fit.nonlinear and reach(fit) > 1
+        return self.held_out.error * (1 + _PER_WEIGHT * size) * (PRICE if cliff else 1)
+
+    @property
+    def sealed(self) -> bool:
+        return self.fit.assembly.library.sealed is not None
 
 
 def validated(
-    rival: Contender, finalists: Sequence[Contender], workers: Workers, *, idle: bool = True
+    rival: Contender, finalists: Sequence[Contender], workers: Workers
 ) -> tuple[list[Entry], list[Entry]]:
-    """Return the linear rival's fits and the finalists' last ones, all judged on runs of one length.
-
-    Unless they may be `idle`, fits with a state that never moves are passed over for earlier ones.
-    """
+    """Return the linear rival's fits and the finalists' last ones, all judged on runs of one length."""
     length = max(criterion_of(contender.fit).length for contender in finalists or [rival])
 
     def picked(contender: Contender) -> list[tuple[Contender, Fit]]:
         own = [fit for fit in contender.steps if criterion_of(fit).length == length]
-        if not own and contender is rival:
+        if contender is not rival:
+            own = [fit for fit in own if contender.may_keep(fit)]
+        elif not own:
             own = [refit(rival.fit, criterion=Criterion(length)) or rival.fit]
-        own = [fit for fit in own if idle or contender is rival or not has_idle_state(fit)]
-        by_size = {
-            (criterion_of(fit), fit.assembly.library.n, sum(term.nonlinear for term in fit.terms)): fit
-            for fit in own
-        }
-        fits = list(by_size.values())
+        fits = list({(criterion_of(fit), fit.assembly.library.n, fit.nonlinear): fit for fit in own}.values())
         return [(contender, fit) for k, fit in enumerate(fits) if len(fits) - k in _STEPS_BACK]
-
-    def entry(pick: tuple[Contender, Fit]) -> Entry:
-        contender, fit = pick
-        steps = takewhile(lambda step: step is not fit, contender.steps)
-        return Entry(
-            fit, cross_validate(fit, field), contender.start.name, [step.error for step in (*steps, fit)]
-        )
 
     picks = [picked(contender) for contender in (rival, *finalists)]
     field = [fit for own in picks for _, fit in own]
-    lasts = workers.map(entry, [own[-1] for own in picks if own])
+    lasts = judged([own[-1] for own in picks if own], field, workers)
     # A fit is seldom better on rows that it has not seen than on those that it has.
     bar = min(last.held_out.error for last in lasts)
     hopeful = [
         pick for own in picks for pick in own[:-1] if float(unfiltered(pick[1]).errors.mean()) < _HOPE * bar
     ]
-    earlier, linear = workers.map(entry, hopeful), sum(contender is rival for contender, _ in hopeful)
-    return [lasts[0], *earlier[:linear]], [*lasts[1:], *earlier[linear:]]
+    entries = lasts + judged(hopeful, field, workers)
+    return [e for e in entries if e.contender is rival], [e for e in entries if e.contender is not rival]
+
+
+def judged(picks: Sequence[tuple[Contender, Fit]], field: Sequence[Fit], workers: Workers) -> list[Entry]:
+    return workers.map(lambda pick: Entry(*pick, cross_validate(pick[1], field)), picks)
 
 
 def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
     """Return the entry that predicts best for its size. It is never one that a linear entry beats."""
-    bar = min(entry.held_out.error for entry in linear)
-    if len(linear[0].fit.residual.windows.measured) < SHORT_LOG:
-        clearly = _CLEARLY * min(unfiltered(entry.fit).error for entry in linear)
-        others = [own for own in others if not _nonlinear(own.fit) or unfiltered(own.fit).error < clearly]
+    bar, problem = min(entry.held_out.error for entry in linear), linear[0].contender.problem
+    if problem.rows < SHORT_LOG and not problem.input_map:
+        clearly = _CLEARLY * min(entry.fitted_error for entry in linear)
+        others = [own for own in others if not own.fit.nonlinear or own.fitted_error < clearly]
     allowed = [entry for entry in (*linear, *others) if entry.held_out.error <= _TIE * bar]
-
-    def cost(entry: Entry) -> float:
-        cliff = _nonlinear(entry.fit) and reach(entry.fit) > 1
-        return entry.held_out.error * (1 + _PER_WEIGHT * _size(entry.fit)) * (PRICE if cliff else 1)
-
-    best = min(allowed, key=cost)
-    # Held-out rows do not show the harm of a leak that is slower than the log, so it must fit better.
-    sealed = [entry for entry in allowed if entry.fit.assembly.library.sealed is not None]
-    if best.fit.assembly.library.sealed is not None or all(
-        store_in_step(own.fit) is None for own in (best, *sealed)
-    ):
+    best, sealed = min(allowed, key=attrgetter("cost")), [entry for entry in allowed if entry.sealed]
+    if best.sealed or not sealed or all(store_in_step(own.fit) is None for own in (best, *sealed)):
         return best
-    seen, unseen = _HOPE * unfiltered(best.fit).error, DISPROVEN * best.held_out.error
-    equals = [own for own in sealed if unfiltered(own.fit).error <= seen and own.held_out.error <= unseen]
-    return min(equals, key=cost, default=best)
-
-
-def _nonlinear(fit: Fit) -> bool:
-    return any(term.nonlinear for term in fit.terms)
-
-
-def _size(fit: Fit) -> float:
-    """Count the weights that the data determines, and also the states and laws, which may hardly show."""
-    return float(fit.spent.sum()) + 2 * fit.assembly.library.n + sum(term.nonlinear for term in fit.terms)
+    # Held-out rows do not show the harm of a leak that is slower than the log, so it must fit better.
+    seen, unseen = _HOPE * best.fitted_error, DISPROVEN * best.held_out.error
+    equals = [own for own in sealed if own.fitted_error <= seen and own.held_out.error <= unseen]
+    return min(equals, key=attrgetter("cost"), default=best)
 
 
 def cross_validate(fit: Fit, field: Sequence[Fit]) -> HeldOut:

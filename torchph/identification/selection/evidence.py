@@ -139,6 +139,11 @@ class Fit:
         return self.assembly.terms
 
     @property
+    def nonlinear(self) -> int:
+        """The number of its nonlinear terms."""
+        return sum(term.nonlinear for term in self.terms)
+
+    @property
     def model(self) -> PortHamiltonian:
         self.assembly.set(self.vector)
         return self.assembly.model

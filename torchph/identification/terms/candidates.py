@@ -61,7 +61,7 @@ def candidates(
         term._replace(follows=True) if follows else term
         for term in dict.fromkeys(found)
         if term[:4] not in present
-        and not (library.leaks(term) or library.strays(term))
+        and not library.leaks(term)
         and (not scope.places or term.place in scope.places)
         for follows in [bool(series) and _step(term, 0) in series]
         if follows or not scope.series

@@ -141,23 +141,21 @@ class TermLibrary:
         }
 
     def leaks(self, term: Term) -> bool:
-        """Whether the term would let a sealed store do anything but integrate the commands."""
+        """Whether the term would let a sealed store do anything but integrate the commands.
+
+        A tie to other states through H counts too. A log sees such a store's range once, and just beyond it
+        the tie would throw the others far off.
+        """
         if self.sealed is None:
             return False
         touched: dict[str, tuple[int, ...]] = {
             "J": (term.row, term.column),
             "R": (term.row,),
             "resistor": term.shape.states,
+            "H": term.shape.states,
         }
         touched["G"] = (term.row,) * term.nonlinear
         return term.place == "map" or self.sealed in touched.get(term.place, ())
-
-    def strays(self, term: Term) -> bool:
-        """Whether the term ties other states to a sealed store through H.
-
-        A log sees such a store's range once, and just beyond it the tie would throw the others far off.
-        """
-        return term.place == "H" and self.sealed in term.shape.states
 
     def permanent(self, term: Term) -> bool:
         """Whether the term cannot be dropped on its own. Only a log can show that a state stores nothing."""

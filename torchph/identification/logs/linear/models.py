@@ -38,11 +38,9 @@ class LinearModels(NamedTuple):
     prefilter: Prefilter | None
 
 
-def linear_models(
-    problem: Problem, whole: Sequence[Record], order: int | None, most: int | None
-) -> LinearModels:
+def linear_models(problem: Problem, whole: Sequence[Record], most: int | None) -> LinearModels:
     """Return models of the given order, or else of at `most` so many states. `whole` is all of the log."""
-    channels, least = len(problem.size), max(problem.n_measured, 1)
+    order, channels, least = problem.order, len(problem.size), max(problem.n_measured, 1)
     grid = Grid(problem.records, 0.0 if problem.delay is None else problem.delay.max(initial=0))
     sensed, delay = (
         np.arange(channels) >= channels - problem.n_sensors,
