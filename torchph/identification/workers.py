@@ -6,7 +6,7 @@ for every operation, however small, so free threads would hand it back and forth
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
@@ -54,7 +54,7 @@ class Workers:
     def map(self, function: Callable[[A], B], items: Iterable[A]) -> list[B]:
         """Return the results in order. A task that itself has tasks does them in turn."""
         items = list(items)
-        if min(len(items), self._count) < 2 or threading.get_ident() != self._owner:
+        if self._alone(len(items)):
             return [function(item) for item in items]
 
         errors = np.geterr()
@@ -62,7 +62,10 @@ class Workers:
         def task(item: A) -> B:
             with self._turn, torch.no_grad(), np.errstate(**errors):
                 _own.turn = self._turn
-                return function(item)
+                try:
+                    return function(item)
+                finally:
+                    _own.turn = None
 
         futures = [self._pool.submit(task, item) for item in items]
         while True:
@@ -72,6 +75,25 @@ class Workers:
             if not waiting:
                 return [future.result() for future in futures]
             self._heartbeat()
+
+    def split(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
+        """As `map`, for brief and equal tasks in compiled code. The caller joins in, which is quicker."""
+        if self._alone(len(items)):
+            with aside():
+                return [function(item) for item in items]
+
+        errors, count = np.geterr(), min(len(items), self._count)
+
+        def share(k: int) -> list[B]:
+            with torch.no_grad(), np.errstate(**errors):
+                own = items[k * len(items) // count : (k + 1) * len(items) // count]
+                return [function(item) for item in own]
+
+        futures = [self._pool.submit(share, k) for k in range(1, count)]
+        return share(0) + [result for future in futures for result in future.result()]
+
+    def _alone(self, tasks: int) -> bool:
+        return min(tasks, self._count) < 2 or threading.get_ident() != self._owner
 
 
 @contextmanager

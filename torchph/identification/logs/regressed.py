@@ -32,8 +32,8 @@ def state_channels(problem: Problem, order: int) -> list[int]:
     return [*range(problem.n_measured), *range(channels - problem.n_sensors, channels)][:order]
 
 
-def differenced_starts(problem: Problem, order: int, wiring: Wiring) -> Iterator[Start]:
-    """Yield a linear start, and then one with the powers that differences suggest. Every state is read.
+def differenced_start(problem: Problem, order: int, wiring: Wiring, *, linear: bool) -> Start:
+    """Return a linear start, or one with the powers that differences suggest. Every state is read.
 
     Differences carry the noise of x, so they only suggest terms, which the runs then judge.
     """
@@ -62,19 +62,15 @@ def differenced_starts(problem: Problem, order: int, wiring: Wiring) -> Iterator
         wiring,
         nothing,
     )
-    yield _start(
-        "the readings as states",
-        problem,
-        plain,
-        linear_terms(plain, samples, patterns(plain, samples)[-1]),
-        model,
-    )
-    search = Stepwise(problem.effort(_BUDGET), trials=3, spare=3, iterations=12, thorough=False)
-    effective = min(1.0, problem.rows / span / len(samples))
-    rough = first_fit(
-        samples, plain, search, Progress(), rounds=6, input_map=False, effective=effective, floor=0.02
-    )
-    yield _start("the readings as states", problem, plain, rough.table(), model)
+    if linear:
+        table = linear_terms(plain, samples, patterns(plain, samples)[-1])
+    else:
+        search = Stepwise(problem.effort(_BUDGET), trials=3, spare=3, iterations=12, thorough=False)
+        effective = min(1.0, problem.rows / span / len(samples))
+        table = first_fit(
+            samples, plain, search, Progress(), rounds=6, input_map=False, effective=effective, floor=0.02
+        ).table()
+    return _start("the readings as states", problem, plain, table, model)
 
 
 def gauged_starts(problem: Problem, modal: Modal) -> Iterator[Start]:

@@ -1,6 +1,6 @@
 """Multiple shooting: the error of a model's runs over windows, whose first states are fitted too."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from torchph.identification.logs.windows import Batch, Windows
 from torchph.identification.selection.effort import Effort
 from torchph.identification.selection.evidence import Block, Moments, Readings
 from torchph.identification.terms.assembly import Assembly
-from torchph.identification.workers import Workers, aside
+from torchph.identification.workers import A, B, Workers, aside
 from torchph.solvers.jacobian import Sensitivity
 
 # A step of the integrator may err by this share of the residual.
@@ -137,6 +137,9 @@ class Shooting:
     def states(self) -> ndarray:
         return self.rows[:, : self.firsts[0].shape[1]]
 
+    def each(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
+        return self.workers.split(function, items)
+
     def on(self, windows: Windows, states: ndarray) -> "Shooting":
         """Return the residual, not yet run, on other windows, from a guess at the states (R, n) there."""
         firsts = [states[batch.rows][batch.opens] for batch in windows.batches]
@@ -200,7 +203,6 @@ class Shooting:
         numbers, scale = assembly.weights(vector), assembly.library.scales.state.numpy()
         n, slopes, _ = len(scale), self.compiled.field_slopes, self.compiled.channel_slopes
 
-        @aside()
         def linearise(k: int) -> tuple[ndarray, ndarray, float, float]:
             batch, shot = self.windows.batches[k], (self.shots or ())[k]
             C, columns = self._direct(batch, shot, numbers)
@@ -231,7 +233,7 @@ class Shooting:
             )
 
         grams, self._refit.changes, work, information = map(
-            list, zip(*self.workers.map(linearise, range(len(self.firsts))), strict=True)
+            list, zip(*self.workers.split(linearise, range(len(self.firsts))), strict=True)
         )
         self.effort.add(sum(work))
         self._refit.information = sum(information) / len(information)
@@ -244,27 +246,28 @@ class Shooting:
     def blocks(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Iterator[tuple[Block, Tensor]]:
         assembly.set(vector)
         self.effort.add(_SCREENING)
-        for k in range(len(self.firsts)):
-            yield _RowByRow(self, k, assembly.weights(vector), weights.numpy()).block(assembly)
+        numbers = assembly.weights(vector)
+        _ = self.compiled.field_slopes, self.compiled.channel_slopes
+        yield from self.each(
+            lambda k: _RowByRow(self, k, numbers, weights.numpy()).block(assembly), range(len(self.firsts))
+        )
 
     def _refits(self, numbers: ndarray, weights: Tensor) -> list[ndarray]:
         """Return how each batch's first states would improve."""
         _ = self.compiled.field_slopes, self.compiled.channel_slopes
 
-        @aside()
         def refit(k: int) -> tuple[ndarray, float]:
             linear = _RowByRow(self, k, numbers, weights.numpy())
             return linear.refit(), linear.work
 
-        changes, work = zip(*self.workers.map(refit, range(len(self.firsts))), strict=True)
-        for own in work:
-            self.effort.add(own)
+        changes, work = zip(*self.workers.split(refit, range(len(self.firsts))), strict=True)
+        self.effort.add(sum(work))
         return list(changes)
 
     def _run(self, numbers: ndarray) -> "Shooting":
-        pairs = zip(self.windows.batches, self.firsts, strict=True)
+        pairs = list(zip(self.windows.batches, self.firsts, strict=True))
         delay = self.compiled.delay(numbers)
-        shots = self.workers.map(lambda pair: self._shoot(*pair, numbers, delay), pairs)
+        shots = self.workers.split(lambda pair: self._shoot(*pair, numbers, delay), pairs)
         self.effort.add(sum(shot.runs.work for shot in shots) / _OPERATIONS)
         sound = all(shot.runs.stopped is None and abs(shot.values).max() < 1e50 for shot in shots)
         flows = None

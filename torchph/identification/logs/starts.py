@@ -14,7 +14,7 @@ from torchph.identification.logs.linear.models import PATTERN_ORDER, linear_mode
 from torchph.identification.logs.patterns import modal_start, physical_starts, splits
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.records import Record
-from torchph.identification.logs.regressed import differenced_starts, gauged_starts, state_channels
+from torchph.identification.logs.regressed import differenced_start, gauged_starts, state_channels
 from torchph.identification.logs.stores import sealed_starts
 
 # Only with sensors alone can a model keep to its modes. Any other has about n² weights in each part.
@@ -41,8 +41,8 @@ def find_starts(problem: Problem, whole: Sequence[Record]) -> Starts:
     if order == k and not problem.n_inputs:
         nothing = np.zeros((channels, 0), bool)
         wiring = Wiring(problem.hold or "zero", np.zeros(0), nothing[0], nothing, np.zeros(channels))
-        linear, *others = differenced_starts(problem, k, wiring)
-        return Starts([linear], others, [], [], [], wiring)
+        linear, curved = (differenced_start(problem, k, wiring, linear=own) for own in (True, False))
+        return Starts([linear], [curved], [], [], [], wiring)
 
     abstract = not k and not knowledge.with_y and not knowledge.fixes_structure
     best, models, leading, orders, prefilter = linear_models(
@@ -79,8 +79,7 @@ def _physical(problem: Problem, model: Modal, *, linear_only: bool = False) -> I
     if chained and n > len(channels) + 1 and not linear_only:
         return
     if len(channels) == n and not model.wiring.folds.any():
-        starts = differenced_starts(problem, n, model.wiring)
-        yield next(starts) if linear_only else list(starts)[-1]
+        yield differenced_start(problem, n, model.wiring, linear=linear_only)
     else:
         yield from gauged_starts(problem, model)
 

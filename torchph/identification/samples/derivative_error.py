@@ -1,6 +1,6 @@
 """The residual of a model on samples of dx/dt and y."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchph.data import Samples
 from torchph.identification.lazy import cached_property
 from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Block, Moments, moments_of
+from torchph.identification.selection.evidence import A, B, Block, Moments, moments_of
 from torchph.identification.terms.assembly import Assembly
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity, predict
@@ -49,6 +49,9 @@ class DerivativeError:
             for chunk in self._chunks(4 * model.n_states)
         ]
         return replace(self, squares=torch.stack(squares).sum(0))
+
+    def each(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
+        return list(map(function, items))
 
     def moments(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Moments:
         return moments_of(self.blocks(assembly, vector, weights))

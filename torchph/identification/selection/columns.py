@@ -107,25 +107,25 @@ def _best(fit: Fit, blocks: Sequence[Block], terms: list[Term], room: int) -> li
 def _alignment(fit: Fit, blocks: Sequence[Block], pulls: list[Tensor], terms: list[Term]) -> list[float]:
     """Return about how much of the cost each term's best weight would remove, with all others held."""
     assembly = fit.assembly
-    scale, sums = assembly.library.scales.signals.pow(-2), []
-    for block, pull in zip(blocks, pulls, strict=True):
+    scale = assembly.library.scales.signals.pow(-2)
+
+    def sums(pair: tuple[Block, Tensor]) -> tuple[Tensor, list[int]]:
+        block, pull = pair
         if terms[0].place == "H":
             gradients, function, owner = _functions(assembly, block.at.x, terms)
             gradients, transfer = gradients.flatten(0, 1), block.at.transfer
             along = (pull[:, None] @ transfer).flatten() @ gradients
-            sums.append(
-                torch.stack([along, (scale @ transfer.square()).flatten() @ gradients.square()])[:, function]
-            )
-            continue
-        columns = _columns(assembly, block, terms)
+            size = (scale @ transfer.square()).flatten() @ gradients.square()
+            return torch.stack([along, size])[:, function], owner
+        columns, weights = _columns(assembly, block, terms), scale
         if block.readings and _kind(terms[0])[0]:
             emphasis = block.readings.emphasis
             last = slice(-emphasis.shape[1], None)
-            sums.append(columns.sums(pull[:, last] * emphasis, (emphasis * fit.noise.weights[last]).square()))
-        else:
-            sums.append(columns.sums(pull, scale))
-        owner = columns.owner
-    along, size = torch.stack(sums).sum(0)
+            pull, weights = pull[:, last] * emphasis, (emphasis * fit.noise.weights[last]).square()
+        return columns.sums(pull, weights), columns.owner
+
+    parts, (owner, *_) = zip(*fit.residual.each(sums, list(zip(blocks, pulls, strict=True))), strict=True)
+    along, size = torch.stack(parts).sum(0)
     index = torch.tensor(owner, device=size.device)
     return size.new_zeros(len(terms)).scatter_reduce(0, index, along**2 / (size + 1e-300), "amax").tolist()
 

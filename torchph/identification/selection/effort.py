@@ -37,7 +37,8 @@ class Effort:
         self.limit, self.grace = self.spent + more, grace
 
     def add(self, work: float) -> None:
-        self.spent += work + _CALL
+        # Whole numbers add up alike in any order, and threads may add to one effort.
+        self.spent += round(work) + _CALL
         self.pause()
 
     def evaluate(self, model: PortHamiltonian, states: int, *, calls: int = 1) -> None:

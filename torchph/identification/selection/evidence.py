@@ -1,8 +1,8 @@
 """The weights of a list of terms, and how probable the data makes that list."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity
 from torchph.solvers.levenberg import minimise
 
+A = TypeVar("A")
+B = TypeVar("B")
 # The relative change that a pinned scale is still allowed.
 _PINNED = 1e-3
 # The weights take this many steps between two updates of the hyperparameters.
@@ -87,6 +89,9 @@ class Residual(Protocol):
     @property
     def effort(self) -> Effort:
         """Where its work is counted."""
+
+    def each(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
+        """Apply a function to one item for each block, at once if there are idle cores."""
 
     def moments(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Moments:
         """Return the normal equations in the assembly's vector. `weights` weighs channels."""

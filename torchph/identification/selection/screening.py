@@ -76,7 +76,7 @@ class Screening:
             return
         room = max(_NUMBERS // sum(block.at.prediction.numel() for block, _ in blocks), 150)
         terms = shortlist(fit, [block for block, _ in blocks], offered, room)
-        pushed = [candidate_columns(fit.assembly, block, terms) for block, _ in blocks]
+        pushed = fit.residual.each(lambda pair: candidate_columns(fit.assembly, pair[0], terms), blocks)
         new = (torch.cat(pushed) * weights[:, None]).flatten(0, 1)
         old = (torch.cat([jacobian for _, jacobian in blocks]) * weights[:, None]).flatten(0, 1)
         residual = (torch.cat([block.residual for block, _ in blocks]) * weights).flatten()

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import combinations, combinations_with_replacement
+from threading import RLock
 from typing import Literal, NamedTuple
 
 import torch
@@ -108,6 +109,8 @@ class Shapes:
         self._kernels: dict[Shape, Basis] = {}
         self._mixes: dict[Shape, Tensor] = {}
         self._norms: dict[Shape, list[float]] = {}
+        # The blocks of a log are screened side by side.
+        self._caching = RLock()
 
     def _cover(self, z: Tensor) -> None:
         self._covered, (least, most) = z, z.aminmax(dim=0)
@@ -227,18 +230,20 @@ class Shapes:
         for shape in (*powers, *bends, *kernels):
             places[shape] = list(range(used, used + self.size(shape)))
             used += self.size(shape)
-        bases += [self._kernel(shape) for shape in kernels]
+        with self._caching:
+            bases += [self._kernel(shape) for shape in kernels]
         return bases[0] if len(bases) == 1 else Stack(bases), places
 
     def norms(self, shapes: Iterable[Shape]) -> dict[Shape, list[float]]:
         """Return, for these shapes at least, the factors that bring their functions to unit size."""
-        fresh = [shape for shape in dict.fromkeys(shapes) if shape not in self._norms]
-        self._norms |= {shape: [1.0] * self.size(shape) for shape in fresh}
-        if plain := [shape for shape in fresh if shape.kind != "kernel" and self.size(shape) == 1]:
-            basis, places = self.basis(plain)
-            x = self.x[:: 1 + len(self.x) * self.n * basis.size // 10_000_000]
-            size = (self._design(basis, x).square().sum(0) / len(x)).clamp_min(1e-12).rsqrt().tolist()
-            self._norms |= {shape: [size[k] for k in places[shape]] for shape in plain}
+        with self._caching:
+            fresh = [shape for shape in dict.fromkeys(shapes) if shape not in self._norms]
+            self._norms |= {shape: [1.0] * self.size(shape) for shape in fresh}
+            if plain := [shape for shape in fresh if shape.kind != "kernel" and self.size(shape) == 1]:
+                basis, places = self.basis(plain)
+                x = self.x[:: 1 + len(self.x) * self.n * basis.size // 10_000_000]
+                size = (self._design(basis, x).square().sum(0) / len(x)).clamp_min(1e-12).rsqrt().tolist()
+                self._norms |= {shape: [size[k] for k in places[shape]] for shape in plain}
         return self._norms
 
     def _power(self, *factors: int) -> Shape:
