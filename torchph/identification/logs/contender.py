@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import takewhile
 
 from torchph.identification.logs.cliffs import opens_cliff
@@ -36,8 +37,7 @@ def score(fit: Fit, effective: float) -> float:
     return round(alike.score + fit.residual.first_state_cost, 2)
 
 
-def _stepwise(effort: Effort, *, spare: int, iterations: int) -> Stepwise:
-    return Stepwise(effort, 4, spare, iterations, thorough=False, varied=True, refuses=opens_cliff)
+_stepwise = partial(Stepwise, trials=4, thorough=False, varied=True, refuses=opens_cliff)
 
 
 @dataclass(eq=False)
@@ -53,7 +53,7 @@ class Contender:
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
-        self._stepwise = _stepwise(self.effort, spare=1, iterations=8)
+        self._stepwise = _stepwise(self.effort, spare=1, iterations=8, wildest=20.0)
 
     @property
     def fit(self) -> Fit:
@@ -168,6 +168,7 @@ class Contender:
             return criterion.length > 3 * length and self.go_on(halfway) and self.go_on(criterion)
         # Longer runs have longer errors, but hold no less of what the shorter ones showed.
         self._least_effective = last.noise.effective * longer
+        self._stepwise.forget()
         self.note(with_own_noise(with_effective_size(fit, self._least_effective)))
         return True
 

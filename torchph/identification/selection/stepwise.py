@@ -1,5 +1,6 @@
 """The stepwise selection, from one list of terms to the most probable one."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,8 @@ from torchph.identification.terms.term import NEW, Table, Term
 _WORTHWHILE = 0.3
 # How far a move that adds a law of one signal is advanced in the queue.
 _PHYSICAL = 1.3
+# After this many wild exchanges, the linearised fit is trusted only for additions.
+_WILD_EXCHANGES = 2
 
 
 @dataclass
@@ -32,6 +35,8 @@ class Stepwise:
     thorough: bool = True
     # Whether the best move in each part is tried before any second best.
     varied: bool = False
+    # An exchange that starts from this many times the fit's cost is given up at once.
+    wildest: float = math.inf
     # Whether to refuse the step from one fit to a more probable one.
     refuses: Callable[[Fit, Fit], bool] = lambda fit, changed: False
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
@@ -68,6 +73,10 @@ class Stepwise:
                 failed += 1
         return fit
 
+    def forget(self) -> None:
+        """What failed by one criterion may succeed by another."""
+        self._tried, self._needed = set(), Counter()
+
     def free_directions(self, fit: Fit) -> Fit:
         """Let the signal of each law turn among all the states, wherever the evidence rises by it."""
         for term in fit.terms:
@@ -82,7 +91,7 @@ class Stepwise:
         return fit
 
     def _improve(self, fit: Fit, scope: Scope) -> Fit | None:
-        screening, best, trials = Screening(fit, scope), fit, 0
+        screening, best, pruned, trials, wild = Screening(fit, scope), fit, None, 0, 0
         for move in _varied(screening.moves()) if self.varied else screening.moves():
             key = (frozenset(fit.terms), frozenset(move.add), move.drop)
             gained = fit.score - best.score
@@ -90,10 +99,17 @@ class Stepwise:
                 break
             if key in self._tried or move.gain < (0.5 if self.varied else 0.8) * gained:
                 continue
+            if move.drop and wild >= _WILD_EXCHANGES:
+                continue
+            start = _nearest(fit, _starts(fit, screening, move))
+            if move.drop and start.cost > self.wildest * fit.cost:
+                wild += 1
+                self._tried.add(key)
+                continue
             trials += 1
-            trial = self._try(fit, _starts(fit, screening, move), best.score + 3)
+            trial = settle(start, iterations=self.iterations, beat=best.score + 3)
             if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
-                trial = self.prune(trial)
+                trial = pruned = self.prune(trial)
             if trial is not None and trial.score < best.score - _WORTHWHILE and not self.refuses(fit, trial):
                 best = trial
             else:
@@ -102,17 +118,20 @@ class Stepwise:
             return None
         # A term that was needed beside the old terms may not be beside the new ones.
         self._needed = Counter(dict.fromkeys(self._needed, 1)) if self.thorough else self._needed
-        return best if self.thorough else self.prune(best)
+        return best if self.thorough or best is pruned else self.prune(best)
 
     def _try(self, fit: Fit, starts: Iterable[Fit], beat: float) -> Fit | None:
-        """Settle the first start that is about as good as the fit, or else the best of them."""
-        best = None
-        for start in starts:
-            if start.cost < (float("inf") if best is None else best.cost):
-                best = start
-            if start.cost < 1.05 * fit.cost + 20:
-                break
-        return best and settle(best, iterations=self.iterations, beat=beat)
+        return settle(_nearest(fit, starts), iterations=self.iterations, beat=beat)
+
+
+def _nearest(fit: Fit, starts: Iterable[Fit]) -> Fit:
+    """Return the first start that is about as good as the fit, or else the best of them."""
+    tried = []
+    for start in starts:
+        tried.append(start)
+        if start.cost < 1.05 * fit.cost + 20:
+            break
+    return min(tried, key=lambda start: start.cost if start.cost < math.inf else math.inf)
 
 
 def _varied(moves: list[Move]) -> list[Move]:
