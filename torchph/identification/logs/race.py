@@ -181,7 +181,11 @@ class Race:
         def shape(contender: Contender) -> None:
             allow(contender, 0)
             contender.rewire()
-            self._simple_terms(contender)
+            # Short windows hardly show what a term does to the energy, so there it has to be a plain law.
+            if self.criteria[0].length < self.criteria[-1].length:
+                contender.select(self._laws, _ROUNDS, _GAIN)
+            else:
+                self._simple_terms(contender)
             while grows and (before := contender.fit).noise.effective < _WHITE and contender.grow():
                 leap = contender.fit.error < _LEAP * before.error
                 reward(contender, leap)
