@@ -43,10 +43,12 @@ def minimise(
     absolute: float = 0.0,
     damping: float = 1e-6,
     on_step: Callable[[P], None] | None = None,
+    give_up: Callable[[P], bool] | None = None,
 ) -> Descent[P]:
     """Descend until a step gains, and promises, less than `absolute` plus `tolerance` times the cost.
 
-    Damping is relative to the diagonal of A, so the scale of each unknown does not matter.
+    Damping is relative to the diagonal of A, so the scale of each unknown does not matter. `give_up` is
+    asked after each step.
     """
     history: list[float] = []
     for _ in range(iterations):
@@ -88,4 +90,6 @@ def minimise(
         # A small gain under heavy damping that is still being eased says nothing about the minimum.
         if max(gained, promised) <= enough and not (first and damping > 1e-4 and ratio > 0.9):
             return Descent(point, True, history, damping)
+        if give_up is not None and give_up(point):
+            break
     return Descent(point, False, history, damping)

@@ -53,7 +53,7 @@ class Contender:
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
-        self._stepwise = _stepwise(self.effort, spare=1, iterations=8, wildest=20.0)
+        self._stepwise = _stepwise(self.effort, spare=1, iterations=8, hasty=True)
 
     @property
     def fit(self) -> Fit:

@@ -48,7 +48,7 @@ _LONGEST_SWING = 25
 # If held-out rows multiply the linear model's error by this, one with fewer states may be the better rival.
 _OVERFITTED = 2.0
 # The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
-_BUDGET, _GIVEN_BUDGET = 2e7, 7e6
+_BUDGET, _GIVEN_BUDGET = 2e7, 5.5e6
 # The effort for the linear model's terms.
 _RIVAL_BUDGET = 1.3e6
 

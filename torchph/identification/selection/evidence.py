@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -24,6 +25,9 @@ _PINNED = 1e-3
 _ROUND = 5
 # A trial that has less than a round left does not make up more nats than this.
 _LAST_SPURT = 20.0
+# The nats that new hyperparameters may gain, beyond what the weights promise.
+_DOUBT = 10.0
+_DAMPING = 1e-7
 
 
 class Readings(NamedTuple):
@@ -239,6 +243,16 @@ class Fit:
         spread = self.noise.effective * self.noise.counts @ self.noise.level.log()
         return self.cost / 2 + float(volume + spread) + self._charged
 
+    @cached_property
+    def promise(self) -> float:
+        """The nats that fitting the weights would still gain, if the residual were linear in them."""
+        matrix, gradient = self.normal()
+        unit = matrix.diagonal().rsqrt()
+        eye = torch.eye(len(unit)).to(unit)
+        factor, failed = torch.linalg.cholesky_ex(matrix * unit * unit[:, None] + _DAMPING * eye)
+        step = torch.linalg.solve_triangular(factor, (gradient * unit)[:, None], upper=False)
+        return torch.inf if failed else float(step.square().sum()) / 2
+
     @property
     def _charged(self) -> float:
         cost, complexity = self.assembly.charges
@@ -305,19 +319,31 @@ def with_own_noise(fit: Fit) -> Fit:
     return trial if trial is not None and trial.score < fit.score - 3 * len(fit.noise.level) else fit
 
 
-def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf) -> Fit | None:
+def settle(fit: Fit, *, iterations: int = 40, beat: float = torch.inf, hasty: bool = False) -> Fit | None:
     """Fit the weights and their hyperparameters in turn. Return None if the model cannot be evaluated.
 
-    A trial is given up early once its score has no chance to get below `beat`.
+    A trial is given up early once its score has no chance to get below `beat`. If `hasty`, the linearised
+    fit is trusted on that. This saves a quarter of the iterations, and loses one success in twenty.
     """
     if not fit.cost < torch.inf:
         return None
-    last, damping = torch.inf, 1e-7
+    last, damping, steps = torch.inf, _DAMPING, count(1)
+
+    def hopeless(point: Fit) -> bool:
+        return hasty and point.score > beat + _DOUBT and point.score > beat + _DOUBT + 2 * point.promise
+
     while iterations > 0:
         descent = minimise(
-            fit, iterations=min(iterations, _ROUND), tolerance=0.0, absolute=0.2, damping=damping
+            fit,
+            iterations=min(iterations, _ROUND),
+            tolerance=0.0,
+            absolute=0.2,
+            damping=damping,
+            give_up=lambda point: next(steps) > 1 and hopeless(point),
         )
         fit, damping = descent.point, max(descent.damping, 1e-12)
+        if hopeless(fit):
+            break
         iterations -= len(descent.history) + 1
         for _ in range(4):
             before, fit = fit.score, fit.reweighted()

@@ -18,8 +18,9 @@ from torchph.identification.terms.term import NEW, Table, Term
 _WORTHWHILE = 0.3
 # How far a move that adds a law of one signal is advanced in the queue.
 _PHYSICAL = 1.3
-# After this many wild exchanges, the linearised fit is trusted only for additions.
-_WILD_EXCHANGES = 2
+# An exchange is wild if it starts from this many times the fit's cost. After so many of those, the
+# linearised fit is trusted only for additions.
+_WILD, _WILD_EXCHANGES = 20.0, 2
 
 
 @dataclass
@@ -35,8 +36,8 @@ class Stepwise:
     thorough: bool = True
     # Whether the best move in each part is tried before any second best.
     varied: bool = False
-    # An exchange that starts from this many times the fit's cost is given up at once.
-    wildest: float = math.inf
+    # Whether trials that seldom succeed are given up early.
+    hasty: bool = False
     # Whether to refuse the step from one fit to a more probable one.
     refuses: Callable[[Fit, Fit], bool] = lambda fit, changed: False
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
@@ -102,12 +103,12 @@ class Stepwise:
             if move.drop and wild >= _WILD_EXCHANGES:
                 continue
             start = _nearest(fit, _starts(fit, screening, move))
-            if move.drop and start.cost > self.wildest * fit.cost:
+            if self.hasty and move.drop and start.cost > _WILD * fit.cost:
                 wild += 1
                 self._tried.add(key)
                 continue
             trials += 1
-            trial = settle(start, iterations=self.iterations, beat=best.score + 3)
+            trial = settle(start, iterations=self.iterations, beat=best.score + 3, hasty=self.hasty)
             if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
                 trial = pruned = self.prune(trial)
             if trial is not None and trial.score < best.score - _WORTHWHILE and not self.refuses(fit, trial):
@@ -121,7 +122,7 @@ class Stepwise:
         return best if self.thorough or best is pruned else self.prune(best)
 
     def _try(self, fit: Fit, starts: Iterable[Fit], beat: float) -> Fit | None:
-        return settle(_nearest(fit, starts), iterations=self.iterations, beat=beat)
+        return settle(_nearest(fit, starts), iterations=self.iterations, beat=beat, hasty=self.hasty)
 
 
 def _nearest(fit: Fit, starts: Iterable[Fit]) -> Fit:
