@@ -253,9 +253,15 @@ def test_machine_code_gives_the_very_same_run(draw, monkeypatch):
     counts = {op.SELECT: 3, op.MAXIMUM: 2}
     every = [graph.apply(k, *operands.get(k, given[: counts.get(k, 1)])) for k in range(op.DIVIDE, op.ADD)]
     every.append((lowered.u * 0.1).exp().exp())
+    # Rows that lead to exponentials go into vectors, also where others need them or the chain is long.
+    distances, chain = (s - low) * (s - low), s
+    for _ in range(400):
+        chain = chain * 0.999 + low / 1000
+    every += [(-distances).exp(), distances[:3], (-chain * chain).exp(), (s[0] * low).exp()]
     extra = graph.join(every)
     lowered.dx = lowered.dx + extra @ draw(len(extra), 2).numpy() / 300
     assert set(lowered.field.code[:, 0]) == set(range(op.ADD)) and lowered.field.steady
+    assert len(lowered.field.code) <= native.LONGEST
     plan, results = schedule(t, draw(15, 2).numpy().repeat(2, 0)), []
     for thresholds in ((), (-1,), (-1, -1)):
         monkeypatch.setattr(native, "_PAYS", thresholds)

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 from torchph.identification import workers
-from torchph.identification.logs import search, starts, stores, validation
+from torchph.identification.logs import contender, search, starts, stores, validation
 from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
@@ -290,7 +290,7 @@ def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(
         seen.extend(own.fit for own in finalists)
         for own in finalists:
             own.steps.append(own.fit.rejudged())
-        monkeypatch.setattr(validation, "has_idle_state", lambda fit: any(fit is c.fit for c in finalists))
+        monkeypatch.setattr(contender, "has_idle_state", lambda fit: any(fit is c.fit for c in finalists))
         linear, others = validation.validated(rival, finalists, *rest, **options)
         assert others and any(entry.fit is fit for entry in others for fit in seen)
         return linear, others

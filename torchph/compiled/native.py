@@ -24,7 +24,12 @@ LONGEST = 5_000
 _PAYS = (25_000, 400_000)
 # Exponentials are taken this many at a time.
 _WIDTH = 8
+# So are the rows that lead to them, this far back.
+_DEEPEST = 24
 _VECTOR = f"<{_WIDTH} x double>"
+_FUSED = f"llvm.fmuladd.v{_WIDTH}f64"
+# The name of a value, or the number of a register that no row has written to.
+Operand = str | int
 _CALLED = {
     op.SQRT: "llvm.sqrt.f64",
     op.LOG: "log",
@@ -122,6 +127,19 @@ def _exponentials() -> str:
     return "\n".join(map(str, function.module.functions))
 
 
+def _feeding(rows: list[list[int]], kept: list[int]) -> set[int]:
+    """Return the numbers of the fused rows that only lead to exponentials, as a kernel's distances do."""
+    # For each register, the most rows between it and an exponential. Any other use counts as too many.
+    distances, found = dict.fromkeys(kept, _DEEPEST), set()
+    for number, (operation, result, *operands) in reversed(list(enumerate(rows))):
+        distance = distances.pop(result, _DEEPEST)
+        if operation == op.FUSED and distance < _DEEPEST:
+            found.add(number)
+        distance = 0 if operation == op.EXP else distance + 1 if number in found else _DEEPEST
+        distances |= {own: max(distance, distances.get(own, 0)) for own in operands}
+    return found
+
+
 class _Block:
     """Writes rows as instructions. They are text, which is much quicker than with a builder."""
 
@@ -130,44 +148,70 @@ class _Block:
         self._lines: list[str] = []
         # Knowing these, LLVM takes a plain sum or product where it can, which is ready sooner.
         self._values = {zero: "0.0", zero + 1: "1.0", zero + 2: "-1.0"}
-        # The arguments of the exponentials that are yet to be taken, by the names of their values.
-        self._waiting: dict[str, str] = {}
+        # By the names of their values, the arguments of the exponentials that are yet to be taken, and the
+        # operands of the rows that lead to them. Both are then computed in vectors.
+        self._waiting: dict[str, Operand] = {}
+        self._deferred: dict[Operand, list[Operand]] = {}
+        self._vectors: dict[tuple[Operand, ...], str] = {}
 
     def written(self, rows: list[list[int]], kept: list[int]) -> list[str]:
         """Return the instructions, which store those results that are in the registers `kept`."""
-        for operation, result, *operands in rows:
-            (a, b, c), v = map(self._read, operands), next(self._names)
-            c = "-0.0" if (operation, c) == (op.FUSED, "0.0") else c
+        feeding = _feeding(rows, kept) if any(row[0] == op.EXP for row in rows) else set()
+        for number, (operation, result, *registers) in enumerate(rows):
+            operands, v = [self._values.get(own, own) for own in registers], next(self._names)
+            if (operation, operands[2]) == (op.FUSED, "0.0"):
+                operands[2] = "-0.0"
+            if any(own in self._waiting for own in operands):
+                self._take_exponentials()
             if operation == op.EXP:
-                self._waiting[v] = a
+                self._waiting[v] = operands[0]
+            elif number in feeding:
+                self._deferred[v] = operands
             else:
-                self._lines.append(_INSTRUCTIONS[operation].format(v=v, label=v[1:], a=a, b=b, c=c))
+                self._write(operation, v, operands)
             self._values[result] = v
             if len(self._waiting) == _WIDTH:
                 self._take_exponentials()
+        self._take_exponentials()
         for register in sorted(self._values.keys() & kept):
-            self._lines.append(f"store double {self._read(register)}, double* {self._place(register)}")
+            self._lines.append(f"store double {self._values[register]}, double* {self._place(register)}")
         return self._lines
+
+    def _write(self, operation: int, v: str, operands: list[Operand]) -> None:
+        a, b, c = map(self._scalar, operands)
+        self._lines.append(_INSTRUCTIONS[operation].format(v=v, label=v[1:], a=a, b=b, c=c))
 
     def _place(self, register: int) -> str:
         return self._value(f"getelementptr double, double* %r, i64 {register}")
 
-    def _read(self, register: int) -> str:
-        if register not in self._values:
-            return self._value(f"load double, double* {self._place(register)}")
-        if self._values[register] in self._waiting:
-            self._take_exponentials()
-        return self._values[register]
+    def _scalar(self, operand: Operand) -> str:
+        if isinstance(operand, int):
+            return self._value(f"load double, double* {self._place(operand)}")
+        if operand in self._deferred:
+            self._write(op.FUSED, operand, self._deferred.pop(operand))
+        return operand
+
+    def _vector(self, lanes: tuple[Operand, ...]) -> str:
+        if lanes in self._vectors:
+            return self._vectors[lanes]
+        if len(set(lanes)) > 2 and all(lane in self._deferred for lane in lanes):
+            operands = map(self._vector, zip(*(self._deferred[lane] for lane in lanes), strict=True))
+            vector = self._value(f"call {_VECTOR} @{_FUSED}({', '.join(f'{_VECTOR} {v}' for v in operands)})")
+        else:
+            vector, scalars = "zeroinitializer", {lane: self._scalar(lane) for lane in dict.fromkeys(lanes)}
+            for k, lane in enumerate(lanes):
+                vector = self._value(f"insertelement {_VECTOR} {vector}, double {scalars[lane]}, i32 {k}")
+        self._vectors[lanes] = vector
+        return vector
 
     def _take_exponentials(self) -> None:
-        vector = "zeroinitializer"
-        for lane, argument in enumerate(self._waiting.values()):
-            vector = self._value(f"insertelement {_VECTOR} {vector}, double {argument}, i32 {lane}")
-        vector = self._value(f"call {_VECTOR} @exponentials({_VECTOR} {vector})")
-        self._lines += (
-            f"{v} = extractelement {_VECTOR} {vector}, i32 {k}" for k, v in enumerate(self._waiting)
-        )
-        self._waiting = {}
+        if self._waiting:
+            arguments = self._vector(tuple(self._waiting.values()))
+            vector = self._value(f"call {_VECTOR} @exponentials({_VECTOR} {arguments})")
+            self._lines += (
+                f"{v} = extractelement {_VECTOR} {vector}, i32 {k}" for k, v in enumerate(self._waiting)
+            )
+            self._waiting = {}
 
     def _value(self, instruction: str) -> str:
         name = next(self._names)
