@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 from torchph.identification import workers
-from torchph.identification.logs import contender, search, starts, stores, validation
+from torchph.identification.logs import contender, race, search, starts, stores, validation
 from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
@@ -222,6 +222,19 @@ def test_the_model_does_not_depend_on_the_number_of_cores(monkeypatch):
     torch.testing.assert_close(*models, rtol=0, atol=0)
 
 
+def test_the_winner_is_searched_on_where_the_race_ran_out_of_effort(monkeypatch):
+    def curve(s):
+        return np.tanh(s) + 0.3 * np.maximum(-s - 0.3, 0) ** 2
+
+    # The race ends with one law, which cannot describe both bends.
+    monkeypatch.setattr(race.Race, "semifinal", lambda self: race._ranked(self.entrants)[:1])
+    monkeypatch.setattr(race.Race, "finish", lambda self, own: [c for c in own if c.go_on(self.criteria[-1])])
+    log, fresh = (linear_log(OSCILLATOR, commands(k), curve=curve, noise=0.002 * (k == 0)) for k in (0, 2))
+    refined = free_run_error(ph.identify(log), fresh)
+    monkeypatch.setattr(race.Race, "refined", lambda *given: [])
+    assert refined < 0.5 * free_run_error(ph.identify(log), fresh)
+
+
 def test_an_interrupt_stops_every_worker_and_the_progress_rises():
     shares = []
 
@@ -305,6 +318,7 @@ def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(
 def test_a_short_log_keeps_only_a_curve_that_clearly_shows(bend, kept):
     log = linear_log(OSCILLATOR, commands(0, 180), curve=lambda s: s + bend * s**2 / s.std(), noise=0.01)
     model = ph.identify(log)
+    assert model.n_states == 2
     with torch.no_grad():
         z = model.reading(torch.tensor([[-0.5], [0.0], [0.5]]).double().expand(3, 2), log.u[:3] * 0)
     assert (z.diff(n=2, dim=0).abs().item() > 1e-9) == kept

@@ -108,12 +108,14 @@ def test_the_slopes_in_the_free_weights_cover_resistors_and_ridges():
 def test_a_linear_fit_recovers_poles_and_a_fractional_delay(rng):
     poles, u = np.array([-0.3 + 2j, -0.3 - 2j, -0.7]), rng.normal(size=200)
     fine = np.r_[np.full(23, u[0]), u.repeat(10)][:2000]
-    z = signal.lsim(([1.0, 2.0], np.poly(poles).real), fine, 0.02 * np.arange(2000), interp=False)[1][::10]
+    z = signal.lsim(([1.0, 1.0, 2.0], np.poly(poles).real), fine, 0.02 * np.arange(2000), interp=False)[1][
+        ::10
+    ]
     grid = Grid(unbroken([ph.Trajectory(t=0.2 * np.arange(200), u=u, z=z)], ()))
     wiring = Wiring("zero", np.array([2.0]), np.array([True]), np.zeros((1, 1), bool), np.zeros(1))
     model, _ = Modal.of(grid, 0.2 * 1.2 * poles, np.ones((1, 3)), wiring).driven().fitted(60, 1e-9)
     np.testing.assert_allclose(np.sort_complex(model.modes()[0] / 0.2), np.sort_complex(poles), rtol=1e-4)
-    assert model.wiring.delay[0] == pytest.approx(2.3, abs=5e-3)
+    assert model.wiring.delay[0] == pytest.approx(2.3, abs=1e-3)
 
 
 @pytest.mark.parametrize(("direct", "averaged"), [(0.0, True), (0.05, False)])

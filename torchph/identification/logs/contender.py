@@ -74,8 +74,10 @@ class Contender:
     def resumed(self, fit: Fit) -> "Contender":
         """Return a search from one of its fits that forgets which trials failed, and gives up later."""
         other = Contender(self.problem, self.start, self.up_to(fit), self._least_effective)
-        other.effort = self.effort
-        other._stepwise = _stepwise(self.effort, spare=8, iterations=max(affordable(fit, 15), 3))
+        residual = replace(fit.residual, effort=other.effort)
+        own = place(fit.assembly.library.forked(), fit.table(), fit.noise, residual)
+        other.steps[-1] = replace(own, pinned=fit.pinned)
+        other._stepwise = _stepwise(other.effort, spare=8, iterations=max(affordable(fit, 15), 3))
         return other
 
     def converge(self) -> None:
@@ -151,10 +153,11 @@ class Contender:
                 best = trial
         if best is not fit:
             best = self._stepwise.prune(settle(best, iterations=15) or best)
-        grew = (
-            score(best, fit.noise.effective) < score(fit, fit.noise.effective) - _CLEARLY - fit.noise.penalty
-        )
-        if grew := grew and not only_drifts(best):
+        effective = fit.noise.effective
+        gained = score(fit, effective) - score(best, effective) - fit.noise.penalty
+        # The score also gains by any needless term that was pruned, which is no merit of the state.
+        explained = effective * float(fit.noise.counts @ (fit.errors / best.errors).log().nan_to_num())
+        if grew := min(gained, explained) > _CLEARLY and not only_drifts(best):
             self.note(best)
         return grew
 

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 import numpy as np
 import torch
 
 from torchph.identification.logs.contender import Contender, score
-from torchph.identification.logs.problem import Criterion, Problem
+from torchph.identification.logs.problem import Criterion, Problem, criterion_of
 from torchph.identification.logs.starts import Starts
 from torchph.identification.logs.validation import DISPROVEN, SHORT_LOG, Entry, cross_validate, judged
 from torchph.identification.progress import Progress
@@ -210,31 +211,41 @@ class Race:
         return finalists
 
     def refined(self, best: Entry, entries: Sequence[Entry]) -> list[Entry]:
-        """Search on from the winner and the runner-up, more patiently than all could be afforded."""
-        close = [
-            entry
-            for entry in entries
-            if entry.contender in self.entrants
-            and entry.contender is not best.contender
-            and entry.cost < _CLOSE * best.cost
-        ]
-        leaders = [best, *sorted(close, key=lambda entry: entry.cost)[:1]]
+        """Search on from the winner and from a second place, more patiently than all could be afforded."""
         if best.contender not in self.entrants or best.fit.noise.effective > _WHITE:
             return []
+        others = [e for e in entries if e.contender in self.entrants and e.contender is not best.contender]
+        seconds = [
+            (e.contender, e.fit)
+            for e in sorted(others, key=attrgetter("cost"))
+            if e.cost < _CLOSE * best.cost
+        ]
+        # The winner's later terms may only patch an early one. The search can then do better from halfway.
+        seconds += [
+            (best.contender, fit)
+            for fit in reversed(best.contender.up_to(best.fit))
+            if 0 < fit.nonlinear <= best.fit.nonlinear / 2
+            and fit.assembly.library.n == best.fit.assembly.library.n
+        ]
 
         def refine(contender: Contender) -> None:
             contender.effort.allow(_ENCORE * self.budget, _ENCORE * self.budget / 4)
-            contender.converge()
-            self._fine_terms(contender)
-            contender.converge()
+            criterion = criterion_of(best.fit)
+            if criterion_of(contender.fit) == criterion or contender.go_on(criterion):
+                contender.converge()
+                self._fine_terms(contender)
+                contender.converge()
 
-        self._each(refine, resumed := [entry.contender.resumed(entry.fit) for entry in leaders])
-        changed = [
+        resumed = [contender.resumed(fit) for contender, fit in [(best.contender, best.fit), *seconds[:1]]]
+        self._each(refine, resumed)
+        better = [
             (own, own.fit)
-            for own, entry in zip(resumed, leaders, strict=True)
-            if own.fit.error < (1 - _FINE_GAIN) * entry.fit.error and own.may_keep(own.fit)
+            for own in resumed
+            if criterion_of(own.fit) == criterion_of(best.fit)
+            and own.fit.error < (1 - _FINE_GAIN) * best.fit.error
+            and own.may_keep(own.fit)
         ]
-        return judged(changed, [entry.fit for entry in entries], self.problem.workers)
+        return judged(better, [entry.fit for entry in entries], self.problem.workers)
 
     def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:
         """Leave out any that another beats clearly, both on the fitted rows and on held-out ones."""

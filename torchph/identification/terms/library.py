@@ -83,6 +83,11 @@ class TermLibrary:
             wider.sensed = self.sensed.covering(torch.cat([x, u - self.operating_point], 1))
         return wider
 
+    def forked(self) -> "TermLibrary":
+        other = copy.copy(self)
+        vars(other).update({name: own.forked() for name, own in vars(self).items() if type(own) is Shapes})
+        return other
+
     def shapes(self, place: Place) -> Shapes:
         special = {"H": self.energies, "map": self.commands, "sensor": self.sensed, "curve": self.readouts}
         return special.get(place, self.matrices)

@@ -123,6 +123,12 @@ class Shapes:
         wider._cover(torch.cat([self.z, (x - self.centre) / self.scale]))
         return wider
 
+    def forked(self) -> "Shapes":
+        """Return the same shapes for another thread. A norm's rounding depends on who first asks for it."""
+        other = copy.copy(self)
+        other._norms = dict(self._norms)
+        return other
+
     def room(self, x: Tensor) -> Tensor:
         """Return how far beyond the points x each state levels off, as a share of the usual margin."""
         least, most = ((x - self.centre) / self.scale).aminmax(dim=0)
