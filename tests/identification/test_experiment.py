@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import torchph as ph
 from benchmarks import troubled_logs
@@ -53,6 +54,22 @@ def test_a_reference_opens_the_loop(rng):
     assert causes(loop(rng, still)) == causes(loop(rng, still, limit=0.8)) == ["closed_loop"]
     assert [own.cause for own in controller_with_memory(loop(rng, still, 1.0), 0.01)] == ["closed_loop"]
     assert causes(loop(rng, moving)) == list(controller_with_memory(loop(rng, moving, 1.0), 0.01)) == []
+
+
+@pytest.mark.parametrize(
+    ("late", "loss", "said"),
+    [(5, 0, "0.005 time units (0.5 rows) late"), (-8, 0, "(0.8 rows) early"), (0, 0, None), (0, 0.02, None)],
+)
+def test_a_rate_that_is_logged_late_is_told_from_a_true_loss(late, loss, said, rng):
+    def flow(t, x):
+        return [x[1] - loss * x[0], 3 * np.sin(1.3 * t) - 4 * np.sin(x[0]) - 0.3 * x[1]]
+
+    t = 0.1 + 0.01 * np.arange(2000)
+    run = solve_ivp(flow, (0, 21), [1, 0], rtol=1e-9, atol=1e-9, dense_output=True).sol
+    x = np.c_[run(t)[0], run(t - late / 1000)[1]] + 1e-4 * rng.normal(size=(2000, 2))
+    x[500:520] = np.nan
+    found = log_doubts([ph.Trajectory(t=t, x=x)], PriorKnowledge())
+    assert [(own.cause, said in str(own)) for own in found] == ([("lagging_rate", True)] if said else [])
 
 
 def test_many_turns_in_radians_are_not_degrees(rng):

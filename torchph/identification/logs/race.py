@@ -19,8 +19,10 @@ from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 _OPENING, _HEATS = 0.35, 0.2
 # While under this share of the budget is spent, those who missed the final get their turn too.
 _SPARE = 0.75
-# The further share that the winner gets at the end, as does one whose held-out error is within this factor.
-_ENCORE, _CLOSE = 0.2, 1.25
+# The winner's share at the end: out of a small budget, and beyond an ample one, which affords a second too.
+_ENCORE = 0.1, 0.2
+# That second is a runner-up, if its held-out error is within this factor.
+_CLOSE = 1.25
 # How many starts are opened at a time, how many go on, and how many reach the final.
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A residual with this share of independent rows is noise, and no other start can do much better.
@@ -54,6 +56,9 @@ class Race:
         self._all = Scope(KERNELS, mapped, problem.knowledge.with_y, loads=loads)
         self._bends = replace(self._all, rung=BENDS)
         self._laws = replace(self._bends, laws_only=True)
+        self._ample = self.budget > _AMPLE
+        self._encore = _ENCORE[self._ample] * self.budget * (problem.order is None)
+        self.budget -= 0 if self._ample else self._encore
 
     @property
     def spent(self) -> float:
@@ -154,8 +159,8 @@ class Race:
     def _with_hopefuls(self, ranked: list[Contender], count: int) -> list[Contender]:
         """Stages and sealed stores show their worth only once they have grown, so they go on regardless."""
         staged = [c for c in ranked if len(set(c.start.library.shares)) > 1 and c.start.library.abstract]
-        sealed, ample = [c for c in ranked if c.start.library.sealed is not None], self.budget > _AMPLE
-        hopeful = [c for c in (*staged[:ample], *sealed) if c.fit.error < 2 * ranked[0].fit.error]
+        sealed = [c for c in ranked if c.start.library.sealed is not None]
+        hopeful = [c for c in (*staged[: self._ample], *sealed) if c.fit.error < 2 * ranked[0].fit.error]
         return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
     def finish(self, finalists: Sequence[Contender]) -> list[Contender]:
@@ -212,7 +217,7 @@ class Race:
 
     def refined(self, best: Entry, entries: Sequence[Entry]) -> list[Entry]:
         """Search on from the winner and from a second place, more patiently than all could be afforded."""
-        if best.contender not in self.entrants or best.fit.noise.effective > _WHITE:
+        if not self._encore or best.contender not in self.entrants or best.fit.noise.effective > _WHITE:
             return []
         others = [e for e in entries if e.contender in self.entrants and e.contender is not best.contender]
         seconds = [
@@ -229,14 +234,16 @@ class Race:
         ]
 
         def refine(contender: Contender) -> None:
-            contender.effort.allow(_ENCORE * self.budget, _ENCORE * self.budget / 4)
+            contender.effort.allow(self._encore, self._encore / 4)
             criterion = criterion_of(best.fit)
             if criterion_of(contender.fit) == criterion or contender.go_on(criterion):
                 contender.converge()
                 self._fine_terms(contender)
                 contender.converge()
 
-        resumed = [contender.resumed(fit) for contender, fit in [(best.contender, best.fit), *seconds[:1]]]
+        resumed = [
+            contender.resumed(fit) for contender, fit in [(best.contender, best.fit), *seconds[: self._ample]]
+        ]
         self._each(refine, resumed)
         better = [
             (own, own.fit)

@@ -92,8 +92,7 @@ def fit_logs(
     if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
         for simpler in race.linear_fits(rival.fit.assembly.library.n - 1):
             linear += validated(simpler, [], workers)[0]
-    if order is None:
-        others += race.refined(choose(linear, others), [*linear, *others])
+    others += race.refined(choose(linear, others), [*linear, *others])
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])
     best, fit = _on_whole_log(choose(linear, others), baseline, problem, records, criteria, progress)

@@ -1,0 +1,64 @@
+"""A state that is the rate of another, but is logged early or late, as after a difference or a filter."""
+
+from collections.abc import Iterator, Sequence
+from itertools import permutations
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.data import Trajectory
+from torchph.data.angles import unwrapped
+from torchph.errors import DataWarning
+
+_ROWS = 100, 20_000
+# A rate integrates to its position within this share.
+_GAIN = 0.005
+# The lags that are reported, in rows. Much more than that is a lag of the rig's own.
+_LAGS = 0.1, 3.0
+# The lag must leave at most these shares of the mismatch without it, and of that with a true loss instead.
+# In a free swing the two look alike, and so small a loss beside an exact rate is seldom true.
+_OF_PLAIN, _OF_LOSS = 0.5, 1.25
+
+
+def lagging_rates(logs: Sequence[Trajectory], angles: Sequence[int]) -> Iterator[DataWarning]:
+    log = max(logs, key=len)[: _ROWS[1]]
+    if len(log) < _ROWS[0] or log.n_states < 2:
+        return
+    t, names = log.t.detach().cpu().double().numpy(), log.names.states
+    x = unwrapped(log.x.detach().cpu().double(), [i for i in angles if i < log.n_states]).numpy()
+    step = float(np.median(np.diff(t)))
+    # A row across a gap says nothing of the integral.
+    areas = np.where(np.diff(t)[:, None] < 3 * step, (x[1:] + x[:-1]) / 2 * np.diff(t)[:, None], np.nan)
+    for a, b in permutations(range(log.n_states), 2):
+        lag = _lag(np.c_[np.diff(x[:, [a, b]], axis=0), areas[:, [b, a]]])
+        if _LAGS[0] < abs(lag) / step < _LAGS[1]:
+            yield DataWarning(
+                f"{names[b]} is the rate of {names[a]}, but seems logged {abs(lag):.2g} time units "
+                f"({abs(lag) / step:.2g} rows) {'late' if lag > 0 else 'early'}. A model can take that for a "
+                "loss, and then puts friction in the wrong place. Shift the column by that time, or leave it "
+                "out and give one more hidden state.",
+                "lagging_rate",
+            )
+
+
+def _lag(steps: ndarray) -> float:
+    """Return the rate's lag, or 0. The columns are Δposition, Δrate, ∫rate and ∫position over each row."""
+    steps = steps[np.isfinite(steps).all(1)]
+    if len(steps) < _ROWS[0] // 2 or not steps[:, 2].any():
+        return 0.0
+    # Over about a radian of the motion, the lag stands out best from the noise.
+    span = int(np.clip(np.cumsum(steps[:, 0]).std() / np.sqrt((steps[:, 2] ** 2).mean()), 1, len(steps) / 20))
+    totals = steps.cumsum(0)
+    rise, change, area, held = (totals[span:] - totals[:-span]).T
+    if (rise - area).std() >= 0.5 * rise.std():
+        return 0.0
+
+    def fitted(*more: ndarray) -> tuple[ndarray, float]:
+        design = np.column_stack([area, *more, np.ones_like(area)])
+        size = abs(design).max(0) + 1e-300
+        weights = np.linalg.lstsq(design / size, rise, rcond=None)[0] / size
+        return weights, float((rise - design @ weights).std())
+
+    (gain, lag, _), left = fitted(change)
+    clear = left < min(_OF_PLAIN * fitted()[1], _OF_LOSS * fitted(held)[1])
+    return float(lag) if clear and abs(gain - 1) < _GAIN else 0.0
