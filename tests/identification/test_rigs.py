@@ -222,6 +222,22 @@ def test_the_model_does_not_depend_on_the_number_of_cores(monkeypatch):
     torch.testing.assert_close(*models, rtol=0, atol=0)
 
 
+def test_a_lone_start_does_not_depend_on_the_number_of_cores_either(monkeypatch):
+    log, models = linear_log(([1.0], [1, 0.7]), commands(0, 900), curve=np.tanh, noise=0.01), []
+    for count in (1, 3):
+        monkeypatch.setattr(workers, "_cores", lambda count=count: count)
+        models.append(ph.identify(ph.Trajectory(t=log.t, u=log.u, x=log.z), hidden=0).state_dict())
+    torch.testing.assert_close(*models, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 9])
+def test_brief_tasks_come_back_in_order_and_so_do_their_errors(count):
+    with workers.Workers(count=count) as pool:
+        assert pool.split(lambda k: k * k, range(7)) == [0, 1, 4, 9, 16, 25, 36]
+        with pytest.raises(ZeroDivisionError):
+            pool.split(lambda k: 1 / (6 - k), range(7))
+
+
 def test_the_winner_is_searched_on_where_the_race_ran_out_of_effort(monkeypatch):
     def curve(s):
         return np.tanh(s) + 0.3 * np.maximum(-s - 0.3, 0) ** 2

@@ -46,8 +46,10 @@ def _lag(steps: ndarray) -> float:
     steps = steps[np.isfinite(steps).all(1)]
     if len(steps) < _ROWS[0] // 2 or not steps[:, 2].any():
         return 0.0
+    steps = steps / abs(steps[:, [0, 2]]).max()
     # Over about a radian of the motion, the lag stands out best from the noise.
-    span = int(np.clip(np.cumsum(steps[:, 0]).std() / np.sqrt((steps[:, 2] ** 2).mean()), 1, len(steps) / 20))
+    radian = np.cumsum(steps[:, 0]).std() / max(np.sqrt((steps[:, 2] ** 2).mean()), 1e-100)
+    span = int(np.clip(radian, 1, len(steps) / 20))
     totals = steps.cumsum(0)
     rise, change, area, held = (totals[span:] - totals[:-span]).T
     if (rise - area).std() >= 0.5 * rise.std():

@@ -92,6 +92,7 @@ def fit_logs(
     if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
         for simpler in race.linear_fits(rival.fit.assembly.library.n - 1):
             linear += validated(simpler, [], workers)[0]
+    progress.begin("Refining the best model", 0.96)
     others += race.refined(choose(linear, others), [*linear, *others])
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchph.data import Samples
 from torchph.identification.lazy import cached_property
 from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import A, B, Block, Moments, moments_of
+from torchph.identification.selection.evidence import Block, Moments, moments_of
 from torchph.identification.terms.assembly import Assembly
+from torchph.identification.workers import A, B
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity, predict
 

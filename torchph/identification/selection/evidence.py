@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -13,12 +13,11 @@ from torchph.identification.selection.effort import Effort
 from torchph.identification.terms.assembly import Assembly
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.term import Table, Term
+from torchph.identification.workers import A, B
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity
 from torchph.solvers.levenberg import minimise
 
-A = TypeVar("A")
-B = TypeVar("B")
 # The relative change that a pinned scale is still allowed.
 _PINNED = 1e-3
 # The weights take this many steps between two updates of the hyperparameters.
