@@ -2,6 +2,7 @@
 
 import signal as signals
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 from torchph.identification import workers
-from torchph.identification.logs import contender, race, search, starts, stores, validation
+from torchph.identification.logs import cliffs, contender, race, search, starts, stores, validation
 from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
@@ -236,6 +237,26 @@ def test_brief_tasks_come_back_in_order_and_so_do_their_errors(count):
         assert pool.split(lambda k: k * k, range(7)) == [0, 1, 4, 9, 16, 25, 36]
         with pytest.raises(ZeroDivisionError):
             pool.split(lambda k: 1 / (6 - k), range(7))
+
+
+@pytest.mark.parametrize(
+    ("curve", "cliff"),
+    [
+        (torch.tanh, False),
+        (lambda u: (u - 2) ** 3, False),
+        (lambda u: (u - 2.5).relu(), False),
+        (lambda u: u + 1e3 * (1.0001 - u).relu(), True),
+    ],
+)
+def test_an_input_map_that_bends_steeply_at_the_edge_of_the_commands_has_a_cliff(curve, cliff):
+    library = SimpleNamespace(n=0, scales=SimpleNamespace(input=torch.ones(1)))
+    fit = SimpleNamespace(
+        terms=[SimpleNamespace(place="map", nonlinear=True)],
+        residual=SimpleNamespace(rows=np.linspace(1, 3, 500)[:, None]),
+        assembly=SimpleNamespace(library=library),
+        model=SimpleNamespace(port_input=curve),
+    )
+    assert (cliffs._reach_of_map(fit) > 1) == cliff
 
 
 def test_the_winner_is_searched_on_where_the_race_ran_out_of_effort(monkeypatch):

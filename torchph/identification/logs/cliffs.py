@@ -1,7 +1,10 @@
 """Whether a model runs away from just outside its data. New commands will take it there sooner or later."""
 
 import numpy as np
+import torch
+from numpy import ndarray
 
+from torchph.identification.logs.realisation import typical_rows
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.selection.evidence import Fit
 
@@ -9,6 +12,8 @@ from torchph.identification.selection.evidence import Fit
 # fallen off a cliff beyond the second.
 _START, _FAR = 1.6, 2.6
 _ROWS = 60
+# Commands are tried at this distance. An input map has a cliff if its values there are beyond the second.
+_COMMANDS, _WILD = 1.2, 5.0
 # Some rigs do have a cliff, so a model may have one if its error is smaller by this factor.
 PRICE = 1.25
 
@@ -20,10 +25,8 @@ def reach(fit: Fit) -> float:
     # A free swing that is made larger may rightly turn over.
     if not library.m:
         return 0.0
-    middle, half = (
-        (x.max(0) + x.min(0)) / 2,
-        np.maximum(np.ptp(x, axis=0) / 2, 1e-3 * library.scales.state.numpy()),
-    )
+    middle, half = _middle_and_half(x)
+    half = half.clip(1e-3 * library.scales.state.numpy())
     starts, spans = np.unique([x.argmin(0), x.argmax(0)]), error.windows.spans
     own = spans[np.searchsorted(spans[:, 1], starts, "right")]
     _, schedule = error.windows.over(np.c_[starts, np.minimum(starts + _ROWS, own[:, 1]), own[:, 2:]])
@@ -32,7 +35,29 @@ def reach(fit: Fit) -> float:
     )
     if runs.stopped is not None:
         return np.inf
-    return float((abs(runs.rows[:, : len(half)] - middle) / half).max()) / _FAR
+    far = float((abs(runs.rows[:, : len(half)] - middle) / half).max()) / _FAR
+    return max(far, _reach_of_map(fit))
+
+
+def _reach_of_map(fit: Fit) -> float:
+    """A bend can be tuned to the very last command of a range, and be as steep as it likes beyond it."""
+    if not any(term.place == "map" and term.nonlinear for term in fit.terms):
+        return 0.0
+    u = fit.residual.rows[:, fit.assembly.library.n :]
+    u, model = u[typical_rows(u)], fit.model
+    middle, _ = _middle_and_half(u)
+    seen, beyond = (
+        model.port_input(torch.from_numpy(middle + k * (u - middle))).numpy() for k in (1.0, _COMMANDS)
+    )
+    middle, half = _middle_and_half(seen)
+    return (
+        float((abs(beyond - middle) / half.clip(1e-6 * fit.assembly.library.scales.input.numpy())).max())
+        / _WILD
+    )
+
+
+def _middle_and_half(values: ndarray) -> tuple[ndarray, ndarray]:
+    return (values.max(0) + values.min(0)) / 2, np.ptp(values, axis=0) / 2
 
 
 def opens_cliff(fit: Fit, changed: Fit) -> bool:
