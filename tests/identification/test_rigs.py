@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import torchph as ph
 from torchph.identification import workers
-from torchph.identification.logs import cliffs, contender, race, search, starts, stores, validation
+from torchph.identification.logs import budget, cliffs, contender, race, search, starts, stores, validation
 from torchph.identification.selection import screening
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*region")
@@ -22,7 +22,7 @@ OSCILLATOR = [1.0], [1, 0.4, 2]
 
 @pytest.fixture(autouse=True)
 def brief(monkeypatch):
-    monkeypatch.setattr(search, "_BUDGET", 5e6)
+    monkeypatch.setattr(budget, "_BUDGET", 5e6)
 
 
 def commands(seed, rows=300):
@@ -268,7 +268,7 @@ def test_the_winner_is_searched_on_where_the_race_ran_out_of_effort(monkeypatch)
     monkeypatch.setattr(race.Race, "finish", lambda self, own: [c for c in own if c.go_on(self.criteria[-1])])
     log, fresh = (linear_log(OSCILLATOR, commands(k), curve=curve, noise=0.002 * (k == 0)) for k in (0, 2))
     refined = free_run_error(ph.identify(log), fresh)
-    monkeypatch.setattr(race.Race, "refined", lambda *given: [])
+    monkeypatch.setattr(search, "refined", lambda *given: [])
     assert refined < 0.5 * free_run_error(ph.identify(log), fresh)
 
 

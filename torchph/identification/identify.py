@@ -197,7 +197,7 @@ def _from_logs(
             progress.start_over()
         said = [*early, *fault_warnings(faults, several_logs=len(logs) > 1)]
         said += disagreement(found.fit, residuals)
-    fit, n = found.fit, found.fit.assembly.library.n
+    fit, n = found.fit, found.fit.order
     x, u = torch.from_numpy(fit.residual.rows).tensor_split([n], 1)
     extremes = torch.cat([x.argmin(0), x.argmax(0)])
     visited = torch.cat([x[:: 1 + len(x) // _REGION_ROWS], x[extremes]])

@@ -64,11 +64,7 @@ def minimise(
         while True:
             if damping > 1e8:
                 return Descent(point, False, history, damping)
-            damped = matrix.clone()
-            damped.diagonal().add_(damping)
-            factor, failed = torch.linalg.cholesky_ex(damped)
-            if not failed:
-                step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+            if (step := _damped_step(matrix, gradient, damping)) is not None:
                 if (length := float(step.norm())) > reach:
                     damping *= 3
                     continue
@@ -93,3 +89,18 @@ def minimise(
         if give_up is not None and give_up(point):
             break
     return Descent(point, False, history, damping)
+
+
+def promised_gain(point: Point, damping: float) -> float:
+    """Return how far a step under this damping would lower the cost, if the residual were linear."""
+    matrix, gradient = point.normal()
+    unit = matrix.diagonal().rsqrt()
+    step = _damped_step(matrix * unit * unit[:, None], gradient * unit, damping)
+    return math.inf if step is None else -float(step @ (gradient * unit))
+
+
+def _damped_step(matrix: Tensor, gradient: Tensor, damping: float) -> Tensor | None:
+    damped = matrix.clone()
+    damped.diagonal().add_(damping)
+    factor, failed = torch.linalg.cholesky_ex(damped)
+    return None if failed else -torch.cholesky_solve(gradient[:, None], factor)[:, 0]

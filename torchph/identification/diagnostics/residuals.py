@@ -62,7 +62,7 @@ class Residuals:
 def log_residuals(fit: Fit, logs: Sequence[Trajectory], held_out: ndarray) -> Residuals:
     windows = fit.residual.windows
     misses = np.where(windows.seen, fit.residual.values, np.nan)
-    x, u = np.split(fit.residual.rows, [fit.assembly.library.n], 1)
+    x, u = np.split(fit.residual.rows, [fit.order], 1)
     seen = (own[np.isfinite(own)] for own in misses.T)
     return Residuals(
         names=reading_names(logs[0]),

@@ -43,7 +43,7 @@ def _reach_of_map(fit: Fit) -> float:
     """A bend can be tuned to the very last command of a range, and be as steep as it likes beyond it."""
     if not any(term.place == "map" and term.nonlinear for term in fit.terms):
         return 0.0
-    u = fit.residual.rows[:, fit.assembly.library.n :]
+    u = fit.residual.rows[:, fit.order :]
     u, model = u[typical_rows(u)], fit.model
     middle, _ = _middle_and_half(u)
     seen, beyond = (

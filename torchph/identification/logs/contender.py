@@ -1,9 +1,13 @@
 """The search from one start: its terms, its delay and hold, and ever longer windows."""
 
+import logging
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import takewhile
+
+import numpy as np
+import torch
 
 from torchph.identification.logs.cliffs import opens_cliff
 from torchph.identification.logs.growth import grown_starts, has_idle_state, only_drifts
@@ -22,6 +26,7 @@ from torchph.identification.selection.evidence import Fit, place, settle, with_o
 from torchph.identification.selection.stepwise import Stepwise
 from torchph.identification.terms.candidates import Scope
 from torchph.identification.terms.term import Term
+from torchph.identification.workers import Workers
 from torchph.simulation.inputs import HOLDS
 
 # Another hold, a delay or a further state must gain this many nats.
@@ -29,15 +34,16 @@ _CLEARLY = 2.0
 _MANY_STATES, _MOST_GROWN = 10, 8
 # Longer runs may have any error up to this share of the signals, however small that of shorter ones was.
 _SMALL = 0.06
+# A selection ends once a step removes less than this share of the error, or at the very end this share.
+GAIN, FINE_GAIN, ROUNDS = 0.02, 0.005, 20
+# A residual that looks white hides a smooth law only among this many readings.
+_KERNEL_READINGS = 5000
 
 
 def score(fit: Fit, effective: float) -> float:
     """Return a score by which models of any order compare, if the same share of their rows counts."""
     alike = fit.rejudged(noise=fit.noise._replace(effective=effective)).reweighted()
     return round(alike.score + fit.residual.first_state_cost, 2)
-
-
-_stepwise = partial(Stepwise, trials=4, thorough=False, varied=True, refuses=opens_cliff)
 
 
 @dataclass(eq=False)
@@ -48,12 +54,22 @@ class Contender:
     start: Start
     steps: list[Fit] = field(default_factory=list)
     _least_effective: float = 0.0
+    # A patient search has more trials in a round, and more iterations for each.
+    _patient: bool = False
     # For each scope, the fit that its last round left, and the share of the error that this removed.
     _rounds: dict[Scope, tuple[Fit, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
-        self._stepwise = _stepwise(self.effort, spare=1, iterations=8, hasty=True)
+        self._stepwise = Stepwise(
+            self.effort,
+            spare=8 if self._patient else 1,
+            iterations=max(affordable(self.fit, 15), 3) if self._patient else 8,
+            thorough=False,
+            varied=True,
+            hasty=not self._patient,
+            refuses=opens_cliff,
+        )
 
     @property
     def fit(self) -> Fit:
@@ -73,11 +89,10 @@ class Contender:
 
     def resumed(self, fit: Fit) -> "Contender":
         """Return a search from one of its fits that forgets which trials failed, and gives up later."""
-        other = Contender(self.problem, self.start, self.up_to(fit), self._least_effective)
+        other = Contender(self.problem, self.start, self.up_to(fit), self._least_effective, _patient=True)
         residual = replace(fit.residual, effort=other.effort)
         own = place(fit.assembly.library.forked(), fit.table(), fit.noise, residual)
         other.steps[-1] = replace(own, pinned=fit.pinned)
-        other._stepwise = _stepwise(other.effort, spare=8, iterations=max(affordable(fit, 15), 3))
         return other
 
     def converge(self) -> None:
@@ -109,9 +124,16 @@ class Contender:
             gain = -math.inf if stuck else float((before.errors / self.fit.errors).log().nanmean())
             self._rounds[scope] = self.fit, gain
 
-    def free_directions(self) -> None:
+    def select_simple_terms(self) -> None:
+        self.select(self.problem.bends, ROUNDS, GAIN)
         if (fit := self._stepwise.free_directions(self.fit)) is not self.fit:
             self.note(self._stepwise.prune(fit))
+
+    def select_fine_terms(self) -> None:
+        """A kernel can imitate much else on one log, so the simpler shapes have their turn first."""
+        self.select(self.problem.bends, ROUNDS, FINE_GAIN)
+        if not (noise := self.fit.noise).white or noise.counts.sum() > _KERNEL_READINGS:
+            self.select(self.problem.kernels, ROUNDS, FINE_GAIN)
 
     def rewire(self) -> None:
         """Try the other holds, and a delay for each input that has none. The linear fit may have erred."""
@@ -141,7 +163,7 @@ class Contender:
         """Add a state if the evidence clearly asks for one, and return whether it did."""
         best, fit = self.fit, self.fit
         # Each further lag beside a sealed store is one more that a warm-up could take for its level.
-        if fit.assembly.library.n >= _MOST_GROWN or fit.assembly.library.sealed is not None:
+        if fit.order >= _MOST_GROWN or fit.assembly.library.sealed is not None:
             return False
         for start in grown_starts(self.problem, fit, self.start.name):
             trial = (
@@ -179,3 +201,19 @@ class Contender:
         fit = with_effective_size(with_margins(fit), self._least_effective)
         self.steps.append(fit)
         return fit
+
+
+def take_through(
+    stage: Callable[[Contender], None], contenders: Sequence[Contender], workers: Workers
+) -> None:
+    """Take all through a stage. One whose numbers break down keeps the fits that it had."""
+
+    def guarded(contender: Contender) -> None:
+        try:
+            stage(contender)
+        except (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError):
+            logging.getLogger("torchph").info(
+                "The search from %s broke down.", contender.start.name, exc_info=True
+            )
+
+    workers.map(guarded, contenders)

@@ -17,6 +17,7 @@ from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.windows import Windows
 from torchph.identification.selection.effort import Effort
 from torchph.identification.selection.evidence import Fit, Noise, place, settle
+from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.term import PriorKnowledge, Table
 from torchph.identification.workers import Workers
@@ -27,6 +28,8 @@ _FLOOR = 1e-4
 _ROWS_PER_VALUE, _ENOUGH_VALUES = 8, 120
 # Commands that repeat more often than this count no less.
 _MOST_REPEATS = 4
+# In fewer rows, the best of many laws does well on held-out ones by chance, since it was chosen on them too.
+SHORT_LOG = 200
 # No window is longer, which bounds the memory that one needs.
 LONGEST_WINDOW = 30_000
 # The sensitivities that one refit may compute: rows times states times weights times iterations.
@@ -82,6 +85,22 @@ class Problem:
     def n_inputs(self) -> int:
         return self.records[0].u.shape[1]
 
+    @property
+    def kernels(self) -> Scope:
+        """Every term that the search may add."""
+        # Unless it is asked for, an input map has to prove itself on held-out rows.
+        mapped = self.rows >= SHORT_LOG if self.input_map is None else self.input_map
+        loads = mapped or (self.input_map is None and self.n_sensors > 0)
+        return Scope(KERNELS, mapped, self.knowledge.with_y, loads=loads)
+
+    @property
+    def bends(self) -> Scope:
+        return replace(self.kernels, rung=BENDS)
+
+    @property
+    def laws(self) -> Scope:
+        return replace(self.bends, laws_only=True)
+
     def effort(self, limit: float = math.inf) -> Effort:
         return Effort(limit=limit, pause=self.workers.pause)
 
@@ -100,7 +119,7 @@ class Problem:
 
 def affordable(fit: Fit, iterations: int) -> int:
     """Return so many iterations, or fewer for a large model on many rows. It starts near its optimum."""
-    numbers = len(fit.residual.windows.measured) * fit.assembly.library.n * max(len(fit.vector), 1)
+    numbers = len(fit.residual.windows.measured) * fit.order * max(len(fit.vector), 1)
     return min(iterations, max(_NUMBERS // numbers, 1))
 
 

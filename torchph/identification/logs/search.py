@@ -10,6 +10,7 @@ import torch
 
 from torchph.data import Trajectory
 from torchph.errors import FitError
+from torchph.identification.logs.budget import RIVAL_BUDGET, budget_for
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.correlation import period
 from torchph.identification.logs.decimation import decimated, pace
@@ -32,6 +33,7 @@ from torchph.identification.logs.records import (
     unbroken,
     usual_step,
 )
+from torchph.identification.logs.refinement import refined
 from torchph.identification.logs.starts import Starts, find_starts
 from torchph.identification.logs.validation import Entry, HeldOut, choose, validated
 from torchph.identification.progress import Progress
@@ -47,10 +49,6 @@ _MOST_STATES = 4_000_000
 _LONGEST_SWING = 25
 # If held-out rows multiply the linear model's error by this, one with fewer states may be the better rival.
 _OVERFITTED = 2.0
-# The effort of a race on 2,000 rows: if the order is to be found, and if it is given.
-_BUDGET, _GIVEN_BUDGET = 2e7, 5.5e6
-# The effort for the linear model's terms.
-_RIVAL_BUDGET = 1.3e6
 
 
 class LogFit(NamedTuple):
@@ -84,16 +82,16 @@ def fit_logs(
     criteria = _criteria(problem, starts, hidden=order != problem.n_measured)
     rival = _linear_rival(problem, starts, criteria)
 
-    race = Race(problem, criteria, _budget(problem, records))
+    race = Race(problem, criteria, budget_for(problem, records))
     finalists = race.run(starts, rival, progress)
 
     progress.begin("Comparing held-out runs", 0.92)
     linear, others = validated(rival, finalists, workers)
     if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
-        for simpler in race.linear_fits(rival.fit.assembly.library.n - 1):
+        for simpler in race.linear_fits(rival.fit.order - 1):
             linear += validated(simpler, [], workers)[0]
     progress.begin("Refining the best model", 0.96)
-    others += race.refined(choose(linear, others), [*linear, *others])
+    others += refined(choose(linear, others), [*linear, *others], race.entrants, race.budget)
     progress.begin("Fitting the whole log", 1.0)
     baseline = choose(linear, [])
     best, fit = _on_whole_log(choose(linear, others), baseline, problem, records, criteria, progress)
@@ -156,17 +154,10 @@ def _criteria(problem: Problem, starts: Starts, *, hidden: bool) -> list[Criteri
     ]
 
 
-def _budget(problem: Problem, records: Sequence[Record]) -> float:
-    rows = sum(map(len, records)) * records[0].factor
-    if (order := problem.order) is None:
-        return _BUDGET * min(max(problem.rows / 2000, (rows / 2000) ** 0.4, 0.6), 4)
-    return _GIVEN_BUDGET * max(problem.rows / 2000, 1) ** 0.5 * max(order / 2, 1) ** 1.5
-
-
 def _linear_rival(problem: Problem, starts: Starts, criteria: Sequence[Criterion]) -> Contender:
     for start in starts.rival:
         rival = Contender(problem, start)
-        rival.effort.allow(_RIVAL_BUDGET)
+        rival.effort.allow(RIVAL_BUDGET)
         rival.begin(criteria[0])
         if rival.steps:
             all(map(rival.go_on, criteria[1:]))
@@ -185,7 +176,7 @@ def _on_whole_log(
     """Return the best entry and its fit to all the rows, or the linear one if that fits them better."""
     fit: Fit | None = None
     if sum(map(len, records)) > problem.rows:
-        whole = excerpt(records, _MOST_STATES // best.fit.assembly.library.n)
+        whole = excerpt(records, _MOST_STATES // best.fit.order)
         length = criterion_of(best.fit).length
         lengths = [own.length for own in criteria if own.length < length] + [
             length if length < max(map(len, problem.records)) else LONGEST_WINDOW

@@ -1,6 +1,6 @@
 """Multiple shooting: the error of a model's runs over windows, whose first states are fitted too."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from torchph.identification.logs.windows import Batch, Windows
 from torchph.identification.selection.effort import Effort
 from torchph.identification.selection.evidence import Block, Moments, Readings
 from torchph.identification.terms.assembly import Assembly
-from torchph.identification.workers import A, B, Workers, aside
+from torchph.identification.workers import Workers, aside
 from torchph.solvers.jacobian import Sensitivity
 
 # A step of the integrator may err by this share of the residual.
@@ -137,9 +137,6 @@ class Shooting:
     def states(self) -> ndarray:
         return self.rows[:, : self.firsts[0].shape[1]]
 
-    def each(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
-        return self.workers.split(function, items)
-
     def on(self, windows: Windows, states: ndarray) -> "Shooting":
         """Return the residual, not yet run, on other windows, from a guess at the states (R, n) there."""
         firsts = [states[batch.rows][batch.opens] for batch in windows.batches]
@@ -248,7 +245,7 @@ class Shooting:
         self.effort.add(_SCREENING)
         numbers = assembly.weights(vector)
         _ = self.compiled.field_slopes, self.compiled.channel_slopes
-        yield from self.each(
+        yield from self.workers.split(
             lambda k: _RowByRow(self, k, numbers, weights.numpy()).block(assembly), range(len(self.firsts))
         )
 

@@ -12,7 +12,14 @@ from torchph.identification.lazy import cached_property
 from torchph.identification.logs.cliffs import PRICE, reach
 from torchph.identification.logs.contender import Contender
 from torchph.identification.logs.first_states import most_probable, state_prior
-from torchph.identification.logs.problem import Criterion, affordable, criterion_of, refit, unfiltered
+from torchph.identification.logs.problem import (
+    SHORT_LOG,
+    Criterion,
+    affordable,
+    criterion_of,
+    refit,
+    unfiltered,
+)
 from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.stores import store_in_step
@@ -30,9 +37,8 @@ _HOPE = 1.1
 _TIE, _PER_WEIGHT = 1.02, 0.003
 # However probable, a model is disproven if its held-out error is this many times another's.
 DISPROVEN = 2.0
-# In fewer rows, the best of many laws does well on held-out ones by chance, since it was chosen on them too.
-# A nonlinear model must then leave less than this share of the linear fits' error.
-SHORT_LOG, _CLEARLY = 200, 0.7
+# On a short log, a nonlinear model must leave less than this share of the linear fits' error.
+_CLEARLY = 0.7
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 # A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
@@ -67,7 +73,7 @@ class Entry:
         """The held-out error, with a price on the model's size and on a cliff."""
         fit = self.fit
         # The data determines some weights. States and laws count too, though they may hardly show.
-        size = float(fit.spent.sum()) + 2 * fit.assembly.library.n + fit.nonlinear
+        size = float(fit.spent.sum()) + 2 * fit.order + fit.nonlinear
         cliff = fit.nonlinear and reach(fit) > 1
         return self.held_out.error * (1 + _PER_WEIGHT * size) * (PRICE if cliff else 1)
 
@@ -88,7 +94,7 @@ def validated(
             own = [fit for fit in own if contender.may_keep(fit)]
         elif not own:
             own = [refit(rival.fit, criterion=Criterion(length)) or rival.fit]
-        fits = list({(criterion_of(fit), fit.assembly.library.n, fit.nonlinear): fit for fit in own}.values())
+        fits = list({(criterion_of(fit), fit.order, fit.nonlinear): fit for fit in own}.values())
         return [(contender, fit) for k, fit in enumerate(fits) if len(fits) - k in _STEPS_BACK]
 
     picks = [picked(contender) for contender in (rival, *finalists)]

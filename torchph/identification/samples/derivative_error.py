@@ -1,6 +1,6 @@
 """The residual of a model on samples of dx/dt and y."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,7 +11,7 @@ from torchph.identification.lazy import cached_property
 from torchph.identification.selection.effort import Effort
 from torchph.identification.selection.evidence import Block, Moments, moments_of
 from torchph.identification.terms.assembly import Assembly
-from torchph.identification.workers import A, B
+from torchph.identification.workers import Workers
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity, predict
 
@@ -30,6 +30,8 @@ class DerivativeError:
     squares: Tensor
     effort: Effort
     prior_cost, prior_rows = 0.0, None
+    # Its work is in torch, where threads would only wait for each other.
+    workers = Workers(count=1)
 
     @classmethod
     def of(cls, samples: Samples, signals: Tensor, effort: Effort) -> "DerivativeError":
@@ -50,9 +52,6 @@ class DerivativeError:
             for chunk in self._chunks(4 * model.n_states)
         ]
         return replace(self, squares=torch.stack(squares).sum(0))
-
-    def each(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
-        return list(map(function, items))
 
     def moments(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Moments:
         return moments_of(self.blocks(assembly, vector, weights))

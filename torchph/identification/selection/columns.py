@@ -124,7 +124,9 @@ def _alignment(fit: Fit, blocks: Sequence[Block], pulls: list[Tensor], terms: li
             pull, weights = pull[:, last] * emphasis, (emphasis * fit.noise.weights[last]).square()
         return columns.sums(pull, weights), columns.owner
 
-    parts, (owner, *_) = zip(*fit.residual.each(sums, list(zip(blocks, pulls, strict=True))), strict=True)
+    parts, (owner, *_) = zip(
+        *fit.residual.workers.split(sums, list(zip(blocks, pulls, strict=True))), strict=True
+    )
     along, size = torch.stack(parts).sum(0)
     index = torch.tensor(owner, device=size.device)
     return size.new_zeros(len(terms)).scatter_reduce(0, index, along**2 / (size + 1e-300), "amax").tolist()

@@ -1,6 +1,6 @@
 """The weights of a list of terms, and how probable the data makes that list."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, NamedTuple, Protocol
@@ -13,10 +13,10 @@ from torchph.identification.selection.effort import Effort
 from torchph.identification.terms.assembly import Assembly
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.term import Table, Term
-from torchph.identification.workers import A, B
+from torchph.identification.workers import Workers
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity
-from torchph.solvers.levenberg import minimise
+from torchph.solvers.levenberg import minimise, promised_gain
 
 # The relative change that a pinned scale is still allowed.
 _PINNED = 1e-3
@@ -27,6 +27,8 @@ _LAST_SPURT = 20.0
 # The nats that new hyperparameters may gain, beyond what the weights promise.
 _DOUBT = 10.0
 _DAMPING = 1e-7
+# A residual with this share of independent rows is noise, and no other model can do much better.
+_WHITE = 0.85
 
 
 class Readings(NamedTuple):
@@ -93,8 +95,9 @@ class Residual(Protocol):
     def effort(self) -> Effort:
         """Where its work is counted."""
 
-    def each(self, function: Callable[[A], B], items: Sequence[A]) -> list[B]:
-        """Apply a function to one item for each block, at once if there are idle cores."""
+    @property
+    def workers(self) -> Workers:
+        """Who may work on its blocks side by side."""
 
     def moments(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Moments:
         """Return the normal equations in the assembly's vector. `weights` weighs channels."""
@@ -122,6 +125,10 @@ class Noise(NamedTuple):
         return self.effective**0.5 / self.level
 
     @property
+    def white(self) -> bool:
+        return self.effective > _WHITE
+
+    @property
     def penalty(self) -> float:
         """A nonlinear term's complexity penalty in nats, by which it must remove 1% of a lasting error.
 
@@ -145,6 +152,10 @@ class Fit:
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.assembly.terms
+
+    @property
+    def order(self) -> int:
+        return self.assembly.library.n
 
     @property
     def nonlinear(self) -> int:
@@ -188,6 +199,10 @@ class Fit:
         return other
 
     def normal(self) -> tuple[Tensor, Tensor]:
+        return self._normal
+
+    @cached_property
+    def _normal(self) -> tuple[Tensor, Tensor]:
         gradient = self.noise.weights.square() @ self.moments[1]
         extra = self.assembly.curvature(self.vector, gradient)
         matrix = self._information + extra.diag()
@@ -245,12 +260,7 @@ class Fit:
     @cached_property
     def promise(self) -> float:
         """The nats that fitting the weights would still gain, if the residual were linear in them."""
-        matrix, gradient = self.normal()
-        unit = matrix.diagonal().rsqrt()
-        eye = torch.eye(len(unit)).to(unit)
-        factor, failed = torch.linalg.cholesky_ex(matrix * unit * unit[:, None] + _DAMPING * eye)
-        step = torch.linalg.solve_triangular(factor, (gradient * unit)[:, None], upper=False)
-        return torch.inf if failed else float(step.square().sum()) / 2
+        return promised_gain(self, _DAMPING) / 2
 
     @property
     def _charged(self) -> float:

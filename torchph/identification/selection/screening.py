@@ -76,7 +76,9 @@ class Screening:
             return
         room = max(_NUMBERS // sum(block.at.prediction.numel() for block, _ in blocks), 150)
         terms = shortlist(fit, [block for block, _ in blocks], offered, room)
-        pushed = fit.residual.each(lambda pair: candidate_columns(fit.assembly, pair[0], terms), blocks)
+        pushed = fit.residual.workers.split(
+            lambda pair: candidate_columns(fit.assembly, pair[0], terms), blocks
+        )
         new = (torch.cat(pushed) * weights[:, None]).flatten(0, 1)
         old = (torch.cat([jacobian for _, jacobian in blocks]) * weights[:, None]).flatten(0, 1)
         residual = (torch.cat([block.residual for block, _ in blocks]) * weights).flatten()
@@ -195,7 +197,7 @@ def _together(fit: Fit, terms: list[Term], columns: Tensor, pull: Tensor) -> lis
     """Choose several terms greedily, each for what the earlier ones leave unexplained."""
     judge, gram = _Judge(fit, terms), columns @ columns.mT
     chosen: list[Move] = []
-    while len(chosen) < 2 * fit.assembly.library.n + 2:
+    while len(chosen) < 2 * fit.order + 2:
         moves = judge.moves([gram[i[:, :, None], i[:, None]] for i in judge.index], pull, count=1)
         if not moves or moves[0].gain < max(2.0, 0.1 * chosen[0].gain if chosen else 0.0):
             break

@@ -63,7 +63,7 @@ class Stepwise:
         ):
             gone = [term for term, _ in found]
             starts = (_changed(fit, vector, gone, {}) for vector in (found[-1][1], fit.vector))
-            trial = self._try(fit, starts, fit.score)
+            trial = self._try(_nearest(fit, starts), fit.score)
             if trial is not None and trial.score < fit.score + 0.01:
                 fit, most = trial, 2 * len(found)
             elif len(found) > 1:
@@ -85,9 +85,7 @@ class Stepwise:
                 continue
             weights, precision = fit.table()[term]
             weights = weights * fit.assembly.library.gain(term) / fit.assembly.library.gain(free)
-            trial = self._try(
-                fit, [_changed(fit, fit.vector, [term], {free: (weights, precision)})], fit.score
-            )
+            trial = self._try(_changed(fit, fit.vector, [term], {free: (weights, precision)}), fit.score)
             fit = trial if trial is not None and trial.score < fit.score - _WORTHWHILE else fit
         return fit
 
@@ -108,7 +106,7 @@ class Stepwise:
                 self._tried.add(key)
                 continue
             trials += 1
-            trial = settle(start, iterations=self.iterations, beat=best.score + 3, hasty=self.hasty)
+            trial = self._try(start, best.score + 3)
             if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
                 trial = pruned = self.prune(trial)
             if trial is not None and trial.score < best.score - _WORTHWHILE and not self.refuses(fit, trial):
@@ -121,8 +119,8 @@ class Stepwise:
         self._needed = Counter(dict.fromkeys(self._needed, 1)) if self.thorough else self._needed
         return best if self.thorough or best is pruned else self.prune(best)
 
-    def _try(self, fit: Fit, starts: Iterable[Fit], beat: float) -> Fit | None:
-        return settle(_nearest(fit, starts), iterations=self.iterations, beat=beat, hasty=self.hasty)
+    def _try(self, start: Fit, beat: float) -> Fit | None:
+        return settle(start, iterations=self.iterations, beat=beat, hasty=self.hasty)
 
 
 def _nearest(fit: Fit, starts: Iterable[Fit]) -> Fit:
