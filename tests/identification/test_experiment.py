@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
+import torch
+from scipy import signal
 from scipy.integrate import solve_ivp
 
 import torchph as ph
 from benchmarks import troubled_logs
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
 from torchph.identification.diagnostics.feedback import controller_with_memory
+from torchph.identification.diagnostics.rates import lagging_rates
 from torchph.identification.terms.term import PriorKnowledge
 
 T = 0.1 * np.arange(300)
@@ -68,8 +71,37 @@ def test_a_rate_that_is_logged_late_is_told_from_a_true_loss(late, loss, said, r
     run = solve_ivp(flow, (0, 21), [1, 0], rtol=1e-9, atol=1e-9, dense_output=True).sol
     x = np.c_[run(t)[0], run(t - late / 1000)[1]] + 1e-4 * rng.normal(size=(2000, 2))
     x[500:520] = np.nan
-    found = log_doubts([ph.Trajectory(t=t, x=x)], PriorKnowledge())
+    found = [lag.warning(["q", "v"]) for lag in lagging_rates([ph.Trajectory(t=t, x=x)], ())]
     assert [(own.cause, said in str(own)) for own in found] == ([("lagging_rate", True)] if said else [])
+
+
+@pytest.mark.filterwarnings("ignore:.*region")
+def test_the_lag_of_a_rate_does_not_stand_in_for_friction(rng):
+    """As a loss, this lag would take twice the energy that the viscous friction does."""
+
+    def flow(t, x):
+        return [x[1], -16 * x[0] - 0.03 * x[1] - 0.15 * np.tanh(x[1] / 0.05)]
+
+    t = 0.01 + 0.005 * np.arange(6000)
+    run = solve_ivp(flow, (0, 31), [1, 0], rtol=1e-9, atol=1e-9, dense_output=True).sol
+    x = np.c_[run(t)[0], run(t - 0.004)[1]]
+    log = ph.Trajectory(t=t, x=x + [1e-4, 4e-3] * rng.normal(size=x.shape))[:3600]
+    with pytest.warns(ph.DataWarning, match="0.004 time units"):
+        model = ph.identify(log)
+    with torch.no_grad():
+        assert not model.R(log.x)[:, 0].any()
+        smaller = ph.simulate(model, x[3600], t[3600:]).x.numpy()
+    assert (smaller - x[3600:])[:, 0].std() < 0.01 * x[3600:, 0].std()
+
+
+@pytest.mark.parametrize("given", [{"zeros": {"R": np.zeros((2, 2))}}, {"H": np.eye(2)}])
+@pytest.mark.filterwarnings("ignore:.*is the rate of")
+def test_a_true_loss_in_a_position_is_kept_under_the_users_own_mask_or_energy(given, rng):
+    t = 0.02 * np.arange(1500)
+    x = signal.lsim(([[-0.02, 1], [-1, 0]], [[0], [0]], [[1, 0]], [[0]]), 0 * t, t, X0=[1, 0])[2]
+    model = ph.identify(ph.Trajectory(t=t, x=x + 1e-4 * rng.normal(size=x.shape)), **given)
+    assert model.summary.causes == ("lagging_rate",)
+    assert (model.R(x[0])[0, 0] / model.J(x[0])[0, 1]).item() == pytest.approx(0.02, rel=0.05)
 
 
 def test_many_turns_in_radians_are_not_degrees(rng):

@@ -23,6 +23,7 @@ from torchph.identification.cleaning.logs import log_faults, missed_readings, wi
 from torchph.identification.cleaning.samples import missed_samples, wild_samples, without_rows
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
 from torchph.identification.diagnostics.posterior import posterior_of
+from torchph.identification.diagnostics.rates import lagging_rates
 from torchph.identification.diagnostics.region import region_of
 from torchph.identification.diagnostics.residuals import log_residuals, sample_residuals
 from torchph.identification.diagnostics.summary import summary
@@ -114,7 +115,11 @@ def identify(
         )
     else:
         faults = log_faults(logs, knowledge.angles)
-        early = log_doubts(without(logs, faults), knowledge)
+        lags = list(lagging_rates(cleaned := without(logs, faults), knowledge.angles))
+        early = log_doubts(cleaned, knowledge, lags)
+        # A loss in a position's own row imitates the lag, and then stands in for the rig's real friction.
+        if order == first.n_states and H is None and "R" not in (zeros or {}):
+            knowledge = knowledge.lossless_in([lag.position for lag in lags])
     for doubt in early:
         warnings.warn(doubt, stacklevel=2)
 

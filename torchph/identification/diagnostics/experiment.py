@@ -9,7 +9,7 @@ from torchph.data import Samples, Trajectory
 from torchph.errors import DataWarning
 from torchph.identification.diagnostics.degrees import degrees_in_logs, degrees_in_samples
 from torchph.identification.diagnostics.feedback import feedback_in_logs, feedback_in_samples
-from torchph.identification.diagnostics.rates import lagging_rates
+from torchph.identification.diagnostics.rates import Lag
 from torchph.identification.diagnostics.regression import unexplained
 from torchph.identification.diagnostics.signals import joined, numbers
 from torchph.identification.terms.term import PriorKnowledge
@@ -20,8 +20,10 @@ _ROUNDING = 5e-7
 _OWN_SHARE = 0.15
 
 
-def log_doubts(logs: Sequence[Trajectory], knowledge: PriorKnowledge) -> list[DataWarning]:
-    found = [*degrees_in_logs(logs, knowledge.angles), *lagging_rates(logs, knowledge.angles)]
+def log_doubts(
+    logs: Sequence[Trajectory], knowledge: PriorKnowledge, lags: Sequence[Lag] = ()
+) -> list[DataWarning]:
+    found = [*degrees_in_logs(logs, knowledge.angles), *(lag.warning(logs[0].names.states) for lag in lags)]
     if logs[0].u is not None and "G" not in knowledge.known:
         # The last command of a log moves nothing.
         u = np.vstack([numbers(log.u)[:-1] for log in logs])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -20,11 +21,29 @@ _LAGS = 0.1, 3.0
 _OF_PLAIN, _OF_LOSS = 0.5, 1.25
 
 
-def lagging_rates(logs: Sequence[Trajectory], angles: Sequence[int]) -> Iterator[DataWarning]:
+class Lag(NamedTuple):
+    """The state `rate` is the rate of the state `position`, logged later by a `time`, or so many `rows`."""
+
+    position: int
+    rate: int
+    time: float
+    rows: float
+
+    def warning(self, names: Sequence[str]) -> DataWarning:
+        return DataWarning(
+            f"{names[self.rate]} is the rate of {names[self.position]}, but seems logged "
+            f"{abs(self.time):.2g} time units ({abs(self.rows):.2g} rows) "
+            f"{'late' if self.time > 0 else 'early'}. The model needs extra terms to imitate that. Shift the "
+            "column by that time, or leave it out and give one more hidden state.",
+            "lagging_rate",
+        )
+
+
+def lagging_rates(logs: Sequence[Trajectory], angles: Sequence[int]) -> Iterator[Lag]:
     log = max(logs, key=len)[: _ROWS[1]]
     if len(log) < _ROWS[0] or log.n_states < 2:
         return
-    t, names = log.t.detach().cpu().double().numpy(), log.names.states
+    t = log.t.detach().cpu().double().numpy()
     x = unwrapped(log.x.detach().cpu().double(), [i for i in angles if i < log.n_states]).numpy()
     step = float(np.median(np.diff(t)))
     # A row across a gap says nothing of the integral.
@@ -32,13 +51,7 @@ def lagging_rates(logs: Sequence[Trajectory], angles: Sequence[int]) -> Iterator
     for a, b in permutations(range(log.n_states), 2):
         lag = _lag(np.c_[np.diff(x[:, [a, b]], axis=0), areas[:, [b, a]]])
         if _LAGS[0] < abs(lag) / step < _LAGS[1]:
-            yield DataWarning(
-                f"{names[b]} is the rate of {names[a]}, but seems logged {abs(lag):.2g} time units "
-                f"({abs(lag) / step:.2g} rows) {'late' if lag > 0 else 'early'}. A model can take that for a "
-                "loss, and then puts friction in the wrong place. Shift the column by that time, or leave it "
-                "out and give one more hidden state.",
-                "lagging_rate",
-            )
+            yield Lag(a, b, lag, lag / step)
 
 
 def _lag(steps: ndarray) -> float:

@@ -85,6 +85,14 @@ class PriorKnowledge:
         }
         return replace(self, allowed=allowed)
 
+    def lossless_in(self, states: Sequence[int]) -> "PriorKnowledge":
+        """Return the knowledge that an unknown R is also zero in these rows and columns."""
+        if "R" not in self.allowed:
+            return self
+        R = self.allowed["R"].clone()
+        R[list(states)] = R[:, list(states)] = False
+        return replace(self, allowed={**self.allowed, "R": R})
+
     @property
     def fixes_structure(self) -> bool:
         return bool(self.known or self.angles) or not all(mask.all() for mask in self.allowed.values())
