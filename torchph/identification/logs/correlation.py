@@ -74,7 +74,7 @@ def period(commands: ndarray) -> float:
     return float(first + likeness[first : first + 1 + first // 4].argmax())
 
 
-def lagged(signals: ndarray, rows: float) -> ndarray:
-    """Return signals (T, ...) after a first-order lag of so many rows, from zero."""
+def lagged(signals: ndarray, rows: complex) -> ndarray:
+    """Return signals (T, ...) after a first-order lag of so many rows, from zero. A complex lag rings."""
     kept = np.exp(-1 / rows)
     return lfilter([0, 1 - kept], [1, -kept], signals, axis=0)

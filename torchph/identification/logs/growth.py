@@ -1,14 +1,16 @@
-"""Starts with one state more than a fit has. A strong nonlinearity hides a state from the linear fit."""
+"""Starts with a state or a mode more than a fit has. A strong nonlinearity hides those from a linear fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy import ndarray
 
 from torchph.identification.logs.correlation import lagged
 from torchph.identification.logs.margins import covering
 from torchph.identification.logs.problem import Problem, Start
+from torchph.identification.logs.ringing import ringing
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.shapes import ONE, Shape
@@ -24,16 +26,21 @@ _IDLE = 1e-6
 
 
 def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
-    """Yield the fit with a new state in each of its stages, at several rates. As yet it changes nothing."""
+    """Yield the fit with a new state in each of its stages, at several rates, and with any mode that it lacks.
+
+    As yet, the new states change nothing.
+    """
     library = fit.assembly.library
     if any(term.shape.kind == "kernel" for term in fit.terms):
         return
     paces = [(problem.pace / problem.rows) ** 0.5, *(min(share * problem.pace, 1.5) for share in _PACES)]
     # A signal may seem slow only because its swings are large.
     paces += [0.05] * (paces[-1] < 0.02)
+    if mode := ringing(fit.residual.values, fit.residual.rows[:, fit.order :]):
+        yield _grown(problem, fit, name, max(library.shares), mode.pole, [mode.port])
     for share in sorted(set(library.shares)):
         for pace in paces:
-            yield _grown(problem, fit, name, share, pace)
+            yield _grown(problem, fit, name, share, -pace, range(library.m))
 
 
 def has_idle_state(fit: Fit) -> bool:
@@ -60,61 +67,70 @@ def only_drifts(fit: Fit) -> bool:
     return left < _DRIVEN * len(x) * x[:, -1].var()
 
 
-def _grown(problem: Problem, fit: Fit, name: str, share: float, pace: float) -> Start:
-    old, rows = fit.assembly.library, fit.residual.rows
-    n, rate, scales = old.n, pace / problem.step, old.scales
+def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, ports: Sequence[int]) -> Start:
+    """The new states are the parts of c, where dc/dt = pole · c + the commands of the `ports`, per row."""
+    old, rows, count = fit.assembly.library, fit.residual.rows, 2 if pole.imag else 1
+    n, scales, added = old.n, old.scales, range(old.n, old.n + count)
     assert old.layout is not None
-    commands = (rows[:, n:] - rows[:, n:].mean(0)) / scales.input.numpy()
-    response = lagged(commands.sum(1), 1 / pace)
-    drive = 1 / response.std() if response.std() > 0 else 0.0
-    level = drive * float(((rows[:, n:].mean(0) - old.operating_point.numpy()) / scales.input.numpy()).sum())
+    mean, size = rows[:, n:].mean(0), scales.input.numpy()
+    response = lagged(((rows[:, n:] - mean) / size)[:, ports].sum(1), -1 / pole)
+    drive = count**0.5 / response.std() if response.std() > 0 else 0.0
+    level = drive * float(((mean - old.operating_point.numpy()) / size)[ports].sum())
+    # `lagged` has a gain of 1 at rest, where the equation has this.
+    turn = -abs(pole) / pole
+
+    def parts(c: ndarray | complex) -> ndarray:
+        return np.stack([np.real(turn * c), np.imag(turn * c)][:count], -1)
 
     def longer(values: torch.Tensor, last: float) -> torch.Tensor:
-        return torch.cat([values, values.new_tensor([last])])
+        return torch.cat([values, values.new_full([count], last)])
 
     wider = replace(
         scales,
         centre=longer(scales.centre, 0.0),
         state=longer(scales.state, 1.0),
-        flow=longer(scales.flow, rate),
+        flow=longer(scales.flow, abs(pole) / problem.step),
     )
-    x = old.matrices.x
-    typical = torch.from_numpy(np.random.default_rng(0).permutation(np.linspace(-2.5, 2.5, len(x))))
-    fixed = {_renumbered(term, n): weight for term, weight in old.fixed.items()}
-    # The new state swings about zero, wherever the commands' own mean lies.
-    fixed |= {Term("bowl", n + 1, n): 1.0, Term("bowl", 0, n): level}
-    layout = replace(old.layout, shares=(*old.shares, share), fixed=fixed)
+    x, rng = old.matrices.x, np.random.default_rng(0)
+    typical = np.column_stack([rng.permutation(np.linspace(-2.5, 2.5, len(x))) for _ in added])
+    fixed = {_renumbered(term, n, count): weight for term, weight in old.fixed.items()}
+    # A new state swings about zero, wherever the commands' own mean lies.
+    for i, offset in zip(added, parts(level).tolist(), strict=True):
+        fixed |= {Term("bowl", i + 1, i): 1.0, Term("bowl", 0, i): offset}
+    layout = replace(old.layout, shares=old.shares + (share,) * count, fixed=fixed)
     u = old.commands.x if old.m else x[:, :0]
-    library = TermLibrary(old.knowledge, wider, torch.cat([x, typical[:, None]], 1), u, layout)
+    library = TermLibrary(old.knowledge, wider, torch.cat([x, torch.from_numpy(typical)], 1), u, layout)
 
-    states = np.c_[rows[:, :n], drive * response]
+    states = np.c_[rows[:, :n], parts(drive * response)]
     library = covering(library, np.c_[states, rows[:, n:]])
     table = _carried_over(fit, library)
-    new = {Term("R", n, 1 + max((term.column for term in table if term.place == "R"), default=-1)): 1.0}
-    new |= {Term("G", n, j): drive for j in range(old.m)}
+    column = 1 + max((term.column for term in table if term.place == "R"), default=-1)
+    new = {Term("R", i, column + i - n): turn.real**0.5 for i in added}
+    new |= {Term("J", n, i): -turn.imag for i in added[1:]}
+    new |= {Term("G", n, j): drive * (j in ports) for j in range(old.m)}
     new |= {
         Term("J", i, n): _COUPLING * (not drive)
         for i in range(n)
         if old.shares[i] == share or not old.abstract
     }
-    new |= {Term("sensor", row, 1 + n): 0.0 for row in range(old.c)}
+    new |= {Term("sensor", row, 1 + i): 0.0 for row in range(old.c) for i in added}
     table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
     return Start(name, library, table, states, fit.residual.windows.hold)
 
 
 def _carried_over(fit: Fit, library: TermLibrary) -> Table:
-    """Return the fit's terms in the wider library. A law with a free direction may turn to the new state."""
-    old, n, table = fit.assembly.library, library.n - 1, {}
+    """Return the fit's terms in the wider library. A law with a free direction may turn to the new states."""
+    old, n, table = fit.assembly.library, fit.order, {}
+    added = tuple(range(n, library.n))
     for term, (weights, precision) in fit.table().items():
         if term.place == "tuning":
             continue
         shape = fit.assembly.shape(term, fit.vector)
         if shape.kind == "bend" and shape.detail[4]:
-            turns = (len(shape.states) > 1 or old.abstract) and library.shares[n] == old.shares[
-                shape.states[0]
-            ]
-            shape = Shape("bend", shape.states + (n,) * turns, (*shape.detail[:4], (*shape.detail[4], 0.0)))
-        new = _renumbered(term._replace(shape=shape), n)
+            alike = library.shares[n] == old.shares[shape.states[0]]
+            states = shape.states + added * (alike and (len(shape.states) > 1 or old.abstract))
+            shape = Shape("bend", states, (*shape.detail[:4], shape.detail[4] + (0.0,) * len(added)))
+        new = _renumbered(term._replace(shape=shape), n, len(added))
         if old.permanent(term):
             library.keep([new])
         if term.nonlinear and shape.kind == "bend":
@@ -123,13 +139,13 @@ def _carried_over(fit: Fit, library: TermLibrary) -> Table:
     return table
 
 
-def _renumbered(term: Term, n: int) -> Term:
-    """A sensor sees the states and then the inputs, which move up by one."""
+def _renumbered(term: Term, n: int, count: int) -> Term:
+    """A sensor sees the states and then the inputs, which move up by `count`."""
     if term.place != "sensor":
         return term
     if term.shape == ONE:
-        return term._replace(column=term.column + (term.column > n))
+        return term._replace(column=term.column + count * (term.column > n))
     kind, states, detail = term.shape
     if kind == "power":
-        detail = tuple(tuple(v + (v >= n) for v in factors) for factors in detail)
-    return term._replace(shape=Shape(kind, tuple(i + (i >= n) for i in states), detail))
+        detail = tuple(tuple(v + count * (v >= n) for v in factors) for factors in detail)
+    return term._replace(shape=Shape(kind, tuple(i + count * (i >= n) for i in states), detail))
