@@ -117,3 +117,22 @@ def test_degrees_are_warned_of_before_the_search():
     with pytest.raises(ph.DataWarning, match="degrees"):
         ph.identify(case.logs, **case.options, progress=lambda *stage: stages.append(stage))
     assert stages == []
+
+
+@pytest.mark.parametrize("period", [2 * np.pi, 360.0, 4096.0])
+@pytest.mark.parametrize("turns", [0.8 * T, np.sin(T / 3) + T / 20, 0.2 * np.sin(T)], ids=["on", "to", "fro"])
+def test_a_reading_that_wraps_is_named_unless_it_is_a_declared_angle(turns, period, rng):
+    reading = period * ((turns + 1e-3 * rng.normal(size=300)) % 1)
+    assert causes([ph.Trajectory(t=T, z=reading)]) == causes([ph.Trajectory(t=T, x=reading)]) == ["wrapped"]
+    assert "wrapped" not in causes([ph.Trajectory(t=T, x=reading)], [0])
+    assert causes([ph.Trajectory(t=T, z=np.unwrap(reading, period=period))]) == []
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01, 0.1])
+@pytest.mark.parametrize(
+    ("jump", "lag", "rate"), [(1, 0, 1), (1, 0.1, 1), (1, -1, 1), (1, -1, 8), (0, 1, 30)]
+)
+def test_a_reading_that_jumps_with_a_switch_does_not_wrap(jump, lag, rate, noise, rng):
+    u = np.sign(rng.normal(size=20)).repeat(15)
+    z = jump * u + lag * signal.lsim(([rate], [1, rate]), u, T, interp=False)[1]
+    assert causes([ph.Trajectory(t=T, z=z + noise * rng.normal(size=300))]) == []

@@ -12,6 +12,7 @@ from torchph.identification.diagnostics.feedback import feedback_in_logs, feedba
 from torchph.identification.diagnostics.rates import Lag
 from torchph.identification.diagnostics.regression import unexplained
 from torchph.identification.diagnostics.signals import joined, numbers
+from torchph.identification.diagnostics.wraps import wrapped_readings
 from torchph.identification.terms.term import PriorKnowledge
 
 # A change below this share of a value is rounding, even in single precision.
@@ -24,6 +25,7 @@ def log_doubts(
     logs: Sequence[Trajectory], knowledge: PriorKnowledge, lags: Sequence[Lag] = ()
 ) -> list[DataWarning]:
     found = [*degrees_in_logs(logs, knowledge.angles), *(lag.warning(logs[0].names.states) for lag in lags)]
+    found += wrapped_readings(logs, knowledge.angles)
     if logs[0].u is not None and "G" not in knowledge.known:
         # The last command of a log moves nothing.
         u = np.vstack([numbers(log.u)[:-1] for log in logs])

@@ -18,6 +18,8 @@ _ABOVE_NOISE = 3.0
 _POOR = 0.25
 # A residual that lasts is taken for the model's error from this share on, even with no pattern found.
 _LASTING = 0.15
+# So is an error on held-out rows, if it is this many times that on the fitted ones.
+_UNSEEN = 1.5
 # A pattern counts if it predicts this share of the residual's variance, in rows that it was not fitted to.
 _PATTERN, _FOLDS = 0.1, 4
 # The inputs' past is their last few rows, and their averages over these numbers of rows.
@@ -47,7 +49,10 @@ def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowled
             f"pattern, which is the mark of heavy noise, {hidden}. Excite the rig harder, or record more."
         )
         return [DataWarning(message, "noisy")]
-    if (held_out := residuals.held_out) is not None and held_out[c := int(held_out.argmax())] > _POOR:
+    if (held_out := residuals.held_out) is None:
+        return []
+    poor = held_out * ((held_out > _POOR) | (held_out > np.maximum(_LASTING, _UNSEEN * errors)))
+    if poor[c := int(poor.argmax())]:
         message = (
             f"Free runs on held-out rows miss {residuals.names[c]} by {held_out[c]:.0%} of its spread, "
             f"although the fit leaves only {errors[c]:.1%}. The log shows some behaviour only once, or the "

@@ -13,7 +13,7 @@ from torchph.identification.diagnostics.residuals import Residuals
 from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
-_EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree"}
+_EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree", "wrapped"}
 
 
 def doubts(
