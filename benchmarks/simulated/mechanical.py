@@ -69,6 +69,17 @@ def mass_chain(x: Array, v: Array, p: Array, dx: Array, y: Array) -> None:
     y[0], y[1], y[2] = q3, q1, s2
 
 
+def ringing_frame(x: Array, v: Array, p: Array, dx: Array, y: Array) -> None:
+    """Two hardly damped floors. The link hardens, which moves each resonance by many of its widths."""
+    ground, link, cubic, mass, damping, push = p
+    position, speed, top, top_speed = x
+    pull = link * (position - top) + cubic * (position - top) ** 3 + damping * (speed - top_speed) / 2
+    dx[0], dx[2] = speed, top_speed
+    dx[1] = push * v[0] - ground * position - damping * speed - pull
+    dx[3] = (pull - damping * top_speed) / mass
+    y[0], y[1], y[2] = position, top_speed, dx[3]
+
+
 FAMILIES = (
     Family(
         hardening_spring,
@@ -132,5 +143,20 @@ FAMILIES = (
             "push": (0.8, 1.5),
         },
         step=(0.2, 0.5),
+    ),
+    Family(
+        ringing_frame,
+        states=4,
+        signals=3,
+        parameters={
+            "ground": (0.8, 1.6),
+            "link": (0.6, 1.5),
+            "cubic": (0.1, 0.8),
+            "mass": (0.5, 1.2),
+            "damping": (0.015, 0.05),
+            "push": (0.4, 0.9),
+        },
+        step=(0.25, 0.5),
+        pace=1.0,
     ),
 )

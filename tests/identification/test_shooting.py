@@ -7,7 +7,7 @@ from scipy import signal
 
 import torchph as ph
 from torchph.identification.logs.cliffs import opens_cliff, reach
-from torchph.identification.logs.correlation import Prefilter, effective_share, period
+from torchph.identification.logs.correlation import Prefilter, Section, effective_share, period, whitening
 from torchph.identification.logs.decimation import decimated
 from torchph.identification.logs.first_flows import FirstFlows
 from torchph.identification.logs.linear.grid import Grid
@@ -56,7 +56,9 @@ def wired(friction_width):
 
 
 @pytest.mark.parametrize(
-    ("width", "prefilter"), [(0.3, None), (1e-3, Prefilter(0.9, 0.3))], ids=["soft", "stiff"]
+    ("width", "prefilter"),
+    [(0.3, None), (1e-3, Prefilter((Section(0.9 + 0.3j, 0.7 + 0.2j), Section(0.9, 0.3))))],
+    ids=["soft", "stiff"],
 )
 @torch.no_grad()
 def test_the_sensitivities_of_a_run_are_those_of_simulate(width, prefilter):
@@ -210,3 +212,21 @@ def test_the_prior_on_first_flows_has_the_slopes_of_the_model():
     jacobian, values = flows.linearised(compiled.field_slopes, numbers, changes)
     np.testing.assert_allclose(jacobian, slopes[:, :-1], atol=1e-6)
     np.testing.assert_allclose(values, (dx(still) * weights).ravel() + slopes[:, -1], atol=1e-6)
+
+
+def test_errors_that_ring_get_a_notch_there_and_white_ones_none(rng):
+    white, pole = rng.normal(size=(4000, 1)), np.exp(-0.005 + 0.6j)
+    ringing = signal.lfilter([1], np.poly([pole, pole.conj()]), white, axis=0)
+    found = whitening(ringing, resonant=True)
+    assert np.angle(found.sections[0].zero) == pytest.approx(0.6, abs=0.01)
+    assert found(ringing, 0).std() < 1.5 * white.std() < 0.2 * ringing.std()
+    assert whitening(white, resonant=True) is None and not whitening(ringing, resonant=False).notched
+
+
+def test_a_prefilter_backward_is_its_transpose_across_windows_and_holes(rng):
+    z = np.where(rng.random((120, 2)) < 0.1, np.nan, 0.0)
+    prefilter = Prefilter((Section(0.9 + 0.3j, 0.7 + 0.2j), Section(0.9, 0.3)))
+    windows = Windows.of(unbroken([ph.Trajectory(t=T, z=z)], ()), "zero", 40, prefilter)
+    (batch,), (a, b) = windows.batches, rng.normal(size=(2, 120, 2))
+    forward, backward = windows.filtered(batch, a.copy()), windows.filtered(batch, b.copy(), backward=True)
+    assert np.vdot(forward, b) == pytest.approx(np.vdot(a, backward)) and not np.allclose(forward, a)

@@ -209,17 +209,20 @@ def add_by_window(left: ndarray, right: ndarray, window: ndarray, out: ndarray) 
 
 
 @loop
-def prefilter(
-    zero: float, pole: float, window: ndarray, seen: ndarray, backward: bool, values: ndarray
-) -> None:
-    """Filter values (T, c, P) by (q − zero) / (q − pole) in each window, skipping those not `seen`."""
-    memory, rows = np.zeros(values.shape[1:]), len(values)
+def prefilter(section: ndarray, window: ndarray, seen: ndarray, backward: bool, values: ndarray) -> None:
+    """Filter values (T, c, P) in each window, skipping those not `seen`.
+
+    The `section` (2, 3) holds a numerator and a denominator in 1/q, which both begin with 1.
+    """
+    (_, b1, b2), (_, a1, a2) = section
+    near, far, rows = np.zeros(values.shape[1:]), np.zeros(values.shape[1:]), len(values)
     for k in range(rows):
         row = rows - 1 - k if backward else k
         if k and window[row] != window[row + 1 if backward else row - 1]:
-            memory = np.zeros(values.shape[1:])
+            near, far = np.zeros(values.shape[1:]), np.zeros(values.shape[1:])
         for channel in range(values.shape[1]):
             for p in range(values.shape[2] if seen[row, channel] else 0):
                 given = values[row, channel, p]
-                values[row, channel, p] = result = given + memory[channel, p]
-                memory[channel, p] = pole * result - zero * given + 1e-100
+                values[row, channel, p] = result = given + near[channel, p]
+                near[channel, p] = far[channel, p] + (b1 * given - a1 * result) + 1e-100
+                far[channel, p] = b2 * given - a2 * result

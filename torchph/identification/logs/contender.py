@@ -159,13 +159,13 @@ class Contender:
         if fit is not self.fit:
             self.note(self._stepwise.prune(fit))
 
-    def grow(self) -> bool:
-        """Add a state if the evidence clearly asks for one, and return whether it did."""
+    def grow(self, *, modes_only: bool = False) -> bool:
+        """Add a state or a mode if the evidence clearly asks for one, and return whether it did."""
         best, fit = self.fit, self.fit
         # Each further lag beside a sealed store is one more that a warm-up could take for its level.
         if fit.order >= _MOST_GROWN or fit.assembly.library.sealed is not None:
             return False
-        for start in grown_starts(self.problem, fit, self.start.name):
+        for start in grown_starts(self.problem, fit, self.start.name, modes_only=modes_only):
             trial = (
                 None
                 if self.effort.overdrawn

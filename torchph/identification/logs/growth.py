@@ -25,8 +25,8 @@ _DRIVEN = 0.05
 _IDLE = 1e-6
 
 
-def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
-    """Yield the fit with a new state in each of its stages, at several rates, and with any mode that it lacks.
+def grown_starts(problem: Problem, fit: Fit, name: str, *, modes_only: bool = False) -> Iterator[Start]:
+    """Yield the fit with a new state in each stage, at several rates, and with any mode that it lacks.
 
     As yet, the new states change nothing.
     """
@@ -38,7 +38,7 @@ def grown_starts(problem: Problem, fit: Fit, name: str) -> Iterator[Start]:
     paces += [0.05] * (paces[-1] < 0.02)
     if mode := ringing(fit.residual.values, fit.residual.rows[:, fit.order :]):
         yield _grown(problem, fit, name, max(library.shares), mode.pole, [mode.port])
-    for share in sorted(set(library.shares)):
+    for share in () if modes_only else sorted(set(library.shares)):
         for pace in paces:
             yield _grown(problem, fit, name, share, -pace, range(library.m))
 

@@ -147,10 +147,18 @@ class Race:
                 max(share * (ends[contender] - contender.effort.spent), 0.05 * each), 0.1 * each
             )
 
-        def reward(contender: Contender, earned: bool) -> None:
+        def reward(contender: Contender, k: int, earned: bool) -> None:
             if earned:
                 ends[contender] = max(ends[contender], contender.effort.spent + each / 2)
-                allow(contender, 0)
+                allow(contender, k)
+
+        def grow(contender: Contender, k: int) -> None:
+            # After the first criterion only a mode can still turn up, which a prefilter's notch has hidden.
+            while grows and not (before := contender.fit).noise.white and contender.grow(modes_only=k > 0):
+                leap = contender.fit.error < _LEAP * before.error
+                reward(contender, k, leap)
+                contender.select(self.problem.bends, ROUNDS, GAIN)
+                reward(contender, k, leap)
 
         def shape(contender: Contender) -> None:
             allow(contender, 0)
@@ -160,20 +168,19 @@ class Race:
                 contender.select(self.problem.laws, ROUNDS, GAIN)
             else:
                 contender.select_simple_terms()
-            while grows and not (before := contender.fit).noise.white and contender.grow():
-                leap = contender.fit.error < _LEAP * before.error
-                reward(contender, leap)
-                contender.select(self.problem.bends, ROUNDS, GAIN)
-                reward(contender, leap)
+            grow(contender, 0)
 
         def polish(contender: Contender) -> None:
             for k, criterion in enumerate(self.criteria):
                 if k:
-                    # Once a prefilter has left only noise, what seems to remain without it is that noise.
-                    white = self.criteria[k - 1].prefilter and contender.fit.noise.white
+                    # Once a tilt has left only noise, what seems to remain without it is that noise. But what
+                    # rings is seldom noise.
+                    last = self.criteria[k - 1].prefilter
+                    white = last and not last.notched and contender.fit.noise.white
                     if not contender.go_on(criterion) or white:
                         break
                     allow(contender, k)
+                    grow(contender, k)
                     contender.select_simple_terms()
                 if k == count - 1 or criterion.prefilter:
                     contender.select_fine_terms()

@@ -178,7 +178,7 @@ def _on_whole_log(
     if sum(map(len, records)) > problem.rows:
         whole = excerpt(records, _MOST_STATES // best.fit.order)
         length = criterion_of(best.fit).length
-        lengths = [own.length for own in criteria if own.length < length] + [
+        lengths = [each.length for each in criteria if each.length < length] + [
             length if length < max(map(len, problem.records)) else LONGEST_WINDOW
         ]
         fit = carried(best.fit, whole, lengths, 6)
@@ -190,11 +190,11 @@ def _on_whole_log(
     progress.history += [step.error for step in best.contender.up_to(best.fit)]
     progress.history += [unfiltered(fit).error] if fit else []
     fit = fit or best.fit
-    runs = sum(map(len, fit.residual.firsts))
+    runs, own = sum(map(len, fit.residual.firsts)), criterion_of(fit).prefilter
     progress.choices.append(
         f"The fit minimises the error of {runs} simulated run(s), on average "
         f"{problem.step * len(fit.residual.windows.measured) / runs:.3g} time units long"
-        + (", with slow errors played down" if criterion_of(fit).prefilter else "")
+        + (f", with {'ringing' if own.notched else 'slow'} errors played down" if own else "")
         + f". It started from {best.contender.start.name}, and was chosen by free runs on held-out rows."
     )
     return best, fit

@@ -97,9 +97,9 @@ class Windows:
 
     def filtered(self, batch: Batch, values: ndarray, *, backward: bool = False) -> ndarray:
         """Apply the prefilter, or its transpose, to a batch's values (T, c) or (T, c, P), in place."""
-        if self.prefilter is not None:
+        for section in self.prefilter.sections if self.prefilter else ():
             sensitivities.prefilter(
-                *self.prefilter,
+                section.coefficients,
                 batch.window,
                 self.seen[batch.rows],
                 backward,

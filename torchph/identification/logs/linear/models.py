@@ -22,6 +22,8 @@ _PILOT_ORDER = 3
 _ADEQUATE, _HOPELESS = 1.25, 5.0
 # To a linear fit a nonlinearity is noise, so a faint mode may show only in this many readings.
 _MANY_READINGS = 40_000
+# Without a mode that is damped less than this, a peak in the errors is only one of the commands.
+_RESONANT = 0.2
 _BUDGET = 3e7
 
 
@@ -75,8 +77,9 @@ def linear_models(problem: Problem, whole: Sequence[Record], most: int | None) -
 
 def _prefilter(models: Iterable[Modal]) -> Prefilter | None:
     """A small model's errors are the least likely to be hidden by modes that fit only this log."""
-    plain = (model.unfiltered for model in models)
-    return whitening(min(plain, key=lambda model: model.error * 1.5**model.order).residual)
+    small = min((model.unfiltered for model in models), key=lambda model: model.error * 1.5**model.order)
+    poles, _ = small.modes()
+    return whitening(small.residual, resonant=bool((-poles.real < _RESONANT * abs(poles)).any()))
 
 
 def _worth_trying(found: Mapping[int, Modal], best: Modal, score: Callable[[Modal], float]) -> list[Modal]:
