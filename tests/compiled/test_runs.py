@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import torchph as ph
 from torchph.compiled import Lowered, Schedule, integrate, integration, native
+from torchph.compiled.loops import fields, steps
 from torchph.compiled.loops import operations as op
 from torchph.compiled.loops.steps import NODES
 from torchph.features.terms import One
@@ -277,3 +278,13 @@ def test_pauses_do_not_change_a_run(draw, monkeypatch):
         monkeypatch.setattr(integration, "_OPERATIONS", operations)
         results.append(integrate(Lowered(oscillator()), plan, np.ones((1, 2)), rtol=1e-8, atol=np.zeros(2)))
     np.testing.assert_allclose(results[0].rows, results[1].rows, atol=1e-10)
+
+
+@pytest.mark.parametrize("ratio", [0.0, 0.4, 1.7])
+def test_an_implicit_step_starts_from_the_curve_of_the_last_one(ratio):
+    curve, work = np.polynomial.Polynomial([0, 0.7, -1.1, 0.4]), np.zeros((fields.ROWS, 1))
+    work[fields.STAGES :, 0] = curve(steps.NODES) if ratio else np.nan
+    steps._guess.py_func(work, 0, ratio)
+    np.testing.assert_allclose(
+        work[fields.STAGES :, 0], curve(1 + ratio * steps.NODES) - curve(1), atol=1e-12
+    )

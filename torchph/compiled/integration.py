@@ -80,7 +80,7 @@ def integrate(
     n, width = firsts.shape[1], firsts.shape[1] + pieces.shape[2]
     commands = knots, pieces, np.array(model.delay if delay is None else delay, np.float64)
     firsts, atol = np.array(firsts, np.float64, order="C"), np.array(atol, np.float64)
-    place, clock, work = np.array([0, -1, 0, 0, 0, 0]), np.zeros(2), np.zeros((fields.ROWS, n))
+    place, clock, work = np.array([0, -1, 0, 0, 0, 0]), np.zeros(3), np.zeros((fields.ROWS, n))
     room = (3 * len(t) + 64) * record
     rows = np.empty((len(t), width))
     steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))

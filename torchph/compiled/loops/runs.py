@@ -26,11 +26,14 @@ from torchph.compiled.loops.steps import NODES, implicit
 DONE, PAUSED, NEEDS_SLOPES, FULL, STALLED = range(5)
 # The entries of `place`, and of `clock`. EFFORT counts evaluations of dx/dt, or work that takes as long.
 WINDOW, ROW, STEPS, EFFORT, STIFFNESS, HIGH = range(6)
-TIME, STEP = range(2)
+# SMOOTH is the last step's length if that was implicit and smooth enough to be carried on, and else 0.
+TIME, STEP, SMOOTH = range(3)
 # Once this many explicit steps were near the longest stable one, the run is stiff.
 _NEAR_UNSTABLE, _STIFF = 2 / 3, 3
 # An implicit step gives way again where it is no longer than this over the fastest rate.
 _MILD = 2.2
+# Under a looser tolerance, a step may hold a kink, and needs few iterations even without a first guess.
+_TIGHT = 1e-6
 
 
 @inlined
@@ -83,6 +86,7 @@ def advance(
     sums = np.empty((n, WIDTH))
     # How many explicit steps one implicit step costs.
     price = 3 + n**3 / (2 * len(field[0]) + 40)
+    tight = rtol < _TIGHT and not atol.any()
     effort += place[EFFORT]
     for j in range(m):
         r[n + j] = np.nan
@@ -107,6 +111,7 @@ def advance(
                 for j in range(m):
                     jumps = jumps or not abs(command(laws, j, time) - r[n + j]) <= 1e-3 * rtol * abs(r[n + j])
                 if jumps:
+                    clock[SMOOTH] = 0.0
                     for i in range(n):
                         r[i] = work[STATE, i]
                     flow(field, laws, time, work, whole(0))
@@ -137,12 +142,14 @@ def advance(
                 work[SIZE, i] = max(work[SIZE, i], abs(work[STATE, i]))
                 work[ALLOWED, i] = rtol * work[SIZE, i] + atol[i] + taken * work[NOISE, i]
             if stiff:
-                rate = implicit(field, slopes, laws, time, taken, rtol, work, systems)
+                ratio = taken / clock[SMOOTH] if taken < 2 * clock[SMOOTH] else 0.0
+                rate = implicit(field, slopes, laws, time, taken, ratio, rtol, work, systems)
             else:
                 rate = explicit(field, laws, time, taken, rtol, work, sums, high)
             place[EFFORT] += int(6 * price) if stiff else LAST[high]
             error = _judge(work, rtol, taken < 1e-3 * spacing)
             growth = 0.9 * error ** (-0.25 if stiff else -0.125 if high else -0.2)
+            clock[SMOOTH] = taken if stiff and error < 1 and tight else 0.0
             if error > 1:
                 h, rejected = taken * (max(growth, 0.1) if error < np.inf else 0.3), rejected + 1
                 # Near a kink, a high order is of no use.

@@ -29,6 +29,8 @@ _TO_REAL, _TO_COMPLEX = np.linalg.inv(_VECTORS)[_REAL].real.copy(), np.linalg.in
 _FROM_REAL, _FROM_COMPLEX = _VECTORS[:, _REAL].real.copy(), 2 * _VECTORS[:, _COMPLEX]
 _EMBEDDED = np.array([-13 - 7 * 6**0.5, -13 + 7 * 6**0.5, -1]) / 3
 _NEWTON_ITERATIONS = 7
+# From a step's rises at its nodes to the coefficients of θ, θ² and θ³ in the curve through them.
+_CURVE = np.linalg.inv(NODES[:, None] ** [1, 2, 3])
 
 
 @inlined
@@ -69,6 +71,18 @@ def _solve(matrix: ndarray, pivots: ndarray) -> None:
         matrix[size, k] = value * matrix[k, k]
 
 
+@inlined
+def _guess(work: ndarray, a: int, ratio: float) -> None:
+    """Carry state a's curve of the last step on over a step that is `ratio` times as long."""
+    one, two, three = 0.0, 0.0, 0.0
+    for j in range(3 if ratio else 0):
+        rise = work[STAGES + j, a]
+        one, two, three = one + _CURVE[0, j] * rise, two + _CURVE[1, j] * rise, three + _CURVE[2, j] * rise
+    for i in range(3):
+        s = NODES[i] * ratio
+        work[STAGES + i, a] = s * (one + 2 * two + 3 * three + s * (two + 3 * three + s * three))
+
+
 @inner
 def implicit(
     field: Field,
@@ -76,6 +90,7 @@ def implicit(
     laws: ndarray,
     time: float,
     h: float,
+    ratio: float,
     rtol: float,
     work: ndarray,
     systems: tuple[ndarray, ndarray, ndarray, ndarray],
@@ -83,6 +98,7 @@ def implicit(
     """Take a step, and return about h times the fastest rate. `work[STAGES:]` gets the rise to each node.
 
     `systems` is room for a real matrix (n + 1, n) and its pivots (n,), and then for a complex one and its.
+    `ratio` is h over the last step, whose curve is then the first guess, or else 0.
     """
     (_, F, entries, _, _), r, n = slopes, field[1], work.shape[1]
     real, real_pivots, paired, paired_pivots = systems
@@ -93,8 +109,7 @@ def implicit(
     compute(slopes, whole(0))
     fastest = 0.0
     for a in range(n):
-        for i in range(3):
-            work[STAGES + i, a] = 0.0
+        _guess(work, a, ratio)
         for b in range(n):
             slope = h * F[entries[a * n + b]]
             fastest = max(fastest, abs(slope * h * F[entries[b * n + a]]))
