@@ -14,11 +14,16 @@ from benchmarks.processes import in_fresh_process
 from benchmarks.targets import judge
 
 REPORT_ROWS = 30_000
+# A run takes milliseconds, so the median of so many processes counts.
+SIMULATIONS = 5
 PARTS = {"identify": identify_cost, "simulate": simulate_cost, "report": report_cost}
 
 
 def measured(part: str, rows: int, states: bool, model_file: Path) -> Cost:
-    cost = in_fresh_process(PARTS[part], rows, states, model_file)
+    repeats = SIMULATIONS if part == "simulate" else 1
+    cost = sorted(in_fresh_process(PARTS[part], rows, states, model_file) for _ in range(repeats))[
+        repeats // 2
+    ]
     print(f"{part}, {rows:,} rows: {cost.seconds:.3g} s and {cost.gigabytes:.2f} GB", flush=True)
     return cost
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from statistics import median
 
 import torch
 
@@ -9,8 +10,13 @@ import torchph as ph
 from benchmarks import reference
 
 
-def errors(rows: int, weight: float, *, steps: int, features=None, step: float = 2e-4, **known) -> dict:
-    """Return the relative error of a validation loss's derivative along one direction in each input."""
+def errors(
+    rows: int, weight: float, *, steps: int, features=None, step: float = 2e-4, spread=(1,), **known
+) -> dict:
+    """Return the relative error of a validation loss's derivative along one direction in each input.
+
+    The solver's own rounding makes a difference noisy, so the median over a `spread` of steps counts.
+    """
     data = reference.samples()
     train, held_out = data[:rows], data[rows:]
     kernels = {role: ph.kernels.Gaussian(0.5) for role in "HJRG" if role not in known}
@@ -36,13 +42,15 @@ def errors(rows: int, weight: float, *, steps: int, features=None, step: float =
         inputs.items(), torch.autograd.grad(loss(), [*inputs.values()]), strict=True
     ):
         direction = 0.01 * torch.randn(tensor.shape, generator=generator).double() if tensor.ndim else 1.0
-        h = 10 * step if name in logs else step
-        with torch.no_grad():
-            tensor += h * direction
-            ahead = loss()
-            tensor -= 2 * h * direction
-            difference = (ahead - loss()) / (2 * h)
-            tensor += h * direction
+        slopes = []
+        for h in (step * factor * (10 if name in logs else 1) for factor in spread):
+            with torch.no_grad():
+                tensor += h * direction
+                ahead = loss()
+                tensor -= 2 * h * direction
+                slopes.append(float(ahead - loss()) / (2 * h))
+                tensor += h * direction
+        difference = median(slopes)
         found[name] = abs(float((gradient * direction).sum() / difference) - 1)
     return found
 
@@ -54,7 +62,7 @@ def main() -> None:
         "Fourier, J and G known, 6 samples, 1e-5, 2 steps": lambda: errors(
             6, 1e-5, steps=2, features=ph.features.RandomFourier(32), **reference.CIRCUIT
         ),
-        "exact, 12 samples, 1e-6, 1 step": lambda: errors(12, 1e-6, steps=1),
+        "exact, 12 samples, 1e-6, 1 step": lambda: errors(12, 1e-6, steps=1, spread=(1, 2, 3, 4, 5)),
     }
     for title, case in cases.items():
         found = case()

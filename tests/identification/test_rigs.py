@@ -169,12 +169,14 @@ def test_only_a_true_integral_of_the_commands_starts_as_a_sealed_store(monkeypat
 
 
 @pytest.mark.parametrize("error", [torch.linalg.LinAlgError, ZeroDivisionError])
-def test_a_start_whose_numbers_break_down_does_not_end_the_search(monkeypatch, error):
+def test_a_start_whose_numbers_break_down_does_not_end_the_search(monkeypatch, caplog, error):
     def broken(*_):
         raise error
 
     monkeypatch.setattr(screening.Screening, "moves", broken)
-    model = ph.identify(linear_log(OSCILLATOR, commands(0), noise=0.01))
+    with caplog.at_level("INFO", "torchph"):
+        model = ph.identify(linear_log(OSCILLATOR, commands(0), noise=0.01))
+    assert caplog.records[0].exc_info[0] is error
     assert free_run_error(model, linear_log(OSCILLATOR, commands(1))) < 0.01
 
 
@@ -249,8 +251,9 @@ def test_brief_tasks_come_back_in_order_and_so_do_their_errors(count):
     ],
 )
 def test_an_input_map_that_bends_steeply_at_the_edge_of_the_commands_has_a_cliff(curve, cliff):
-    library = SimpleNamespace(n=0, scales=SimpleNamespace(input=torch.ones(1)))
+    library = SimpleNamespace(scales=SimpleNamespace(input=torch.ones(1)))
     fit = SimpleNamespace(
+        order=0,
         terms=[SimpleNamespace(place="map", nonlinear=True)],
         residual=SimpleNamespace(rows=np.linspace(1, 3, 500)[:, None]),
         assembly=SimpleNamespace(library=library),

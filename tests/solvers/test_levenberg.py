@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 import torch
 
-from torchph.solvers.levenberg import minimise
+from torchph.solvers.levenberg import minimise, promised_gain
 
 
 @dataclass(frozen=True)
@@ -40,3 +40,16 @@ def test_a_step_that_failed_is_not_tried_again_at_much_the_same_length(floor):
     assert descent.converged and descent.point.x.tolist() == pytest.approx([1, 1], abs=1e-6)
     retries = [b.norm() / a.norm() for (one, a), (other, b) in pairwise(start.tried) if one is other]
     assert retries and max(retries) < 0.501
+
+
+def test_the_promised_gain_is_that_of_the_linearised_residual():
+    """With as many residuals as unknowns, that is the whole cost."""
+    start = Valley(torch.tensor([-1.2, 1.0], dtype=torch.float64), [])
+    assert promised_gain(start, 1e-14) == pytest.approx(start.cost)
+    assert 0 < promised_gain(start, 1e3) < 0.01 * start.cost
+
+
+def test_a_descent_that_is_given_up_ends_at_that_step():
+    start = Valley(torch.tensor([-1.2, 1.0], dtype=torch.float64), [])
+    descent = minimise(start, iterations=100, tolerance=0.0, give_up=lambda point: point.cost < 1)
+    assert not descent.converged and descent.history[-1] == descent.point.cost < 1 <= descent.history[-2]
