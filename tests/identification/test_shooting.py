@@ -6,6 +6,7 @@ import torch
 from scipy import signal
 
 import torchph as ph
+from torchph.identification.logs import shooting
 from torchph.identification.logs.cliffs import opens_cliff, reach
 from torchph.identification.logs.correlation import Prefilter, Section, effective_share, period, whitening
 from torchph.identification.logs.decimation import decimated
@@ -13,6 +14,7 @@ from torchph.identification.logs.first_flows import FirstFlows
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.margins import with_margins
+from torchph.identification.logs.problem import Criterion, lengthened
 from torchph.identification.logs.records import excerpt, stacked, unbroken
 from torchph.identification.logs.shooting import Compiled, Shooting
 from torchph.identification.logs.windows import Windows
@@ -230,3 +232,29 @@ def test_a_prefilter_backward_is_its_transpose_across_windows_and_holes(rng):
     (batch,), (a, b) = windows.batches, rng.normal(size=(2, 120, 2))
     forward, backward = windows.filtered(batch, a.copy()), windows.filtered(batch, b.copy(), backward=True)
     assert np.vdot(forward, b) == pytest.approx(np.vdot(a, backward)) and not np.allclose(forward, a)
+
+
+@pytest.mark.parametrize(
+    ("sensitive", "opens"),
+    [([], [0, 30, 60, 90]), ([45], [0, 30, 40, 50, 60, 90]), ([45, 95], None)],
+    ids=["none", "one", "many"],
+)
+@torch.no_grad()
+def test_a_longer_window_that_diverges_stays_cut_and_the_others_grow(sensitive, opens, monkeypatch):
+    def fragile(model, schedule, *rest, **options):
+        """Any run of over ten rows through a sensitive one diverges."""
+        runs, times = integrate(model, schedule, *rest, **options), set(T[sensitive])
+        lost = any(b - a > 10 and times & set(schedule.t[a:b]) for a, b, *_ in schedule.windows)
+        return runs._replace(stopped=0.0) if lost else runs
+
+    integrate, u = shooting.integrate, np.sin(T)
+    monkeypatch.setattr(shooting, "integrate", fragile)
+    x = torch.from_numpy(signal.lsim(([1.0], [1, 1]), u, T)[1])[:, None]
+    one, log = x.new_ones(1), ph.Trajectory(t=T, u=u, x=x)
+    library = TermLibrary(PriorKnowledge(), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
+    windows = Windows.of(unbroken([log], ()), "linear", 10)
+    error = Shooting(windows, 1, one, [x[::10].numpy()], Effort(), Workers(count=1), {}, 1e-7)
+    table = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (0.9 * one, 1.0))
+    fit = lengthened(place(library, table, Noise(one, 120 * one), error), Criterion(30), 20)
+    assert (fit and np.flatnonzero(fit.residual.windows.opens).tolist()) == opens
+    assert fit is None or fit.error < 1e-3

@@ -18,6 +18,7 @@ from torchph.identification.logs.problem import (
     Start,
     affordable,
     criterion_of,
+    lengthened,
     refit,
     with_effective_size,
 )
@@ -185,7 +186,7 @@ class Contender:
 
     def go_on(self, criterion: Criterion) -> bool:
         """Refit by another criterion. Return false if runs of its length say nothing."""
-        last, fit = self.fit, refit(self.fit, criterion=criterion, iterations=10)
+        last, fit = self.fit, lengthened(self.fit, criterion, iterations=10)
         longer = criterion.length > (length := criterion_of(last).length)
         if fit is None or (longer and fit.error > max(_SMALL, 3 * last.error)):
             # A few sensitive windows may have strayed, which a smaller step would hold.

@@ -32,6 +32,8 @@ _MOST_REPEATS = 4
 SHORT_LOG = 200
 # No window is longer, which bounds the memory that one needs.
 LONGEST_WINDOW = 30_000
+# If more than this share of the windows diverge, the model is not ready for their length.
+_FEW_LOST = 0.25
 # The sensitivities that one refit may compute: rows times states times weights times iterations.
 _NUMBERS = 60_000_000
 
@@ -134,6 +136,24 @@ def refit(
     error: Shooting = fit.residual
     windows = Windows.of(error.windows.records, hold or error.windows.hold, *(criterion or criterion_of(fit)))
     return _settled(fit, error.on(windows, error.states), iterations)
+
+
+def lengthened(fit: Fit, criterion: Criterion, iterations: int) -> Fit | None:
+    """As `refit`. But where a few of the longer runs diverge, their rows keep the windows that they had."""
+    error: Shooting = fit.residual
+    records, hold, x = error.windows.records, error.windows.hold, error.states
+    windows, weights = Windows.of(records, hold, *criterion), fit.assembly.weights(fit.vector)
+    if (whole := _settled(fit, error.on(windows, x), iterations)) is not None:
+        return whole
+    lost = [
+        span
+        for span in windows.spans
+        if error.predict(windows.over(span[None])[1], x[span[:1]], weights)[0].stopped is not None
+    ]
+    if not 0 < len(lost) <= _FEW_LOST * len(windows.spans):
+        return None
+    cuts = [row for row in np.flatnonzero(error.windows.opens) if any(a < row < b for a, b, *_ in lost)]
+    return _settled(fit, error.on(Windows.of(records, hold, *criterion, cuts), x), iterations)
 
 
 def unfiltered(fit: Fit) -> Fit:

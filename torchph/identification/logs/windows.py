@@ -41,8 +41,14 @@ class Windows:
 
     @classmethod
     def of(
-        cls, records: Sequence[Record], hold: str, length: int, prefilter: Prefilter | None = None
+        cls,
+        records: Sequence[Record],
+        hold: str,
+        length: int,
+        prefilter: Prefilter | None = None,
+        cuts: Sequence[int] = (),
     ) -> "Windows":
+        """A window also opens at each of the rows `cuts`."""
         commands = {record.command: record.command(hold) for record in records}
         lows = dict(zip(commands, np.cumsum([0, *(len(c.knots) for c in commands.values())]), strict=False))
         degree = max(command.pieces.shape[1] for command in commands.values())
@@ -57,6 +63,7 @@ class Windows:
                 done + np.arange(count + 1) * len(record) // count,
                 low + len(commands[record.command].knots),
             )
+            edges = np.union1d(edges, np.clip(cuts, edges[0], edges[-1])).astype(int)
             table.append(np.stack(np.broadcast_arrays(edges[:-1], edges[1:], low, high), 1))
             done += len(record)
         windows, batches = np.concatenate(table), []
