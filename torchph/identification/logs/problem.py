@@ -152,7 +152,8 @@ def lengthened(fit: Fit, criterion: Criterion, iterations: int) -> Fit | None:
     ]
     if not 0 < len(lost) <= _FEW_LOST * len(windows.spans):
         return None
-    cuts = [row for row in np.flatnonzero(error.windows.opens) if any(a < row < b for a, b, *_ in lost)]
+    opens = np.flatnonzero(error.windows.opens).tolist()
+    cuts = [row for row in opens if any(start < row < stop for start, stop, *_ in lost)]
     return _settled(fit, error.on(Windows.of(records, hold, *criterion, cuts), x), iterations)
 
 
