@@ -7,6 +7,7 @@ import argparse
 import tempfile
 from itertools import pairwise
 from pathlib import Path
+from statistics import median_low
 
 from benchmarks.long_oscillator import Cost, identify_cost, report_cost, simulate_cost, warm_cache
 from benchmarks.measured.protocol import MODEL_FILE
@@ -21,9 +22,7 @@ PARTS = {"identify": identify_cost, "simulate": simulate_cost, "report": report_
 
 def measured(part: str, rows: int, states: bool, model_file: Path) -> Cost:
     repeats = SIMULATIONS if part == "simulate" else 1
-    cost = sorted(in_fresh_process(PARTS[part], rows, states, model_file) for _ in range(repeats))[
-        repeats // 2
-    ]
+    cost = median_low(in_fresh_process(PARTS[part], rows, states, model_file) for _ in range(repeats))
     print(f"{part}, {rows:,} rows: {cost.seconds:.3g} s and {cost.gigabytes:.2f} GB", flush=True)
     return cost
 

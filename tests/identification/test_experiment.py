@@ -15,8 +15,10 @@ T = 0.1 * np.arange(300)
 
 
 def causes(data, angles=()):
-    doubts = sample_doubts if isinstance(data, ph.Samples) else log_doubts
-    return [warning.cause for warning in doubts(data, PriorKnowledge(angles=angles))]
+    knowledge = PriorKnowledge(angles=angles)
+    if isinstance(data, ph.Samples):
+        return [warning.cause for warning in sample_doubts(data, knowledge)]
+    return [warning.cause for warning in log_doubts(data, knowledge, list(lagging_rates(data, angles)))]
 
 
 def loop(rng, reference, integral_gain=0.0, limit=np.inf):
@@ -43,7 +45,9 @@ def test_a_poor_experiment_is_named_in_logs_and_in_samples(trouble):
 
 def test_only_the_inputs_that_nearly_move_together_are_named(rng):
     a, b, c, x = rng.normal(size=(4, 300))
-    (warning,) = log_doubts([ph.Trajectory(t=T, x=x, u=np.c_[a, b, 9 - 3 * a + 0.1 * c])], PriorKnowledge())
+    (warning,) = log_doubts(
+        [ph.Trajectory(t=T, x=x, u=np.c_[a, b, 9 - 3 * a + 0.1 * c])], PriorKnowledge(), []
+    )
     assert str(warning).startswith("u1 and u3 move together")
     assert causes([ph.Trajectory(t=T, x=x, u=np.c_[a, a + c / 2])]) == []
 

@@ -255,6 +255,8 @@ def test_a_longer_window_that_diverges_stays_cut_and_the_others_grow(sensitive, 
     windows = Windows.of(unbroken([log], ()), "linear", 10)
     error = Shooting(windows, 1, one, [x[::10].numpy()], Effort(), Workers(count=1), {}, 1e-7)
     table = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (0.9 * one, 1.0))
-    fit = lengthened(place(library, table, Noise(one, 120 * one), error), Criterion(30), 20)
+    fit = lengthened(
+        place(library, table, Noise(one, 120 * one), error), criterion=Criterion(30), iterations=20
+    )
     assert (fit and np.flatnonzero(fit.residual.windows.opens).tolist()) == opens
     assert fit is None or fit.error < 1e-3

@@ -52,12 +52,9 @@ def minimise(
     """
     history: list[float] = []
     for _ in range(iterations):
-        matrix, gradient = point.normal()
-        diagonal = matrix.diagonal()
-        if not len(diagonal):
+        matrix, gradient, unit = _scaled(*point.normal())
+        if not len(unit):
             return Descent(point, True, history, damping)
-        unit = diagonal.clamp_min(1e-14 * float(diagonal.max()) + 1e-300).rsqrt()
-        matrix, gradient = matrix * unit * unit[:, None], gradient * unit
         enough = absolute + tolerance * point.cost
         # More damping often leaves a step as it was. So once one has failed, only shorter ones are tried.
         growth, first, reach = 4.0, True, math.inf
@@ -93,10 +90,17 @@ def minimise(
 
 def promised_gain(point: Point, damping: float) -> float:
     """Return how far a step under this damping would lower the cost, if the residual were linear."""
-    matrix, gradient = point.normal()
-    unit = matrix.diagonal().rsqrt()
-    step = _damped_step(matrix * unit * unit[:, None], gradient * unit, damping)
-    return math.inf if step is None else -float(step @ (gradient * unit))
+    matrix, gradient, _ = _scaled(*point.normal())
+    step = _damped_step(matrix, gradient, damping)
+    return math.inf if step is None else -float(step @ gradient)
+
+
+def _scaled(matrix: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the normal equations with a diagonal of ones, and each unknown's unit in them."""
+    diagonal = matrix.diagonal()
+    largest = float(diagonal.max()) if len(diagonal) else 0.0
+    unit = diagonal.clamp_min(1e-14 * largest + 1e-300).rsqrt()
+    return matrix * unit * unit[:, None], gradient * unit, unit
 
 
 def _damped_step(matrix: Tensor, gradient: Tensor, damping: float) -> Tensor | None:

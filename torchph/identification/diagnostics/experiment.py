@@ -22,7 +22,7 @@ _OWN_SHARE = 0.15
 
 
 def log_doubts(
-    logs: Sequence[Trajectory], knowledge: PriorKnowledge, lags: Sequence[Lag] = ()
+    logs: Sequence[Trajectory], knowledge: PriorKnowledge, lags: Sequence[Lag]
 ) -> list[DataWarning]:
     found = [*degrees_in_logs(logs, knowledge.angles), *(lag.warning(logs[0].names.states) for lag in lags)]
     found += wrapped_readings(logs, knowledge.angles)

@@ -186,8 +186,9 @@ class Contender:
 
     def go_on(self, criterion: Criterion) -> bool:
         """Refit by another criterion. Return false if runs of its length say nothing."""
-        last, fit = self.fit, lengthened(self.fit, criterion, iterations=10)
-        longer = criterion.length > (length := criterion_of(last).length)
+        last, length = self.fit, criterion_of(self.fit).length
+        longer = criterion.length > length
+        fit = (lengthened if longer else refit)(last, criterion=criterion, iterations=10)
         if fit is None or (longer and fit.error > max(_SMALL, 3 * last.error)):
             # A few sensitive windows may have strayed, which a smaller step would hold.
             halfway = criterion._replace(length=round((length * criterion.length) ** 0.5))

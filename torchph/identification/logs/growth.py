@@ -33,12 +33,14 @@ def grown_starts(problem: Problem, fit: Fit, name: str, *, modes_only: bool = Fa
     library = fit.assembly.library
     if any(term.shape.kind == "kernel" for term in fit.terms):
         return
+    if mode := ringing(fit.residual.values, fit.residual.rows[:, fit.order :]):
+        yield _grown(problem, fit, name, max(library.shares), mode.pole, [mode.port])
+    if modes_only:
+        return
     paces = [(problem.pace / problem.rows) ** 0.5, *(min(share * problem.pace, 1.5) for share in _PACES)]
     # A signal may seem slow only because its swings are large.
     paces += [0.05] * (paces[-1] < 0.02)
-    if mode := ringing(fit.residual.values, fit.residual.rows[:, fit.order :]):
-        yield _grown(problem, fit, name, max(library.shares), mode.pole, [mode.port])
-    for share in () if modes_only else sorted(set(library.shares)):
+    for share in sorted(set(library.shares)):
         for pace in paces:
             yield _grown(problem, fit, name, share, -pace, range(library.m))
 
@@ -70,9 +72,8 @@ def only_drifts(fit: Fit) -> bool:
 def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, ports: Sequence[int]) -> Start:
     """The new states are the parts of c, where dc/dt = pole · c + the commands of the `ports`, per row."""
     old, rows, count = fit.assembly.library, fit.residual.rows, 2 if pole.imag else 1
-    n, scales, added = old.n, old.scales, range(old.n, old.n + count)
-    assert old.layout is not None
-    mean, size = rows[:, n:].mean(0), scales.input.numpy()
+    n, added = old.n, range(old.n, old.n + count)
+    mean, size = rows[:, n:].mean(0), old.scales.input.numpy()
     response = lagged(((rows[:, n:] - mean) / size)[:, ports].sum(1), -1 / pole)
     drive = count**0.5 / response.std() if response.std() > 0 else 0.0
     level = drive * float(((mean - old.operating_point.numpy()) / size)[ports].sum())
@@ -82,26 +83,9 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, p
     def parts(c: ndarray | complex) -> ndarray:
         return np.stack([np.real(turn * c), np.imag(turn * c)][:count], -1)
 
-    def longer(values: torch.Tensor, last: float) -> torch.Tensor:
-        return torch.cat([values, values.new_full([count], last)])
-
-    wider = replace(
-        scales,
-        centre=longer(scales.centre, 0.0),
-        state=longer(scales.state, 1.0),
-        flow=longer(scales.flow, abs(pole) / problem.step),
-    )
-    x, rng = old.matrices.x, np.random.default_rng(0)
-    typical = np.column_stack([rng.permutation(np.linspace(-2.5, 2.5, len(x))) for _ in added])
-    fixed = {_renumbered(term, n, count): weight for term, weight in old.fixed.items()}
-    # A new state swings about zero, wherever the commands' own mean lies.
-    for i, offset in zip(added, parts(level).tolist(), strict=True):
-        fixed |= {Term("bowl", i + 1, i): 1.0, Term("bowl", 0, i): offset}
-    layout = replace(old.layout, shares=old.shares + (share,) * count, fixed=fixed)
-    u = old.commands.x if old.m else x[:, :0]
-    library = TermLibrary(old.knowledge, wider, torch.cat([x, torch.from_numpy(typical)], 1), u, layout)
-
     states = np.c_[rows[:, :n], parts(drive * response)]
+    # A new state swings about zero, wherever the commands' own mean lies.
+    library = _widened(old, share, abs(pole) / problem.step, parts(level).tolist())
     library = covering(library, np.c_[states, rows[:, n:]])
     table = _carried_over(fit, library)
     column = 1 + max((term.column for term in table if term.place == "R"), default=-1)
@@ -114,8 +98,32 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, p
         if old.shares[i] == share or not old.abstract
     }
     new |= {Term("sensor", row, 1 + i): 0.0 for row in range(old.c) for i in added}
-    table |= {term: (x.new_tensor([weight]), 1.0) for term, weight in new.items()}
+    table |= {term: (fit.vector.new_tensor([weight]), 1.0) for term, weight in new.items()}
     return Start(name, library, table, states, fit.residual.windows.hold)
+
+
+def _widened(old: TermLibrary, share: float, rate: float, offsets: Sequence[float]) -> TermLibrary:
+    """Return the library with a store of unit size for each of the bowl's `offsets`, in one stage."""
+    assert old.layout is not None
+    n, count, scales = old.n, len(offsets), old.scales
+
+    def longer(values: torch.Tensor, last: float) -> torch.Tensor:
+        return torch.cat([values, values.new_full([count], last)])
+
+    wider = replace(
+        scales,
+        centre=longer(scales.centre, 0.0),
+        state=longer(scales.state, 1.0),
+        flow=longer(scales.flow, rate),
+    )
+    x, rng = old.matrices.x, np.random.default_rng(0)
+    typical = np.column_stack([rng.permutation(np.linspace(-2.5, 2.5, len(x))) for _ in offsets])
+    fixed = {_renumbered(term, n, count): weight for term, weight in old.fixed.items()}
+    for i, offset in enumerate(offsets, n):
+        fixed |= {Term("bowl", i + 1, i): 1.0, Term("bowl", 0, i): offset}
+    layout = replace(old.layout, shares=old.shares + (share,) * count, fixed=fixed)
+    u = old.commands.x if old.m else x[:, :0]
+    return TermLibrary(old.knowledge, wider, torch.cat([x, torch.from_numpy(typical)], 1), u, layout)
 
 
 def _carried_over(fit: Fit, library: TermLibrary) -> Table:

@@ -138,13 +138,13 @@ def refit(
     return _settled(fit, error.on(windows, error.states), iterations)
 
 
-def lengthened(fit: Fit, criterion: Criterion, iterations: int) -> Fit | None:
+def lengthened(fit: Fit, *, criterion: Criterion, iterations: int) -> Fit | None:
     """As `refit`. But where a few of the longer runs diverge, their rows keep the windows that they had."""
+    if (whole := refit(fit, criterion=criterion, iterations=iterations)) is not None:
+        return whole
     error: Shooting = fit.residual
     records, hold, x = error.windows.records, error.windows.hold, error.states
     windows, weights = Windows.of(records, hold, *criterion), fit.assembly.weights(fit.vector)
-    if (whole := _settled(fit, error.on(windows, x), iterations)) is not None:
-        return whole
     lost = [
         span
         for span in windows.spans

@@ -1,6 +1,6 @@
 """A race of starts: all get a quick look, some a longer one, and a few the rest of the effort."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from torchph.identification.logs.budget import Budget
@@ -82,7 +82,7 @@ class Race:
                 self.entrants += (
                     wave := [Contender(self.problem, start) for start in own[first : first + _WAVE]]
                 )
-                self._each(opened, wave)
+                take_through(opened, wave, self.problem.workers)
 
     def semifinal(self) -> list[Contender]:
         """Give the best starts, and the best of each order, more simple terms. Return them, best first."""
@@ -101,11 +101,11 @@ class Race:
             contender.effort.allow(each / 2, each / 2)
             contender.select(self.problem.bends, 2)
 
-        self._each(heat, semifinalists)
+        take_through(heat, semifinalists, self.problem.workers)
         while (wave := [own for own in order if own not in semifinalists][:_WAVE]) and self._can_go_on(
             semifinalists, _OPENING
         ):
-            self._each(heat, wave)
+            take_through(heat, wave, self.problem.workers)
             semifinalists += wave
         # A log that repeats one motion makes a dense model probable, which held-out runs then find out.
         ranked = _ranked(semifinalists)
@@ -113,9 +113,6 @@ class Race:
         proven = sorted(ranked, key=errors.__getitem__)
         likeliest = next(own for own in ranked if errors[own] <= DISPROVEN * errors[proven[0]])
         return list(dict.fromkeys([likeliest, *proven]))
-
-    def _each(self, stage: Callable[[Contender], None], contenders: Sequence[Contender]) -> None:
-        take_through(stage, contenders, self.problem.workers)
 
     def _can_go_on(self, contenders: Sequence[Contender], share: float) -> bool:
         """Whether they have left more than noise, and under this share of the budget is spent."""
@@ -185,9 +182,9 @@ class Race:
                 if k == count - 1 or criterion.prefilter:
                     contender.select_fine_terms()
 
-        self._each(shape, finalists)
+        take_through(shape, finalists, self.problem.workers)
         finalists = self._within_reach(finalists)
-        self._each(polish, finalists)
+        take_through(polish, finalists, self.problem.workers)
         return finalists
 
     def _within_reach(self, finalists: Sequence[Contender]) -> list[Contender]:

@@ -178,9 +178,8 @@ def _on_whole_log(
     if sum(map(len, records)) > problem.rows:
         whole = excerpt(records, _MOST_STATES // best.fit.order)
         length = criterion_of(best.fit).length
-        lengths = [each.length for each in criteria if each.length < length] + [
-            length if length < max(map(len, problem.records)) else LONGEST_WINDOW
-        ]
+        lengths = [shorter.length for shorter in criteria if shorter.length < length]
+        lengths.append(length if length < max(map(len, problem.records)) else LONGEST_WINDOW)
         fit = carried(best.fit, whole, lengths, 6)
         if best is not linear and (fit is None or unfiltered(fit).error > 0.7 * unfiltered(linear.fit).error):
             rival = carried(linear.fit, whole, lengths, 6)
@@ -190,11 +189,11 @@ def _on_whole_log(
     progress.history += [step.error for step in best.contender.up_to(best.fit)]
     progress.history += [unfiltered(fit).error] if fit else []
     fit = fit or best.fit
-    runs, own = sum(map(len, fit.residual.firsts)), criterion_of(fit).prefilter
+    runs, prefilter = sum(map(len, fit.residual.firsts)), criterion_of(fit).prefilter
     progress.choices.append(
         f"The fit minimises the error of {runs} simulated run(s), on average "
         f"{problem.step * len(fit.residual.windows.measured) / runs:.3g} time units long"
-        + (f", with {'ringing' if own.notched else 'slow'} errors played down" if own else "")
+        + (f", with {'ringing' if prefilter.notched else 'slow'} errors played down" if prefilter else "")
         + f". It started from {best.contender.start.name}, and was chosen by free runs on held-out rows."
     )
     return best, fit
