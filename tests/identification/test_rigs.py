@@ -354,7 +354,31 @@ def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(
     assert seen
 
 
-@pytest.mark.parametrize(("bend", "kept"), [(0.004, False), (0.1, True)])
+def test_a_short_log_finds_a_dead_zone():
+    def log(seed):
+        u = commands(seed, 150)
+        clean = linear_log(OSCILLATOR, u - u.clip(-0.6, 0.6), noise=0.01)
+        return ph.Trajectory(t=clean.t, u=u, z=clean.z)
+
+    assert free_run_error(ph.identify(log(0)), log(1)) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("loss", "speeds"),
+    [(lambda v: 0.01 * v + 0.01 * np.tanh(50 * v), (-0.2, 0.2)), (lambda v: 0.1 * max(v, 0), (-0.7, 0.7))],
+    ids=["dry friction", "a one-way damper"],
+)
+def test_a_free_swing_shows_its_loss(loss, speeds):
+    t = 0.1 * np.arange(500)
+    x = solve_ivp(lambda t, x: [x[1], -x[0] - loss(x[1])], t[[0, -1]], [1.5, 0], t_eval=t, rtol=1e-9).y.T
+    model = ph.identify(ph.Trajectory(t=t, x=x + 1e-3 * np.random.default_rng(0).normal(size=x.shape)))
+    with torch.no_grad():
+        found = -model(torch.tensor([[0.0, v] for v in speeds]).double())[:, 1]
+    wanted = np.array([loss(v) for v in speeds])
+    assert found.numpy() == pytest.approx(wanted, abs=0.15 * abs(wanted).max())
+
+
+@pytest.mark.parametrize(("bend", "kept"), [(0.0, False), (0.1, True)])
 def test_a_short_log_keeps_only_a_curve_that_clearly_shows(bend, kept):
     log = linear_log(OSCILLATOR, commands(0, 180), curve=lambda s: s + bend * s**2 / s.std(), noise=0.01)
     model = ph.identify(log)

@@ -30,8 +30,8 @@ from torchph.identification.terms.term import Term
 from torchph.identification.workers import Workers
 from torchph.simulation.inputs import HOLDS
 
-# Another hold, a delay or a further state must gain this many nats.
-_CLEARLY = 2.0
+# Another hold, a delay, a further state or a nonlinear model must gain this many nats.
+CLEARLY = 2.0
 _MANY_STATES, _MOST_GROWN = 10, 8
 # Longer runs may have any error up to this share of the signals, however small that of shorter ones was.
 _SMALL = 0.06
@@ -150,13 +150,13 @@ class Contender:
                 and (trial := refit(fit, hold=hold, iterations=4)) is not None
             ):
                 trial = trial.rejudged(noise=trial.noise._replace(effective=fit.noise.effective)).reweighted()
-                fit = trial if trial.score < fit.score - _CLEARLY else fit
+                fit = trial if trial.score < fit.score - CLEARLY else fit
         for term in (Term("delay", j) for j in moving if problem.delay is None):
             if term not in fit.terms:
                 table = fit.table() | {term: (fit.vector.new_tensor([0.3]), 1.0)}
                 start = replace(place(fit.assembly.library, table, fit.noise, fit.residual), pinned=True)
                 trial = settle(start, iterations=8, beat=fit.score)
-                fit = trial if trial is not None and trial.score < fit.score - _CLEARLY else fit
+                fit = trial if trial is not None and trial.score < fit.score - CLEARLY else fit
         if fit is not self.fit:
             self.note(self._stepwise.prune(fit))
 
@@ -180,7 +180,7 @@ class Contender:
         gained = score(fit, effective) - score(best, effective) - fit.noise.penalty
         # The score also gains by any needless term that was pruned, which is no merit of the state.
         explained = effective * float(fit.noise.counts @ (fit.errors / best.errors).log().nan_to_num())
-        if grew := min(gained, explained) > _CLEARLY and not only_drifts(best):
+        if grew := min(gained, explained) > CLEARLY and not only_drifts(best):
             self.note(best)
         return grew
 

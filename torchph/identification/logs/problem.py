@@ -28,8 +28,6 @@ _FLOOR = 1e-4
 _ROWS_PER_VALUE, _ENOUGH_VALUES = 8, 120
 # Commands that repeat more often than this count no less.
 _MOST_REPEATS = 4
-# In fewer rows, the best of many laws does well on held-out ones by chance, since it was chosen on them too.
-SHORT_LOG = 200
 # No window is longer, which bounds the memory that one needs.
 LONGEST_WINDOW = 30_000
 # If more than this share of the windows diverge, the model is not ready for their length.
@@ -90,14 +88,12 @@ class Problem:
     @property
     def kernels(self) -> Scope:
         """Every term that the search may add."""
-        # Unless it is asked for, an input map has to prove itself on held-out rows.
-        mapped = self.rows >= SHORT_LOG if self.input_map is None else self.input_map
-        loads = mapped or (self.input_map is None and self.n_sensors > 0)
-        return Scope(KERNELS, mapped, self.knowledge.with_y, loads=loads)
+        return Scope(KERNELS, self.input_map is not False, self.knowledge.with_y)
 
     @property
     def bends(self) -> Scope:
-        return replace(self.kernels, rung=BENDS)
+        # A free motion shows only what a whole swing loses, so a loss on one side can imitate any other.
+        return replace(self.kernels, rung=BENDS, one_sided_losses=self.n_inputs > 0)
 
     @property
     def laws(self) -> Scope:

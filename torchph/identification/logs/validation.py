@@ -1,8 +1,10 @@
 """Cross-validation by free runs, made as a user would make them: from a short warm-up, over unseen rows."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from statistics import harmonic_mean
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,10 @@ from numpy import ndarray
 
 from torchph.identification.lazy import cached_property
 from torchph.identification.logs.cliffs import PRICE, reach
-from torchph.identification.logs.contender import Contender
+from torchph.identification.logs.contender import CLEARLY, Contender
+from torchph.identification.logs.correlation import effective_share
 from torchph.identification.logs.first_states import most_probable, state_prior
 from torchph.identification.logs.problem import (
-    SHORT_LOG,
     Criterion,
     affordable,
     criterion_of,
@@ -37,8 +39,6 @@ _HOPE = 1.1
 _TIE, _PER_WEIGHT = 1.02, 0.003
 # However probable, a model is disproven if its held-out error is this many times another's.
 DISPROVEN = 2.0
-# On a short log, a nonlinear model must leave less than this share of the linear fits' error.
-_CLEARLY = 0.7
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 # A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
@@ -46,9 +46,10 @@ _LOST = 10.0
 
 
 class HeldOut(NamedTuple):
-    """Each channel's RMS error in free runs, over its size."""
+    """Each channel's RMS error in free runs, over its size, and how many independent values the runs hold."""
 
     errors: ndarray
+    values: float
 
     @property
     def error(self) -> float:
@@ -76,6 +77,17 @@ class Entry:
         size = float(fit.spent.sum()) + 2 * fit.order + fit.nonlinear
         cliff = fit.nonlinear and reach(fit) > 1
         return self.held_out.error * (1 + _PER_WEIGHT * size) * (PRICE if cliff else 1)
+
+    def beats_chance(self, straight: "Entry") -> bool:
+        """Whether its laws gain more over a linear fit than choosing them on the held-out rows would.
+
+        The best of N useless laws gains about log N nats, which is what a law costs beforehand. And each
+        independent value of the held-out runs gains a nat where the error falls by a factor of e.
+        """
+        own, other, library = self.held_out, straight.held_out, self.fit.assembly.library
+        nats = CLEARLY + sum(library.cost(term) for term in self.fit.terms if term.nonlinear)
+        luck = nats / harmonic_mean([own.values, other.values])
+        return own.error * math.exp(min(luck, math.log(DISPROVEN))) <= other.error
 
     @property
     def sealed(self) -> bool:
@@ -114,12 +126,18 @@ def judged(picks: Sequence[tuple[Contender, Fit]], field: Sequence[Fit], workers
 
 
 def choose(linear: Sequence[Entry], others: Sequence[Entry]) -> Entry:
-    """Return the entry that predicts best for its size. It is never one that a linear entry beats."""
-    bar, problem = min(entry.held_out.error for entry in linear), linear[0].contender.problem
-    if problem.rows < SHORT_LOG and not problem.input_map:
-        clearly = _CLEARLY * min(entry.fitted_error for entry in linear)
-        others = [own for own in others if not own.fit.nonlinear or own.fitted_error < clearly]
-    allowed = [entry for entry in (*linear, *others) if entry.held_out.error <= _TIE * bar]
+    """Return the entry that predicts best for its size.
+
+    It is never one that a linear entry beats, nor one whose lead over the linear fits could be luck.
+    """
+    bar = _TIE * min(entry.held_out.error for entry in linear)
+    plain = [*linear, *(entry for entry in others if not entry.fit.nonlinear)]
+    straight = min(plain, key=lambda entry: entry.held_out.error)
+    allowed = [
+        entry
+        for entry in (*linear, *others)
+        if entry.held_out.error <= bar and (entry in plain or entry.beats_chance(straight))
+    ]
     best, sealed = min(allowed, key=attrgetter("cost")), [entry for entry in allowed if entry.sealed]
     if best.sealed or not sealed or all(store_in_step(own.fit) is None for own in (best, *sealed)):
         return best
@@ -172,7 +190,7 @@ def cross_validate(fit: Fit, field: Sequence[Fit]) -> HeldOut:
         held.append(np.concatenate([windows.measured[:0], *misses[: len(runs)]]))
         onward += misses[len(runs) :]
     errors = _typical(held)
-    return HeldOut(np.maximum(errors, _typical(onward)) if onward else errors)
+    return HeldOut(np.maximum(errors, _typical(onward)) if onward else errors, _values(np.concatenate(held)))
 
 
 def _blocks(records: Sequence[Record], warm_up: int, *, sealed: bool) -> ndarray:
@@ -197,6 +215,12 @@ def _typical(folds: Sequence[ndarray]) -> ndarray:
     counts = np.array([np.isfinite(misses).sum(0) for misses in folds])
     logs = np.log((squares / counts.clip(1)).clip(1e-300))
     return np.exp((counts * logs).sum(0) / counts.sum(0).clip(1) / 2) * counts.any(0)
+
+
+def _values(misses: ndarray) -> float:
+    """Return the number of independent values among the misses (rows, c). A slow error holds only a few."""
+    count = float(np.isfinite(misses).sum())
+    return count * effective_share(np.nan_to_num(misses), count, least=1.0) if count else 1.0
 
 
 def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: ndarray) -> list[ndarray]:

@@ -22,10 +22,10 @@ class Scope:
     offsets: bool = False
     # Whether to offer only the next powers of the series that the model has.
     series: bool = False
-    # Whether the input map may gain a constant, even if it may gain nothing else.
-    loads: bool = False
     # Whether J, R, G and the sensors may gain nothing but constants.
     laws_only: bool = False
+    # Whether a loss may act on one side of a knot alone.
+    one_sided_losses: bool = True
     # If any are named, nothing is offered for other places.
     places: tuple[Place, ...] = ()
 
@@ -40,10 +40,9 @@ def candidates(
     if "H" not in library.knowledge.known and (not scope.places or "H" in scope.places):
         found += _energy_terms(library, terms, scope.rung)
     for port in range(library.m):
-        found += [Term("offset", port)] * scope.offsets + [Term("map", port)] * (
-            scope.input_map or scope.loads
-        )
+        found += [Term("offset", port)] * scope.offsets
         if scope.input_map:
+            found.append(Term("map", port))
             found += _curve_terms(
                 library.commands, terms, "map", port, scope.rung if library.tuned else KERNELS
             )
@@ -62,6 +61,7 @@ def candidates(
         for term in dict.fromkeys(found)
         if term[:4] not in present
         and not library.leaks(term)
+        and (scope.one_sided_losses or not term.is_one_sided_loss)
         and (not scope.places or term.place in scope.places)
         for follows in [bool(series) and _step(term, 0) in series]
         if follows or not scope.series

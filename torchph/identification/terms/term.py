@@ -57,6 +57,10 @@ class Term(NamedTuple):
         return one_signal or self.place in ("H", "resistor", "stage", "map", "curve", "delay")
 
     @property
+    def is_one_sided_loss(self) -> bool:
+        return self.place in ("R", "resistor") and self.shape.kind == "bend" and bool(self.shape.detail[1])
+
+    @property
     def tuning(self) -> "Term":
         return Term("tuning", PLACES.index(self.place), 0, self.shape)
 
