@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 from torchph.identification.logs.budget import Budget
 from torchph.identification.logs.contender import GAIN, ROUNDS, Contender, score, take_through
-from torchph.identification.logs.problem import Criterion, Problem
+from torchph.identification.logs.problem import Criterion, Problem, criterion_of
 from torchph.identification.logs.starts import Starts
 from torchph.identification.logs.validation import DISPROVEN, cross_validate
 from torchph.identification.progress import Progress
+from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.candidates import Scope
 
 # The shares of the budget after which no more starts are opened, and that the next round may take.
@@ -90,7 +92,7 @@ class Race:
         ranked = [own for own in ranked if own.may_keep(own.fit)] or ranked
         if len(ranked) <= 1:
             return ranked
-        leaders = {contender.fit.order: contender for contender in reversed(ranked)}.values()
+        leaders = {own.fit.order: own for own in reversed(ranked) if _has_hope(own, ranked[0])}.values()
         order = list(dict.fromkeys([*ranked[:2], *(c for c in ranked if c in leaders), *ranked]))
         semifinalists = self._with_hopefuls(order, _SEMIFINALISTS)
 
@@ -116,16 +118,14 @@ class Race:
 
     def _can_go_on(self, contenders: Sequence[Contender], share: float) -> bool:
         """Whether they have left more than noise, and under this share of the budget is spent."""
-        white = any(fit.noise.white for own in contenders for fit in own.steps)
-        return not white and self.spent < share * self.budget.race
+        fits = [fit for own in contenders for fit in own.steps]
+        return not _only_noise_left(fits) and self.spent < share * self.budget.race
 
     def _with_hopefuls(self, ranked: list[Contender], count: int) -> list[Contender]:
         """Stages and sealed stores show their worth only once they have grown, so they go on regardless."""
         staged = [c for c in ranked if len(set(c.start.library.shares)) > 1 and c.start.library.abstract]
         sealed = [c for c in ranked if c.start.library.sealed is not None]
-        hopeful = [
-            c for c in (*staged[: self.budget.ample], *sealed) if c.fit.error < 2 * ranked[0].fit.error
-        ]
+        hopeful = [c for c in (*staged[: self.budget.ample], *sealed) if _has_hope(c, ranked[0])]
         return list(dict.fromkeys([*ranked[:count], *hopeful]))
 
     def finish(self, finalists: Sequence[Contender]) -> list[Contender]:
@@ -208,6 +208,20 @@ class Race:
     def _settled(self) -> bool:
         ranked = _ranked(self.entrants)
         return bool(ranked) and ranked[0].fit.noise.white
+
+
+def _only_noise_left(fits: Sequence[Fit]) -> bool:
+    """A misfit can look white, above all through a prefilter. It was one if another fit has removed some."""
+    least: dict[Criterion, float] = {}
+    for fit in sorted(fits, key=attrgetter("error")):
+        if fit.error <= (1 + GAIN) * least.setdefault(criterion_of(fit), fit.error) and fit.noise.white:
+            return True
+    return False
+
+
+def _has_hope(contender: Contender, leader: Contender) -> bool:
+    """Whether it is near enough to be given a place that its rank has not earned."""
+    return contender.fit.error < DISPROVEN * leader.fit.error
 
 
 def _ranked(contenders: Sequence[Contender]) -> list[Contender]:

@@ -28,7 +28,7 @@ def refined(best: Entry, entries: Sequence[Entry], raced: Sequence[Contender], b
             contender.converge()
 
     places = _places(best, [entry for entry in entries if entry.contender in raced])
-    resumed = [contender.resumed(fit) for contender, fit in islice(places, 2 if budget.ample else 1)]
+    resumed = [contender.resumed(fit) for contender, fit in islice(places, None if budget.ample else 1)]
     take_through(refine, resumed, workers)
     better = [
         (own, own.fit)
@@ -46,7 +46,9 @@ def _places(best: Entry, entries: Sequence[Entry]) -> Iterator[tuple[Contender, 
     for entry in sorted(entries, key=attrgetter("cost")):
         if entry.contender is not best.contender and entry.cost < _CLOSE * best.cost:
             yield entry.contender, entry.fit
+            break
     # The winner's later terms may only patch an early one. The search can then do better from halfway.
     for fit in reversed(best.contender.up_to(best.fit)):
         if 0 < fit.nonlinear <= best.fit.nonlinear / 2 and fit.order == best.fit.order:
             yield best.contender, fit
+            break
