@@ -43,7 +43,7 @@ def bent_models(search: LinearSearch, orders: Iterable[int], judge: LinearSearch
         found[order] = model = search.race(starts, first=10, finalists=2)
         if model.error < (_HELPS + 0.2) * best.error:
             found[order] = judge.rewired(judge.race([model.on(judge.grid)]))
-        elif order >= max(best.order, 3 * poor.any()):
+        elif order >= best.order and not poor.any():
             break
     found = {order: model for order, model in found.items() if model.grid is judge.grid}
     rivals = [
