@@ -86,7 +86,15 @@ def test_a_saturating_command_gets_an_input_map(rng):
     model = ph.identify(log)
     np.testing.assert_allclose(model(np.zeros((300, 1)), u).detach()[:, 0], np.tanh(2 * u), atol=0.03)
     assert "passive for the mapped input" in str(model.summary)
-    assert ph.identify(log[:60]).input_map is None
+
+
+@pytest.mark.parametrize("curve", [lambda u: u, lambda u: np.tanh(2 * u)], ids=["straight", "saturating"])
+def test_a_short_log_gets_an_input_map_only_if_its_rig_has_one(rng, curve):
+    u = rng.uniform(-2, 2, 20).repeat(3)
+    t, x = response(LAG, curve(u), 0.3)
+    model = ph.identify(ph.Trajectory(t=t, x=noisy(x, rng), u=u))
+    assert (model.input_map is None) == (curve(u) is u)
+    np.testing.assert_allclose(model(np.zeros((60, 1)), u).detach()[:, 0], curve(u), atol=0.05)
 
 
 def test_untidy_logs_give_the_same_plant(rng):

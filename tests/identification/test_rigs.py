@@ -11,6 +11,7 @@ from scipy import signal
 from scipy.integrate import solve_ivp
 
 import torchph as ph
+from benchmarks.simulated import rig
 from torchph.identification import workers
 from torchph.identification.logs import budget, cliffs, contender, race, search, starts, stores, validation
 from torchph.identification.selection import screening
@@ -104,6 +105,13 @@ def test_a_fold_is_found_where_the_readings_do_not_pile_up_against_it():
     z = log(0).z
     assert ((z - z.mean()) ** 3).mean() < 0
     assert free_run_error(ph.identify(log(0)), log(2)) < 0.05
+
+
+def test_a_fold_is_found_at_a_higher_order_than_the_linear_model_has():
+    """The fold leaves the plain fit so poor that a second mode does not pay for its weights."""
+    drawn = rig(751)
+    model = ph.identify(ph.Trajectory(t=drawn.train.t, u=drawn.train.u, z=drawn.train.z))
+    assert free_run_error(model, ph.Trajectory(t=drawn.test.t, u=drawn.test.u, z=drawn.test.z)) < 0.05
 
 
 def test_a_state_that_never_moved_keeps_its_value_in_a_warm_up():

@@ -1,0 +1,52 @@
+"""Who gets a turn in the race of starts, and when the race ends."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from torchph.identification.logs import race
+
+
+def fit(error, white, length=100):
+    windows = SimpleNamespace(length=length, prefilter=None)
+    return SimpleNamespace(
+        error=error, noise=SimpleNamespace(white=white), residual=SimpleNamespace(windows=windows)
+    )
+
+
+@pytest.mark.parametrize(
+    ("fits", "done"),
+    [
+        ([], False),
+        ([fit(1.0, True), fit(2.0, False)], True),
+        ([fit(1.0, True), fit(0.99, False)], True),
+        ([fit(1.0, True), fit(0.8, False)], False),
+        ([fit(1.0, True), fit(0.5, False, length=10)], True),
+    ],
+    ids=["no fit", "the best", "a tie", "a better fit", "shorter runs"],
+)
+def test_a_white_residual_ends_the_race_unless_a_fit_of_the_same_runs_disproves_it(fits, done):
+    assert race._only_noise_left(fits) == done
+
+
+class Entrant:
+    def __init__(self, order, error):
+        self.fit = SimpleNamespace(order=order, error=error)
+        self.start = SimpleNamespace(library=SimpleNamespace(shares=[], sealed=None))
+
+    def may_keep(self, fit):
+        return True
+
+
+@pytest.mark.parametrize(("error", "seated"), [(1.9, True), (2.1, False)])
+def test_the_best_start_of_another_order_gets_a_place_only_if_it_is_near(monkeypatch, error, seated):
+    def seat(stage, contenders, workers):
+        raise InterruptedError(other in contenders)
+
+    monkeypatch.setattr(race, "_ranked", list)
+    monkeypatch.setattr(race, "take_through", seat)
+    other, own = Entrant(1, error), race.Race.__new__(race.Race)
+    own.entrants = [*(Entrant(2, 1 + k / 100) for k in range(race._SEMIFINALISTS)), other]
+    own.problem, own.budget = SimpleNamespace(workers=None), SimpleNamespace(ample=False)
+    with pytest.raises(InterruptedError, match=str(seated)):
+        own.semifinal()
