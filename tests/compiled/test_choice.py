@@ -155,7 +155,7 @@ def test_the_rows_outside_are_those_of_the_region(model, draw):
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_a_run_that_would_take_minutes(threads, calls, monkeypatch):
+def test_ctrl_c_stops_a_run_that_would_take_minutes(threads, calls, monkeypatch, interruptible):
     model = ph.PortHamiltonian(2, H=np.eye(2), J=[[0, 1], [-1, 0]], R=np.zeros((2, 2)))
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     monkeypatch.setattr(compiled, "_WORTH_THREADS", 0)

@@ -283,7 +283,7 @@ def test_the_winner_is_searched_on_where_the_race_ran_out_of_effort(monkeypatch)
     assert refined < 0.5 * free_run_error(ph.identify(log), fresh)
 
 
-def test_an_interrupt_stops_every_worker_and_the_progress_rises():
+def test_an_interrupt_stops_every_worker_and_the_progress_rises(interruptible):
     shares = []
 
     def progress(stage, share):
