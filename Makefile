@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
+# Many tests start a process. Without cached bytecode, each would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test install
 
 demo: $(READY)
