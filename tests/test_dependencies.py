@@ -73,6 +73,14 @@ def test_torch_tells_when_a_transform_is_active():
     assert torch.func.grad(lambda x: x * under_torch_func())(torch.zeros(())) == 1
 
 
+def test_torch_tells_when_a_tensor_can_have_a_tangent():
+    from torch.autograd import forward_ad
+
+    assert forward_ad._current_level < 0
+    with forward_ad.dual_level():
+        assert forward_ad._current_level == 0
+
+
 def test_torch_lists_hooks_where_the_compiled_path_looks():
     module, everywhere = nn.Identity(), nn.modules.module
     for register, hooks in [

@@ -41,6 +41,13 @@ CHANGES = {
     "in place": lambda model: model.parts["G"].weight.mul_(2),
     "through data": lambda model: model.parts["R"].weight.data.mul_(3),
     "through NumPy": lambda model: model.parts["H"].matrix.numpy().__setitem__((0, 0), 2),
+    "new data": lambda model: setattr(model.parts["G"].weight, "data", 2 * model.parts["G"].weight.data),
+    "new parameter": lambda model: setattr(
+        model.parts["G"], "weight", torch.nn.Parameter(2 * model.parts["G"].weight)
+    ),
+    "new state": lambda model: model.load_state_dict(
+        {"parts.G.weight": 2 * model.parts["G"].weight}, strict=False
+    ),
     "length scale": lambda model: setattr(model.parts["G"].basis.kernel, "lengthscale", 0.3),
     "setting": lambda model: setattr(model.parts["G"].basis.kernel, "dims", (1,)),
     "part": lambda model: model.parts.update({"J": ConstantMatrix(-model.parts["J"].matrix)}),
@@ -56,6 +63,24 @@ def test_a_change_is_seen(change, model, calls):
     after = ph.simulate(model, X0, T, T).x
     assert len(calls) == 2 and not torch.allclose(before, after, atol=1e-4)
     torch.testing.assert_close(after, ph.simulate(model, X0, T, T, method="dopri5").x, atol=1e-6, rtol=0)
+
+
+@torch.no_grad()
+def test_a_setting_that_changes_in_place_is_seen(model):
+    dims = model.parts["G"].basis.kernel.dims = [0]
+    before = ph.simulate(model, X0, T, T).x
+    dims[0] = 1
+    after = ph.simulate(model, X0, T, T).x
+    assert not torch.allclose(before, after, atol=1e-4)
+    torch.testing.assert_close(after, ph.simulate(model, X0, T, T, method="dopri5").x, atol=1e-6, rtol=0)
+
+
+@torch.no_grad()
+def test_a_kept_model_follows_a_cast_and_the_loss_of_its_input(model):
+    for cast, u in [(model.double, U), (model.float, U), (model.double, U), (model.double, None)]:
+        ours, theirs = (ph.simulate(cast(), X0, T, u, method=method) for method in (None, "dopri5"))
+        torch.testing.assert_close(ours.x, theirs.x, atol=1e-5, rtol=0)
+        assert torch.equal(ours.u, theirs.u) and ours.names == theirs.names
 
 
 @torch.no_grad()
@@ -83,6 +108,7 @@ class Hurried(ph.PortHamiltonian):
 OWN = {
     "hook": lambda model: model.register_forward_hook(lambda module, given, dx: 2 * dx),
     "deep hook": lambda model: model.parts["G"].basis.register_forward_pre_hook(lambda module, given: None),
+    "class of a part": lambda model: setattr(model.parts["J"], "__class__", Doubled),
     "method": lambda model: setattr(model.parts["H"], "gradient", lambda x: 2 * x),
     "subclass of a part": lambda model: model.parts.update({"J": Doubled(model.parts["J"].matrix)}),
     "subclass of the model": lambda model: setattr(model, "__class__", Hurried),

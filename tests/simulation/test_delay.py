@@ -55,7 +55,8 @@ def log():
 @pytest.mark.parametrize("hold", HOLDS)
 def test_the_pieces_are_the_delayed_input(log, hold, delay):
     t, u = log
-    elapsed, pieces, rows = arrival(t, np.stack([u, 2 * u]), hold, torch.tensor(delay, dtype=torch.float64))
+    lags = torch.tensor(delay, dtype=torch.float64)
+    elapsed, pieces, rows = arrival(torch.tensor(t), np.stack([u, 2 * u]), hold, lags)
     times = np.r_[t, np.random.default_rng(1).uniform(t[0], t[-1], 200)]
     expected = late(t, u, hold, delay)(times)
     np.testing.assert_allclose(Interpolant(elapsed, pieces)(times - t[0]), [expected, 2 * expected])

@@ -2,68 +2,98 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
+from operator import is_
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import Tensor, nn
 
-from torchph.compiled.kernels import NotBuiltIn, array, require_plain
+from torchph.compiled.kernels import NotBuiltIn, require_plain
 from torchph.compiled.lowered import Lowered
 from torchph.model import PortHamiltonian
 
 # A larger model is lowered every time, since its copy would take much room and comparing it much time.
 _MOST_NUMBERS = 2**21
-_NOT_LOWERED = {"summary", "posterior", "region", *vars(nn.Module())}
+_NOT_LOWERED = {"summary", "posterior", "region", "names", *vars(nn.Module())}
+_IMMUTABLE = (int, float, str, type(None))
 _CONTAINERS = (nn.ModuleDict, nn.ModuleList)
-_kept: WeakKeyDictionary[nn.Module, tuple[list, Lowered]] = WeakKeyDictionary()
 
 
 class Contents:
-    """All that a model's lowered form depends on: its `tensors`, and its classes and settings in order.
+    """All that a model's lowered form depends on. It holds no reference to the model itself.
+
+    Attributes:
+        tensors: Its parameters and buffers.
+        weights: How many numbers its parameters have.
 
     Raises:
         NotBuiltIn: A module is the user's own, or has a hook.
     """
 
     def __init__(self, model: PortHamiltonian) -> None:
-        self.model = model
         self.tensors: list[Tensor] = []
-        self._settings: list[Any] = []
-        self._seen: dict[int, int] = {}
-        self._visit(model)
+        self._inner: list[nn.Module] = []
+        # The dictionaries of parameters, buffers, modules and hooks, and settings that can change in place.
+        self._tables: list[dict[Any, Any]] = []
+        self._mutable: list[Any] = []
+        self._visit(model, {id(model)})
+        self.weights = sum(own.numel() for own in self.tensors if type(own) is nn.Parameter)
+        self._objects, self._texts = self._survey(model)
+        self._copies: list[Tensor] = []
+        self._lowered: tuple[bool, Lowered] | None = None
+
+    @classmethod
+    def of(cls, model: PortHamiltonian) -> "Contents":
+        """Take the last run's, if the model consists of the very same objects. That spares a slow walk."""
+        require_plain(model)
+        if (last := _kept.pop(model, None)) is not None:
+            objects, texts = last._survey(model)
+            if texts == last._texts and all(map(is_, objects, last._objects)):
+                return last
+        return cls(model)
 
     @contextmanager
-    def lowered(self, *, driven: bool) -> Iterator[Lowered]:
+    def lowered(self, model: PortHamiltonian, *, driven: bool) -> Iterator[Lowered]:
         """Lend the lowered form. Its graph may grow meanwhile, so another thread would get its own."""
-        if sum(map(Tensor.numel, self.tensors)) > _MOST_NUMBERS:
-            yield Lowered(self.model, driven=driven)
-            return
-        numbers = [(own.dtype, own.shape, array(own).tobytes()) for own in self.tensors]
-        key, (before, lowered) = [driven, self._settings, numbers], _kept.pop(self.model, (None, None))
-        if lowered is None or key != before:
-            lowered = Lowered(self.model, driven=driven)
-        yield lowered
-        _kept[self.model] = key, lowered
+        kept = self._lowered
+        if kept is None or kept[0] != driven or not all(map(torch.equal, self.tensors, self._copies)):
+            if sum(map(Tensor.numel, self.tensors)) > _MOST_NUMBERS:
+                yield Lowered(model, driven=driven)
+                return
+            self._copies = [own.detach().clone() for own in self.tensors]
+            kept = self._lowered = driven, Lowered(model, driven=driven)
+        yield kept[1]
+        _kept[model] = self
 
-    def _visit(self, module: nn.Module) -> None:
-        if id(module) in self._seen:
-            self._settings.append(self._seen[id(module)])
-            return
-        self._seen[id(module)], kind, own = len(self._seen), type(module), vars(module)
+    def _survey(self, model: PortHamiltonian) -> tuple[list[Any], list[str]]:
+        """Return the classes and all that the modules hold, and then all names and mutable settings."""
+        modules = [model, *self._inner]
+        tables = [*map(vars, modules), *self._tables]
+        objects = [*map(type, modules), *chain.from_iterable(table.values() for table in tables if table)]
+        return objects, [*chain.from_iterable(tables), *map(repr, self._mutable)]
+
+    def _visit(self, module: nn.Module, seen: set[int]) -> None:
+        kind = type(module)
         if not kind.__module__.startswith("torchph.") and kind not in _CONTAINERS:
             raise NotBuiltIn(f"{kind.__name__} is not built in")
         require_plain(module)
-        self._settings.append(kind)
-        values = own | module._parameters | module._buffers | module._modules
-        names = sorted(values.keys() - _NOT_LOWERED)
-        self._settings.append((names, list(module._modules)))
-        for value in map(values.__getitem__, names):
+        tables = [module._parameters, module._buffers, module._modules]
+        self._tables += [*tables, module._forward_hooks, module._forward_pre_hooks]
+        for name, value in chain(vars(module).items(), *(table.items() for table in tables)):
+            if name in _NOT_LOWERED or isinstance(value, _IMMUTABLE) or id(value) in seen:
+                continue
+            seen.add(id(value))
             if isinstance(value, nn.Module):
-                self._visit(value)
+                self._inner.append(value)
+                self._visit(value, seen)
             elif isinstance(value, Tensor):
-                self._settings.append(Tensor)
                 self.tensors.append(value)
             elif callable(value):
                 raise NotBuiltIn(f"{kind.__name__} holds a function")
             else:
-                self._settings.append(repr(value))
+                self._mutable.append(value)
+
+
+_kept: WeakKeyDictionary[nn.Module, Contents] = WeakKeyDictionary()

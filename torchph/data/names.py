@@ -37,11 +37,12 @@ def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors:
 
     Where there are no sensors their names are dropped, so that a log's names also suit its samples.
     """
-    names = names or Names()
+    names, counts = names or Names(), [n_states, n_inputs, n_inputs, n_sensors]
+    if [len(getattr(names, group)) for group in _LETTERS] == counts:
+        return names
     names = names if n_sensors else replace(names, sensors=())
     groups = {}
-    for group, letter in _LETTERS.items():
-        count = {"states": n_states, "sensors": n_sensors}.get(group, n_inputs)
+    for (group, letter), count in zip(_LETTERS.items(), counts, strict=True):
         given = getattr(names, group) or tuple(f"{letter}{i + 1}" for i in range(count))
         if len(given) != count:
             raise ValueError(f"names lists {len(given)} {group}, but there are {count}.")

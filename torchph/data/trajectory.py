@@ -90,6 +90,17 @@ class Trajectory:
         )
         self.outside: Tensor | None = None
 
+    @classmethod
+    def _of_checked(
+        cls, t: Tensor, x: Tensor, u: Tensor | None, y: Tensor | None, z: Tensor | None, names: Names | None
+    ) -> Self:
+        """Skip the checks, for signals that are known to pass them. They would double a short run's time."""
+        self = cls.__new__(cls)
+        self.t, self.x, self.y, self.z, self.outside = t, x, y, z, None
+        self.u = torch.zeros_like(y) if u is None and y is not None else u
+        self.names = complete_names(names, self.n_states, self.n_inputs, self.n_sensors)
+        return self
+
     @property
     def n_states(self) -> int:
         return self.x.shape[-1]

@@ -48,12 +48,11 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
     try:
-        contents = Contents(model)
-        weights = sum(own.numel() for own in contents.tensors if type(own) is torch.nn.Parameter)
-        if not _plain(*contents.tensors) or weights > _LARGE:
+        contents = Contents.of(model)
+        if not _plain(*contents.tensors) or contents.weights > _LARGE:
             return None
         # No input at all leaves the ports without one, which an input map would not.
-        with contents.lowered(driven=bool(drive.pieces.shape[-1])) as lowered:
+        with contents.lowered(model, driven=bool(drive.pieces.shape[-1])) as lowered:
             length, brief = len(lowered.field.code), len(x0) * len(drive.rows) < _BRIEF
             if length * len(x0) > _LARGE and (brief or length > LONGEST):
                 return None
@@ -62,7 +61,9 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
     except NotBuiltIn:
         return None
     signals = rows[:, : model.n_states], readings[:, : model.n_inputs], readings[:, model.n_inputs :]
-    x, y, z = (torch.from_numpy(own).to(x0).unflatten(0, (len(x0), -1)).contiguous() for own in signals)
+    shape = x0.shape[0], drive.rows.shape[0], -1
+    x, y, z = (torch.from_numpy(own.reshape(shape).copy()).to(x0) if own.size else None for own in signals)
+    assert x is not None
     if x.dtype != torch.float64 and not x.isfinite().all():
         raise SimulationError(f"The run cannot go on: its states overflow {x0.dtype}.")
     return Outcome(x, y, z, _outside(model.region, x))
@@ -119,16 +120,17 @@ def _plain(*tensors: Tensor) -> bool:
         return False
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return False
-    return all(
-        tensor.is_cpu
-        and type(tensor) in (Tensor, torch.nn.Parameter)
-        and forward_ad.unpack_dual(tensor).tangent is None
-        for tensor in tensors
-    )
+    if forward_ad._current_level >= 0 and any(
+        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
+    ):
+        return False
+    return {*map(type, tensors)} <= {Tensor, torch.nn.Parameter} and all(tensor.is_cpu for tensor in tensors)
 
 
 def _numbers(tensor: Tensor) -> ndarray:
-    return np.require(tensor.detach().double().numpy(), requirements=["C", "W"])
+    from torchph.compiled.kernels import array
+
+    return np.ascontiguousarray(array(tensor))
 
 
 def _outside(region: Any, x: Tensor) -> Tensor | None:

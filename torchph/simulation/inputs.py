@@ -68,9 +68,12 @@ def interpolate(t: Array, u: Array, hold: str) -> Interpolant:
     "zero" holds each row until the next time, "linear" joins the rows, and "cubic" is the not-a-knot
     spline through them, which has two continuous derivatives.
     """
+    return _through(as_times(t), as_columns(u, "u"), hold)
+
+
+def _through(t: Tensor, u: Tensor, hold: str) -> Interpolant:
     require_hold(hold)
-    u = as_columns(u, "u")
-    t = as_times(t).detach().to(u.device, torch.float64).contiguous()
+    t = t.detach().to(u.device, torch.float64).contiguous()
     if u.shape[-2] != len(t):
         raise ValueError(
             f"u has {u.shape[-2]} rows but t has {len(t)}. Give one input row for each time; "
@@ -92,17 +95,17 @@ def interpolate(t: Array, u: Array, hold: str) -> Interpolant:
     return Interpolant(t, torch.cat([u.unsqueeze(-2), higher], -2))
 
 
-def arrival(t: Array, u: Array, hold: str, delay: Tensor | None = None) -> Arrival:
+def arrival(t: Tensor, u: Array, hold: str, delay: Tensor | None = None) -> Arrival:
     """Return the input as it arrives, differentiable in u. t is (T,), u is (..., T, m) and delay is (m,).
 
-    Until its first row arrives, an input has that row's value. Give t in the dtype that it was logged in,
-    which tells a delay of whole rows from one that is nearly so.
+    Until its first row arrives, an input has that row's value. t must increase. Give it in the dtype
+    that it was logged in, which tells a delay of whole rows from one that is nearly so.
     """
-    law = interpolate(t, u, hold)
+    law = _through(t, as_columns(u, "u"), hold)
     device = law.t.device
     if delay is None or not delay.any():
         return Arrival(law.t - law.t[0], law.coefficients, torch.arange(len(law.t), device=device))
-    table = timetable(as_times(t).detach().to(device), delay)
+    table = timetable(t.detach().to(device), delay)
     inputs = torch.arange(len(delay), device=device)
     terms = [term[..., table.sent, inputs] for term in law.coefficients.unbind(-2)]
     theta, growth = table.theta.to(terms[0]), table.growth.to(terms[0])

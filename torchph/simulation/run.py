@@ -1,5 +1,6 @@
 """`simulate`: its arguments, its choice of method and its result."""
 
+import math
 import warnings
 from collections.abc import Callable
 from itertools import chain
@@ -203,7 +204,7 @@ def _first_state(model: Any, x0: Array) -> Tensor:
         hidden = getattr(model, "n_hidden", 0)
         advice = f" The last {hidden} are hidden: initial_state(model, log) finds them." if hidden else ""
         raise ValueError(f"x0 has shape {tuple(x0.shape)}, but the model has {n} states.{advice}")
-    if not x0.isfinite().all():
+    if not math.isfinite(x0.detach().sum()) and not x0.isfinite().all():
         raise ValueError("x0 holds NaN or an infinite value. Give every state a first value.")
     tensors = chain(model.buffers(), model.parameters()) if isinstance(model, nn.Module) else ()
     return x0.to(next((tensor for tensor in tensors if tensor.is_floating_point()), x0))
@@ -258,9 +259,10 @@ def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> T
     names, y = getattr(model, "names", None), None if y is None else y + model.output_offset
     if not isinstance(names, Names) or (y is None and len(names.inputs) != u.shape[-1]):
         names = None
-    if any(signal is not None and signal.isinf().any() for signal in (y, z)):
-        raise SimulationError(f"The run's outputs or readings overflow {x.dtype}.")
-    run = (Trajectory if accounts is None else BalancedRun)(t=t, x=x, u=by_run(u), y=y, z=z, names=names)
+    for signal in (x, None if system.controller is None else u, y, z):
+        if signal is not None and not math.isfinite(signal.detach().sum()) and signal.isinf().any():
+            raise SimulationError(f"The run's signals overflow {x.dtype}.")
+    run = (Trajectory if accounts is None else BalancedRun)._of_checked(t, x, by_run(u), y, z, names)
     if isinstance(run, BalancedRun):
         run.supplied, run.dissipated = accounts.unbind(-1)
     run.outside = outside
