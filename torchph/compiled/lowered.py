@@ -16,7 +16,7 @@ from torchph.model import PortHamiltonian
 
 
 class Slopes(NamedTuple):
-    """A tape of the entries (rows[k], columns[k]) of a Jacobian. All its other entries are zero."""
+    """A tape of the entries (rows[k], columns[k]) of a Jacobian, column by column. Its other entries are zero."""
 
     tape: Tape
     rows: ndarray
@@ -77,5 +77,5 @@ class Lowered:
     def slopes(self, outputs: Symbols) -> Slopes:
         """Return the Jacobian of some symbols in the states, followed by the weights."""
         jacobian = outputs.jacobian(self.graph.join([self.x, self.weights]))
-        rows, columns = np.nonzero(jacobian.nonzero)
+        columns, rows = np.nonzero(jacobian.nonzero.T)
         return Slopes(self.tape(jacobian[rows, columns]), rows.copy(), columns.copy())

@@ -11,12 +11,16 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 REAL, WHOLE = ir.DoubleType(), ir.IntType(64)
+# LLVM would take a longer vector apart into single numbers, wherever it outlives a block.
+_VECTOR = ir.VectorType(REAL, 8)
 # A tape's machine code takes its registers, and the row to start from.
 _TAPE = ir.FunctionType(ir.VoidType(), [REAL.as_pointer(), WHOLE])
 # Adding this rounds to a whole number, and leaves that number's exponent field in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 # The length of the rows that `add_scaled` takes.
 WIDTH = 24
+# The length of those that `multiply_add` takes, which is the number of points that are worked on at once.
+LANES = 64
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
@@ -60,20 +64,44 @@ def call(context: Any, address: Any, registers: Any, first: Any) -> Any:
     return types.void(types.int64, registers, types.int64), emit
 
 
+def _vectors(target: Any, builder: ir.IRBuilder, kind: Any, row: Any, length: int) -> list[Any]:
+    """Return a pointer to each vector in a contiguous row."""
+    first = builder.bitcast(target.make_array(kind)(target, builder, row).data, _VECTOR.as_pointer())
+    return [builder.gep(first, [WHOLE(k)]) for k in range(length // _VECTOR.count)]
+
+
+def _fused(builder: ir.IRBuilder, a: Any, b: Any, c: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    return builder.call(get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f64"), [a, b, c])
+
+
 @_intrinsic
 def add_scaled(context: Any, total: Any, row: Any, factor: Any) -> Any:
     """Add factor · row to total, in a few vector instructions. Both are contiguous, and WIDTH long."""
 
     def emit(target: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> None:
-        vector, order = ir.VectorType(REAL, WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
-        into, source = (
-            builder.bitcast(target.make_array(kind)(target, builder, own).data, vector.as_pointer())
-            for kind, own in zip((total, row), given, strict=False)
-        )
-        first = builder.insert_element(vector(None), given[2], WHOLE(0))
-        factors = builder.shuffle_vector(first, first, order(None))
-        share = builder.fmul(builder.load(source, align=8), factors, flags=["contract"])
-        added = builder.fadd(builder.load(into, align=8), share, flags=["contract"])
-        builder.store(added, into, align=8)
+        first = builder.insert_element(_VECTOR(None), given[2], WHOLE(0))
+        factors = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _VECTOR.count)(None))
+        rows = (_vectors(target, builder, *own, WIDTH) for own in zip((total, row), given, strict=False))
+        for into, source in zip(*rows, strict=True):
+            added = _fused(builder, builder.load(source, align=8), factors, builder.load(into, align=8))
+            builder.store(added, into, align=8)
 
     return types.void(total, row, types.float64), emit
+
+
+@_intrinsic
+def multiply_add(context: Any, out: Any, a: Any, b: Any, c: Any, negated: Any) -> Any:
+    """Set out to c + a · b, or to c − a · b. All are contiguous and LANES long, and out may be any of them.
+
+    A plain loop would first have to test its rows for overlap.
+    """
+
+    def emit(target: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> None:
+        rows = (_vectors(target, builder, *own, LANES) for own in zip((out, a, b, c), given, strict=False))
+        for into, *sources in zip(*rows, strict=True):
+            first, *rest = (builder.load(source, align=8) for source in sources)
+            first = builder.select(given[4], builder.fneg(first), first)
+            builder.store(_fused(builder, first, *rest), into, align=8)
+
+    return types.void(out, a, b, c, types.boolean), emit

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchph.compiled.loops.instructions import exp
+from torchph.compiled.loops.instructions import LANES, exp, multiply_add
 from torchph.compiled.loops.jit import inner, loop, whole
 
 # FUSED is a·b + c, and stands in a table for ADD and MULTIPLY too. SELECT is b where a > 0, and else c.
@@ -17,8 +17,6 @@ FUSED, DIVIDE, POWER, MAXIMUM, LEVEL, SELECT, SQRT, EXP, LOG, SIN, COS, TANH, AT
 # These occur only in a graph. SLOPED is a, but is differentiated as a function of c with the slope b.
 # TAGGED is a, under a number b of its own by which it can be differentiated.
 ADD, MULTIPLY, SLOPED, TAGGED, CONSTANT, VARIABLE = range(14, 20)
-# The points that `evaluate_lanes` takes at once.
-LANES = 64
 _EPS = 2.0**-52
 
 
@@ -67,29 +65,28 @@ def evaluate_lanes(code: ndarray, r: ndarray) -> None:
         operation = whole(code[i, 0])
         out, a, b, c = r[code[i, 1]], r[code[i, 2]], r[code[i, 3]], r[code[i, 4]]
         if operation == FUSED:
-            for k in range(len(out)):
-                out[k] = a[k] * b[k] + c[k]
+            multiply_add(out, a, b, c, False)
         elif operation == DIVIDE:
-            for k in range(len(out)):
+            for k in range(LANES):
                 out[k] = a[k] / b[k]
         elif operation == SQRT:
-            for k in range(len(out)):
+            for k in range(LANES):
                 out[k] = math.sqrt(a[k])
         elif operation == LEVEL:
-            for k in range(len(out)):
+            for k in range(LANES):
                 out[k] = b[k] if a[k] < b[k] else c[k] if a[k] > c[k] else a[k]
         elif operation == EXP:
-            for k in range(len(out)):
+            for k in range(LANES):
                 out[k] = exp(a[k])
         elif operation == SELECT:
-            for k in range(len(out)):
+            for k in range(LANES):
                 yes, no = b[k], c[k]
                 out[k] = yes if a[k] > 0 else no
         elif operation == TANH:
-            for k in range(len(out)):
+            for k in range(LANES):
                 out[k] = 0.0 if a[k] == 0 else math.tanh(a[k])
         else:
-            for k in range(len(out)):
+            for k in range(LANES):
                 out[k] = apply(operation, a[k], b[k], c[k])
 
 
@@ -118,7 +115,7 @@ def settle(code: ndarray, r: ndarray) -> None:
 @loop
 def tabulate(code: ndarray, r: ndarray, outputs: ndarray, points: ndarray, values: ndarray) -> None:
     """Fill values (N, outputs) at the points (N, variables)."""
-    lanes = np.empty((len(r), LANES))
+    lanes = aligned(len(r), whole(LANES))
     spread(r, lanes)
     for first in range(0, len(points), LANES):
         count = min(LANES, len(points) - first)
@@ -129,6 +126,14 @@ def tabulate(code: ndarray, r: ndarray, outputs: ndarray, points: ndarray, value
         for k in range(count):
             for j in range(len(outputs)):
                 values[first + k, j] = lanes[outputs[j], k]
+
+
+@loop
+def aligned(rows: int, width: int) -> ndarray:
+    """Return room (rows, width) that starts a cache line. A vector across two of those is slow to reach."""
+    room = np.empty(rows * width + 8)
+    first = whole(7 - (room.ctypes.data + 56) // 8 % 8)
+    return room[first : first + rows * width].reshape(rows, width)
 
 
 @inner

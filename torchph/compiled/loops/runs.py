@@ -19,7 +19,7 @@ from torchph.compiled.loops.fields import (
 )
 from torchph.compiled.loops.instructions import WIDTH
 from torchph.compiled.loops.jit import inlined, loop, whole
-from torchph.compiled.loops.operations import bound_rounding
+from torchph.compiled.loops.operations import aligned, bound_rounding
 from torchph.compiled.loops.steps import NODES, implicit
 
 # Why `advance` returned. After PAUSED, NEEDS_SLOPES and FULL it can be called again, and goes on.
@@ -55,6 +55,13 @@ def _judge(work: ndarray, rtol: float, lenient: bool) -> float:
     return max(worst, least) if least < np.inf else worst
 
 
+@inlined
+def _growth(error: float, stiff: bool, high: int) -> float:
+    """Return the factor on the step's length. A power is slow, and a very small error needs none."""
+    order, small = (4, 5e-4) if stiff else (8, 2.5e-7) if high else (5, 7.5e-5)
+    return 6.0 if error < small else min(0.9 * error ** (-1 / order), 6.0)
+
+
 @loop
 def advance(
     field: Field,
@@ -83,7 +90,7 @@ def advance(
     laws, cursor, rounding = np.empty((m, END + 1)), np.empty(m, np.int64), np.empty(len(r))
     pivots = np.empty((2, n), np.int64)
     systems = np.empty((n + 1, n)), pivots[0], np.empty((n + 1, n), np.complex128), pivots[1]
-    sums = np.empty((n, WIDTH))
+    sums = aligned(n, whole(WIDTH))
     # How many explicit steps one implicit step costs.
     price = 3 + n**3 / (2 * len(field[0]) + 40)
     tight = rtol < _TIGHT and not atol.any()
@@ -148,7 +155,7 @@ def advance(
                 rate = explicit(field, laws, time, taken, rtol, work, sums, high)
             place[EFFORT] += int(6 * price) if stiff else LAST[high]
             error = _judge(work, rtol, taken < 1e-3 * spacing)
-            growth = 0.9 * error ** (-0.25 if stiff else -0.125 if high else -0.2)
+            growth = _growth(error, stiff, high)
             clock[SMOOTH] = taken if stiff and error < 1 and tight else 0.0
             if error > 1:
                 h, rejected = taken * (max(growth, 0.1) if error < np.inf else 0.3), rejected + 1
@@ -183,7 +190,7 @@ def advance(
             for i in range(n):
                 work[STATE, i], work[0, i] = work[NEXT, i], work[ARRIVAL, i]
             # A step that was cut short to land on a row says little about a longer one.
-            time, h = end, max(taken * min(growth, 6.0), h if growth > 1 else 0.0)
+            time, h = end, max(taken * growth, h if growth > 1 else 0.0)
             if stiff:
                 place[STIFFNESS] = _STIFF if rate * min(h, spacing) / taken > _MILD else 0
             elif rate > _NEAR_UNSTABLE and spacing * (1 + high) > price * h:

@@ -8,13 +8,25 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled.loops.fields import Table
-from torchph.compiled.loops.jit import inner, loop
-from torchph.compiled.loops.operations import LANES, evaluate_lanes, spread
+from torchph.compiled.loops.instructions import LANES, multiply_add
+from torchph.compiled.loops.jit import inlined, inner, loop, whole
+from torchph.compiled.loops.operations import aligned, evaluate_lanes, spread
 from torchph.compiled.loops.steps import RADAU
 
 
+_RADAU = RADAU.flatten()
+
+
+@inlined
+def _subtract(
+    system: ndarray, filled: ndarray, i: int, j: int, a: ndarray, b: ndarray, zero: ndarray
+) -> None:
+    multiply_add(system[i, j], a, b, system[i, j] if filled[i, j] else zero, True)
+    filled[i, j] = True
+
+
 @inner
-def _solve_lanes(system: ndarray, filled: ndarray) -> None:
+def _solve_lanes(system: ndarray, filled: ndarray, zero: ndarray) -> None:
     """Turn [M | B] into [· | M⁻¹B] in every lane, skipping the entries that `filled` shows to be zero."""
     size, width = filled.shape
     for k in range(size):
@@ -28,24 +40,43 @@ def _solve_lanes(system: ndarray, filled: ndarray) -> None:
                     source[lane] *= pivot[lane]
                 for i in range(k + 1, size):
                     if filled[i, k]:
-                        _subtract(system[i, j], filled[i, j], system[i, k], source)
-                        filled[i, j] = True
+                        _subtract(system, filled, i, j, system[i, k], source, zero)
     for k in range(size - 1, 0, -1):
         for j in range(size, width):
             for i in range(k if filled[k, j] else 0):
                 if filled[i, k]:
-                    _subtract(system[i, j], filled[i, j], system[i, k], system[k, j])
-                    filled[i, j] = True
+                    _subtract(system, filled, i, j, system[i, k], system[k, j], zero)
 
 
 @inner
-def _subtract(target: ndarray, filled: bool, a: ndarray, b: ndarray) -> None:
-    if filled:
-        for lane in range(LANES):
-            target[lane] -= a[lane] * b[lane]
-    else:
-        for lane in range(LANES):
-            target[lane] = -a[lane] * b[lane]
+def _gather(
+    rows: ndarray,
+    columns: ndarray,
+    values: ndarray,
+    B: ndarray,
+    filled: ndarray,
+    total: ndarray,
+    forcing: ndarray,
+) -> None:
+    """Sum B times the entries of each weight's column. Scattering a sum among the steps is the slow part."""
+    n, stop = B.shape[1], 0
+    while stop < len(columns):
+        start, column = stop, columns[stop]
+        while stop < len(columns) and columns[stop] == column:
+            stop += 1
+        for i in range(n if n <= column < forcing.shape[2] else 0):
+            begun = False
+            for e in range(start, stop):
+                a = rows[e]
+                if filled[3 * a, 3 * n + i] or filled[3 * a + 1, 3 * n + i] or filled[3 * a + 2, 3 * n + i]:
+                    one, two, three = B[0, i, a], B[1, i, a], B[2, i, a]
+                    early, middle, late = values[0, e], values[1, e], values[2, e]
+                    for lane in range(LANES):
+                        share = one[lane] * early[lane] + two[lane] * middle[lane] + three[lane] * late[lane]
+                        total[lane] = share + (total[lane] if begun else 0.0)
+                    begun = True
+            for lane in range(len(forcing) if begun else 0):
+                forcing[lane, i, column] = total[lane]
 
 
 @loop
@@ -58,16 +89,22 @@ def linearise_steps(
     A: ndarray,
     forcing: ndarray,
 ) -> None:
-    """Fill A (K, n, n), and add to `forcing` (K, n, width) what each column of the Jacobian does to a step.
+    """Fill A (K, n, n), and put in the zeros `forcing` (K, n, width) what each column of the Jacobian does to a step.
 
     `slopes` gives the entries (rows, columns) of the Jacobian of dx/dt in the n states and then the weights.
     If `forcing` has only n columns, it instead gets the effect of a constant added to each entry of dx/dt.
     """
     (code, registers, outputs), n = slopes, A.shape[1]
-    r, values = np.empty((len(registers), LANES)), np.empty((3, len(outputs), LANES))
-    system, filled = np.empty((3 * n, 4 * n, LANES)), np.empty((3 * n, 4 * n), np.bool_)
-    h, total, B = np.zeros(LANES), np.empty(LANES), np.empty((3, n, n, LANES))
+    lanes = whole(LANES)
+    r, radau, total = aligned(len(registers), lanes), aligned(len(_RADAU), lanes), aligned(whole(1), lanes)[0]
+    values = aligned(3 * len(outputs), lanes).reshape(3, len(outputs), lanes)
+    system, filled = (
+        aligned(12 * n * n, lanes).reshape(3 * n, 4 * n, lanes),
+        np.empty((3 * n, 4 * n), np.bool_),
+    )
+    B, h, zero = aligned(3 * n * n, lanes).reshape(3, n, n, lanes), np.zeros(LANES), np.zeros(LANES)
     spread(registers, r)
+    spread(_RADAU, radau)
     for first in range(0, len(widths), LANES):
         count = min(LANES, len(widths) - first)
         for lane in range(count):
@@ -91,11 +128,8 @@ def linearise_steps(
             for node in range(3 if columns[e] < n else 0):
                 for stage in range(3):
                     i, j = 3 * columns[e] + node, 3 * rows[e] + stage
-                    for lane in range(LANES):
-                        total[lane] = RADAU[stage, node]
-                    _subtract(system[i, j], filled[i, j], total, values[node, e])
-                    filled[i, j] = True
-        _solve_lanes(system, filled)
+                    _subtract(system, filled, i, j, radau[3 * stage + node], values[node, e], zero)
+        _solve_lanes(system, filled, zero)
         for i in range(n):
             for a in range(n):
                 for stage in range(3):
@@ -120,18 +154,7 @@ def linearise_steps(
                     forcing[first + lane, i, a] = h[lane] * (
                         B[0, i, a, lane] + B[1, i, a, lane] + B[2, i, a, lane]
                     )
-        for e in range(len(outputs)):
-            a, column = rows[e], columns[e]
-            for i in range(n if n <= column < forcing.shape[2] else 0):
-                if filled[3 * a, 3 * n + i] or filled[3 * a + 1, 3 * n + i] or filled[3 * a + 2, 3 * n + i]:
-                    one, two, three = B[0, i, a], B[1, i, a], B[2, i, a]
-                    early, middle, late = values[0, e], values[1, e], values[2, e]
-                    for lane in range(LANES):
-                        total[lane] = (
-                            one[lane] * early[lane] + two[lane] * middle[lane] + three[lane] * late[lane]
-                        )
-                    for lane in range(count):
-                        forcing[first + lane, i, column] += total[lane]
+        _gather(rows, columns, values, B, filled, total, forcing[first : first + count])
 
 
 @loop

@@ -1,5 +1,6 @@
 """A race of starts: all get a quick look, some a longer one, and a few the rest of the effort."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
@@ -63,10 +64,9 @@ class Race:
         return [own for n, own in leaders.items() if n <= most and all(map(own.go_on, self.criteria[1:]))]
 
     def open(self, starts: Starts) -> None:
-        """Fit each start, and give it its best law of one signal. The likelier starts come first."""
-        plain = [*starts.modal[:1], *starts.physical, *starts.modal[1:]]
+        """Fit each start, and give it its best law of one signal."""
         for own, scope, share in (
-            (plain, self.problem.laws, _OPENING),
+            (starts.plain, self.problem.laws, _OPENING),
             (starts.staged, replace(self.problem.laws, places=("stage",)), _HEATS),
         ):
             limit, each = self.spent + share * self.budget.race, self.budget.race / 25
@@ -78,12 +78,12 @@ class Race:
                     contender.effort.allow(each / 2, each / 2)
                     contender.select(scope, 1)
 
-            for first in range(0, len(own), _WAVE):
+            for first in itertools.count(0, _WAVE):
                 if self.spent > limit or (self._settled() and (first >= 2 * _WAVE or scope.places)):
                     break
-                self.entrants += (
-                    wave := [Contender(self.problem, start) for start in own[first : first + _WAVE]]
-                )
+                if not (wave := [Contender(self.problem, start) for start in itertools.islice(own, _WAVE)]):
+                    break
+                self.entrants += wave
                 take_through(opened, wave, self.problem.workers)
 
     def semifinal(self) -> list[Contender]:

@@ -1,8 +1,8 @@
 """Which starts a log gets, from its linear models."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +23,15 @@ _SPLIT_BLOCKS = 4
 
 
 class Starts(NamedTuple):
-    """`rival` is the best linear model, in forms to try in turn. The other starts are by family."""
+    """`rival` is the best linear model, in forms to try in turn. `staged` starts split its modes in two.
 
-    rival: list[Start]
-    physical: list[Start]
-    modal: list[Start]
-    staged: list[Start]
+    The likelier starts come first. Some take seconds to make and most are never tried, so each is made only
+    when it is asked for.
+    """
+
+    rival: Iterator[Start]
+    plain: Iterator[Start]
+    staged: Iterator[Start]
     orders: list[tuple[int, float, float]]
     wiring: Wiring
     prefilter: Prefilter | None = None
@@ -42,25 +45,26 @@ def find_starts(problem: Problem, whole: Sequence[Record]) -> Starts:
         nothing = np.zeros((channels, 0), bool)
         wiring = Wiring(problem.hold or "zero", np.zeros(0), nothing[0], nothing, np.zeros(channels))
         linear, curved = (differenced_start(problem, k, wiring, linear=own) for own in (True, False))
-        return Starts([linear], [curved], [], [], [], wiring)
+        return Starts(iter([linear]), iter([curved]), iter([]), [], wiring)
 
     abstract = not k and not knowledge.with_y and not knowledge.fixes_structure
     best, models, leading, orders, prefilter = linear_models(
         problem, whole, None if abstract else max(_DENSE_ORDER, k + 2)
     )
-    physical = [start for model in models for start in _made(partial(_physical, problem, model))]
+    physical: Iterator[Start] = (start for model in models for start in _made(_physical(problem, model)))
     if not abstract:
-        rival = _made(partial(_physical, problem, best, linear_only=True))
-        return Starts(rival, physical, [], [], orders, best.wiring, prefilter)
-    modal = [
+        rival = _made(_physical(problem, best, linear_only=True))
+        return Starts(rival, physical, iter([]), orders, best.wiring, prefilter)
+    modal = (
         modal_start(problem, model)
         for model in dict.fromkeys([leading, *[m for m in models if m.order > 1][:2]])
-    ]
+    )
     if problem.n_inputs and (order or 0) <= PATTERN_ORDER:
-        physical[:0] = _made(partial(sealed_starts, problem, best))
+        physical = chain(_made(sealed_starts(problem, best)), physical)
+    plain = chain(islice(modal, 1), physical, modal)
     splittable = leading.order > 2 and len(leading.paired) <= _SPLIT_BLOCKS and problem.n_inputs
-    staged = [modal_start(problem, leading, split) for split in splits(leading)] if splittable else []
-    return Starts([modal_start(problem, best)], physical, modal, staged, orders, leading.wiring, prefilter)
+    staged = (modal_start(problem, leading, split) for split in (splits(leading) if splittable else ()))
+    return Starts(iter([modal_start(problem, best)]), plain, staged, orders, leading.wiring, prefilter)
 
 
 def _physical(problem: Problem, model: Modal, *, linear_only: bool = False) -> Iterator[Start]:
@@ -84,10 +88,7 @@ def _physical(problem: Problem, model: Modal, *, linear_only: bool = False) -> I
         yield from gauged_starts(problem, model)
 
 
-def _made(make: Callable[[], Iterable[Start]]) -> list[Start]:
+def _made(starts: Iterator[Start]) -> Iterator[Start]:
     """A model with a mode that no reading shows has no form in which a reading is a state."""
-    starts = []
-    with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError), np.errstate(all="ignore"):
-        for start in make():
-            starts.append(start)
-    return starts
+    with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError):
+        yield from starts
