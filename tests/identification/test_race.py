@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from torchph.identification.logs import race
+from torchph.identification.terms.candidates import BENDS, Scope
 
 
 def fit(error, white, length=100):
@@ -50,3 +51,15 @@ def test_the_best_start_of_another_order_gets_a_place_only_if_it_is_near(monkeyp
     own.problem, own.budget = SimpleNamespace(workers=None), SimpleNamespace(ample=False)
     with pytest.raises(InterruptedError, match=str(seated)):
         own.semifinal()
+
+
+def test_starts_beyond_the_budget_are_never_made(monkeypatch):
+    def entrant(problem, start):
+        return SimpleNamespace(effort=SimpleNamespace(spent=1.0), steps=[])
+
+    monkeypatch.setattr(race, "Contender", entrant)
+    monkeypatch.setattr(race, "take_through", lambda *_: None)
+    problem = SimpleNamespace(laws=Scope(BENDS), workers=None)
+    own, starts = race.Race(problem, [], SimpleNamespace(race=1.0)), iter(range(100))
+    own.open(SimpleNamespace(plain=starts, staged=iter([])))
+    assert len(own.entrants) == next(starts) == race._WAVE
