@@ -79,7 +79,7 @@ class Contents:
         if not kind.__module__.startswith("torchph.") and kind not in _CONTAINERS:
             raise NotBuiltIn(f"{kind.__name__} is not built in")
         require_plain(module)
-        tables = [module._parameters, module._buffers, module._modules]
+        tables: list[dict[str, Any]] = [module._parameters, module._buffers, module._modules]
         self._tables += [*tables, module._forward_hooks, module._forward_pre_hooks]
         for name, value in chain(vars(module).items(), *(table.items() for table in tables)):
             if name in _NOT_LOWERED or isinstance(value, _IMMUTABLE) or id(value) in seen:

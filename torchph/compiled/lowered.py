@@ -16,7 +16,7 @@ from torchph.model import PortHamiltonian
 
 
 class Slopes(NamedTuple):
-    """A tape of the entries (rows[k], columns[k]) of a Jacobian, column by column. Its other entries are zero."""
+    """A tape of the entries (rows[k], columns[k]) of a Jacobian, column by column. The rest are zero."""
 
     tape: Tape
     rows: ndarray

@@ -61,9 +61,8 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
     except NotBuiltIn:
         return None
     signals = rows[:, : model.n_states], readings[:, : model.n_inputs], readings[:, model.n_inputs :]
-    shape = x0.shape[0], drive.rows.shape[0], -1
-    x, y, z = (torch.from_numpy(own.reshape(shape).copy()).to(x0) if own.size else None for own in signals)
-    assert x is not None
+    runs = x0.shape[0], drive.rows.shape[0]
+    x, y, z = (torch.from_numpy(own.reshape(*runs, own.shape[1]).copy()).to(x0) for own in signals)
     if x.dtype != torch.float64 and not x.isfinite().all():
         raise SimulationError(f"The run cannot go on: its states overflow {x0.dtype}.")
     return Outcome(x, y, z, _outside(model.region, x))

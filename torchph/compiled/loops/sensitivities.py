@@ -13,7 +13,6 @@ from torchph.compiled.loops.jit import inlined, inner, loop, whole
 from torchph.compiled.loops.operations import aligned, evaluate_lanes, spread
 from torchph.compiled.loops.steps import RADAU
 
-
 _RADAU = RADAU.flatten()
 
 
@@ -89,20 +88,19 @@ def linearise_steps(
     A: ndarray,
     forcing: ndarray,
 ) -> None:
-    """Fill A (K, n, n), and put in the zeros `forcing` (K, n, width) what each column of the Jacobian does to a step.
+    """Fill A (K, n, n), and put in `forcing` (K, n, width) what each column of the Jacobian does to a step.
 
-    `slopes` gives the entries (rows, columns) of the Jacobian of dx/dt in the n states and then the weights.
+    `slopes` gives the entries (rows, columns) of the Jacobian of dx/dt in the n states and then the weights,
+    column by column. `forcing` must start as zeros.
     If `forcing` has only n columns, it instead gets the effect of a constant added to each entry of dx/dt.
     """
     (code, registers, outputs), n = slopes, A.shape[1]
     lanes = whole(LANES)
     r, radau, total = aligned(len(registers), lanes), aligned(len(_RADAU), lanes), aligned(whole(1), lanes)[0]
     values = aligned(3 * len(outputs), lanes).reshape(3, len(outputs), lanes)
-    system, filled = (
-        aligned(12 * n * n, lanes).reshape(3 * n, 4 * n, lanes),
-        np.empty((3 * n, 4 * n), np.bool_),
-    )
-    B, h, zero = aligned(3 * n * n, lanes).reshape(3, n, n, lanes), np.zeros(LANES), np.zeros(LANES)
+    system = aligned(12 * n * n, lanes).reshape(3 * n, 4 * n, lanes)
+    B = aligned(3 * n * n, lanes).reshape(3, n, n, lanes)
+    filled, h, zero = np.empty((3 * n, 4 * n), np.bool_), np.zeros(LANES), np.zeros(LANES)
     spread(registers, r)
     spread(_RADAU, radau)
     for first in range(0, len(widths), LANES):
