@@ -5,7 +5,7 @@ READY := .venv/.ready
 # Many tests start a process. Without cached bytecode, each would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install
+.PHONY: demo test install types loops
 
 demo: $(READY)
 	$(BIN)/torchph demo
@@ -13,8 +13,15 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(MAKE) --no-print-directory -j2 types loops
 	$(BIN)/pytest -q -n 2
+
+types: $(READY)
+	$(BIN)/mypy
+
+# Each test process would otherwise compile the loops for itself.
+loops: $(READY)
+	$(BIN)/python -c "from benchmarks.long_oscillator import warm_cache; warm_cache()"
 
 install: $(READY)
 
