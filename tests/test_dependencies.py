@@ -67,7 +67,7 @@ def test_diffcp_is_new_enough_for_clarabel():
 
 
 def test_torch_tells_when_a_transform_is_active():
-    from torchph.simulation.implicit import under_torch_func
+    from torchph.simulation.tracking import under_torch_func
 
     assert not under_torch_func()
     assert torch.func.grad(lambda x: x * under_torch_func())(torch.zeros(())) == 1

@@ -25,6 +25,8 @@ def test_holds_match_scipy_on_uneven_steps(length, origin):
     times = np.r_[t, rng.uniform(t[0], t[-1], 50)]
     cubic = CubicSpline(t - origin, u, axis=1)(times - origin)
     np.testing.assert_allclose(interpolate(t, u, "cubic")(times), cubic, atol=1e-8)
+    tracked = interpolate(t, torch.tensor(u, requires_grad=True), "cubic")(times)
+    np.testing.assert_allclose(tracked.detach(), cubic, atol=1e-8)
     np.testing.assert_allclose(interpolate(t, u, "linear")(times)[1, :, 0], np.interp(times, t, u[1, :, 0]))
     held = u[:, np.searchsorted(t, times, side="right") - 1]
     np.testing.assert_array_equal(interpolate(t, u, "zero")(times), held)

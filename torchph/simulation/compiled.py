@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
 from torchph.model.region import Region
-from torchph.simulation.implicit import under_torch_func
 from torchph.simulation.system import Outcome, SampledInput, System
+from torchph.simulation.tracking import plain
 
 if TYPE_CHECKING:
     from torchph.compiled import Lowered
@@ -36,7 +35,8 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
     model, drive = system.model, system.drive
     if type(model) is not PortHamiltonian or not isinstance(drive, SampledInput):
         return None
-    if system.controller is not None or not _plain(x0, drive.pieces, next(model.parameters(), x0)):
+    weight = next(model.parameters(), x0) if torch.is_grad_enabled() else x0
+    if system.controller is not None or not plain(x0, drive.pieces, weight):
         return None
     # Importing Numba takes a while, which a program that never gets here is spared.
     import numba
@@ -49,7 +49,7 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
         return None
     try:
         contents = Contents.of(model)
-        if not _plain(*contents.tensors) or contents.weights > _LARGE:
+        if not plain(*contents.tensors) or contents.weights > _LARGE:
             return None
         # No input at all leaves the ports without one, which an input map would not.
         with contents.lowered(model, driven=bool(drive.pieces.shape[-1])) as lowered:
@@ -111,19 +111,6 @@ def _rows(
             return np.concatenate(list(pool.map(run, x0.chunk(threads), pieces.chunk(threads))))
         finally:
             abandoned.set()
-
-
-def _plain(*tensors: Tensor) -> bool:
-    """Return whether the tensors are ordinary numbers on the CPU, which nothing tracks or traces."""
-    if under_torch_func() or torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return False
-    if forward_ad._current_level >= 0 and any(
-        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
-    ):
-        return False
-    return {*map(type, tensors)} <= {Tensor, torch.nn.Parameter} and all(tensor.is_cpu for tensor in tensors)
 
 
 def _numbers(tensor: Tensor) -> ndarray:

@@ -13,6 +13,7 @@ from torchph.simulation.steps import Scheme, Steps
 from torchph.simulation.sweep import Sweep, carry, step_inputs
 from torchph.simulation.system import System
 from torchph.simulation.tolerance import Tolerance
+from torchph.simulation.tracking import under_torch_func
 
 
 def radau(system: System, x0: Tensor, tolerance: Tolerance, *, differentiable: bool) -> Tensor:
@@ -83,8 +84,3 @@ def _attach(scheme: Scheme, steps: Steps, x0: Tensor, nudge: Tensor) -> Tensor:
         correction = carry(-inverse @ (residual - residual.detach()).unsqueeze(-1), carried)
         steps = replace(steps, stages=steps.stages + correction)
     return steps.stages
-
-
-def under_torch_func() -> bool:
-    """Return whether a transform such as `jacrev` or `vmap` is running."""
-    return torch._C._are_functorch_transforms_active()

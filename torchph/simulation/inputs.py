@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchph.data.arrays import Array, as_columns, as_tensor, require_finite
 from torchph.data.trajectory import as_times
 from torchph.simulation.timetable import timetable
+from torchph.simulation.tracking import plain
 
 HOLDS = ("zero", "linear", "cubic")
 
@@ -132,12 +133,23 @@ def _spline_slopes(step: Tensor, secant: Tensor) -> Tensor:
 
     (first, after_first, top), (last, before_last, bottom) = end(0, 1), end(-1, -2)
     inner = 3 * (h[1:] * secant[..., :-1, :] + h[:-1] * secant[..., 1:, :])
-    return _solve_tridiagonal(
+    bands = (
         torch.cat([0 * first, h[1:], before_last]),
         torch.cat([first, 2 * (h[:-1] + h[1:]), last]),
         torch.cat([after_first, h[:-1], 0 * last]),
-        torch.cat([top, inner, bottom], -2),
     )
+    side = torch.cat([top, inner, bottom], -2)
+    return (_solve_by_lapack if side.numel() and plain(side, h) else _solve_tridiagonal)(*bands, side)
+
+
+def _solve_by_lapack(below: Tensor, diagonal: Tensor, above: Tensor, side: Tensor) -> Tensor:
+    """As `_solve_tridiagonal`, and several times sooner, where no gradient is needed."""
+    from scipy.linalg import solve_banded
+
+    bands, columns = torch.cat([above.roll(1), diagonal, below.roll(-1)], 1).T, side.movedim(-2, 0)
+    given = (own.detach().double().numpy() for own in (bands, columns.flatten(1)))
+    solved = torch.from_numpy(solve_banded((1, 1), *given, check_finite=False))
+    return solved.reshape(columns.shape).movedim(0, -2).to(side)
 
 
 def _solve_tridiagonal(below: Tensor, diagonal: Tensor, above: Tensor, side: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ from torchph.simulation.system import (
     needs_two_arguments,
 )
 from torchph.simulation.tolerance import Tolerance
+from torchph.simulation.tracking import under_torch_func
 
 _IMPLICIT = ("radau", "discrete_gradient")
 _METHODS = (*_IMPLICIT, *ADAPTIVE, *FIXED)
@@ -155,7 +156,7 @@ def _integrate(
     if method is None and not adjoint:
         # Newton's method evaluates the model at many more states, which pays while the batch is narrow.
         long = len(system.elapsed) > 32 and len(x0) * (x0.shape[-1] + 2) <= 160 and x0.shape[-1] <= 48
-        if not long and not implicit.under_torch_func():
+        if not long and not under_torch_func():
             try:
                 quick = Explicit(system, tolerance, "dopri5", differentiable=differentiable, budget=60)
                 return quick.run(x0, adjoint=False)
@@ -164,7 +165,7 @@ def _integrate(
         method = "radau"
     if method == "radau":
         return implicit.radau(system, x0, tolerance, differentiable=differentiable)
-    if implicit.under_torch_func():
+    if under_torch_func():
         raise ValueError("torchdiffeq does not work under torch.func. Leave method and adjoint out.")
     explicit = Explicit(system, tolerance, method or "dopri5", differentiable=differentiable, budget=10_000)
     return explicit.run(x0, adjoint=adjoint)
@@ -246,7 +247,7 @@ def _needs_gradients(system: System, x0: Tensor) -> bool:
     if not flow.isfinite().all():
         raise SimulationError("The model's dx/dt is NaN or infinite at x0, so the run cannot start.")
     tracked = flow.requires_grad or x0.requires_grad or system.drive.samples.requires_grad
-    return implicit.under_torch_func() or (tracked and torch.is_grad_enabled())
+    return under_torch_func() or (tracked and torch.is_grad_enabled())
 
 
 def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> Trajectory:
