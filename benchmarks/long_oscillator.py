@@ -61,8 +61,9 @@ def report_cost(rows: int, states: bool, model_file: Path) -> Cost:
 
 
 def warm_cache() -> None:
-    """Fit and run a short log, so that whatever torchph compiles is on the disk."""
+    """Fit, run and filter a short log, so that whatever torchph compiles is on the disk."""
     log = oscillator_log(300, states=True)
     model = ph.identify(log)
     with torch.no_grad():
         ph.simulate(model, ph.initial_state(model, log[:WARMUP]), log.t, log.u)
+        ph.estimate(model, log)
