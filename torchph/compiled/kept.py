@@ -22,7 +22,9 @@ _CONTAINERS = (nn.ModuleDict, nn.ModuleList)
 
 
 class Contents:
-    """All that a model's lowered form depends on. It holds no reference to the model itself.
+    """All that a model's lowered form depends on.
+
+    It holds the model's attributes but not the model, which can be freed unless one of them refers to it.
 
     Attributes:
         tensors: Its parameters and buffers.

@@ -51,12 +51,16 @@ def as_table(value: Array, name: str) -> Tensor:
     return table
 
 
+def all_finite(values: Tensor) -> bool:
+    """A sum is finite only if all its terms are, and is far quicker than a look at each."""
+    return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())
+
+
 def require_finite(table: Tensor, name: str, *, allow_missing: bool = False) -> None:
     """Raise at the first cell of (..., rows, columns) that is infinite, or NaN unless that is allowed."""
     for start in range(0, table.shape[-2], _SCAN_ROWS):
         block = table[..., start : start + _SCAN_ROWS, :].detach()
-        # A sum is finite only if all its terms are, and is far quicker than a look at each.
-        if math.isfinite(block.sum()):
+        if all_finite(block):
             continue
         bad = block.isinf() if allow_missing else ~block.isfinite()
         if bad.any():

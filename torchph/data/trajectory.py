@@ -94,7 +94,7 @@ class Trajectory:
     def _of_checked(
         cls, t: Tensor, x: Tensor, u: Tensor | None, y: Tensor | None, z: Tensor | None, names: Names | None
     ) -> Self:
-        """Skip the checks, for signals that are known to pass them. They would double a short run's time."""
+        """Skip the checks, for signals that are known to pass them."""
         self = cls.__new__(cls)
         self.t, self.x, self.y, self.z, self.outside = t, x, y, z, None
         self.u = torch.zeros_like(y) if u is None and y is not None else u

@@ -1,6 +1,5 @@
 """`simulate`: its arguments, its choice of method and its result."""
 
-import math
 import warnings
 from collections.abc import Callable
 from itertools import chain
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchph.data.arrays import Array, as_columns, as_tensor
+from torchph.data.arrays import Array, all_finite, as_columns, as_tensor
 from torchph.data.names import Names
 from torchph.data.trajectory import Trajectory, as_times
 from torchph.errors import DataWarning, SimulationError
@@ -205,7 +204,7 @@ def _first_state(model: Any, x0: Array) -> Tensor:
         hidden = getattr(model, "n_hidden", 0)
         advice = f" The last {hidden} are hidden: initial_state(model, log) finds them." if hidden else ""
         raise ValueError(f"x0 has shape {tuple(x0.shape)}, but the model has {n} states.{advice}")
-    if not math.isfinite(x0.detach().sum()) and not x0.isfinite().all():
+    if not all_finite(x0):
         raise ValueError("x0 holds NaN or an infinite value. Give every state a first value.")
     tensors = chain(model.buffers(), model.parameters()) if isinstance(model, nn.Module) else ()
     return x0.to(next((tensor for tensor in tensors if tensor.is_floating_point()), x0))
@@ -261,7 +260,7 @@ def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> T
     if not isinstance(names, Names) or (y is None and len(names.inputs) != u.shape[-1]):
         names = None
     for signal in (x, None if system.controller is None else u, y, z):
-        if signal is not None and not math.isfinite(signal.detach().sum()) and signal.isinf().any():
+        if signal is not None and not all_finite(signal) and signal.isinf().any():
             raise SimulationError(f"The run's signals overflow {x.dtype}.")
     run = (Trajectory if accounts is None else BalancedRun)._of_checked(t, x, by_run(u), y, z, names)
     if isinstance(run, BalancedRun):

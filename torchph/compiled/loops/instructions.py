@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from decimal import Context, Decimal
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -24,15 +25,18 @@ LANES = 64
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
+def _fused(builder: ir.IRBuilder, *operands: Any) -> Any:
+    """Return a · b + c, for numbers or vectors. A Python float stands for all lanes."""
+    real = next(own.type for own in operands if not isinstance(own, float))
+    name = f"llvm.fmuladd.v{real.count}f64" if isinstance(real, ir.VectorType) else "llvm.fmuladd.f64"
+    add = get_or_insert_function(builder.module, ir.FunctionType(real, [real] * 3), name)
+    return builder.call(add, [real(own) if isinstance(own, float) else own for own in operands])
+
+
 def exponential(builder: ir.IRBuilder, x: Any) -> Any:
     """Return 2ᵏ e^(x − k ln 2) by Taylor's series, for a number or a vector. It has no call and no branch."""
-    real, lanes = x.type, getattr(x.type, "count", 0)
-    bits, suffix = (ir.VectorType(WHOLE, lanes), f"v{lanes}f64") if lanes else (WHOLE, "f64")
-    add = get_or_insert_function(builder.module, ir.FunctionType(real, [real] * 3), f"llvm.fmuladd.{suffix}")
-
-    def fused(*operands: Any) -> Any:
-        return builder.call(add, [real(own) if isinstance(own, float) else own for own in operands])
-
+    real, fused = x.type, partial(_fused, builder)
+    bits = ir.VectorType(WHOLE, real.count) if isinstance(real, ir.VectorType) else WHOLE
     shifted = fused(x, 1 / math.log(2), _ROUNDER)
     k = builder.fsub(shifted, real(_ROUNDER))
     # The first part of ln 2 is short enough for its product with k to be exact.
@@ -68,11 +72,6 @@ def _vectors(target: Any, builder: ir.IRBuilder, kind: Any, row: Any, length: in
     """Return a pointer to each vector in a contiguous row."""
     first = builder.bitcast(target.make_array(kind)(target, builder, row).data, _VECTOR.as_pointer())
     return [builder.gep(first, [WHOLE(k)]) for k in range(length // _VECTOR.count)]
-
-
-def _fused(builder: ir.IRBuilder, a: Any, b: Any, c: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f64"), [a, b, c])
 
 
 @_intrinsic
