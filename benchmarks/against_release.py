@@ -7,6 +7,7 @@ does not count against it. Our times are wall times.
 import argparse
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -19,10 +20,11 @@ from benchmarks.long_oscillator import warm_cache
 from benchmarks.measured import protocol
 from benchmarks.measured.catalogue import BY_STATES, Rig
 from benchmarks.measured.protocol import MODEL_FILE
-from benchmarks.processes import in_fresh_process
+from benchmarks.processes import in_fresh_process, timed
 from benchmarks.targets import judge
 
 STIFF = "stiff_motor"
+_TURNS = 50
 
 
 def free_runs(name: str, data: Path, kept: Path, release_only: bool) -> None:
@@ -41,20 +43,23 @@ def free_runs(name: str, data: Path, kept: Path, release_only: bool) -> None:
             continue
         new = in_fresh_process(protocol.timed_free_run, rig, kept / MODEL_FILE, test)
         print(f"  ours: {new.time.wall:.3g} s, error {shown(new.errors)}")
-        seconds, substeps = by_hand(name, rig, kept / MODEL_FILE, test)
-        print(f"  by hand: {seconds:.3g} s, with {substeps} steps a row")
+        ours, seconds, substeps = by_turns(name, rig, kept / MODEL_FILE, test)
+        print(f"  by hand: {seconds:.3g} s with {substeps} steps a row, beside our {ours:.3g} s")
         judge("times sooner than the release", min(old.time) / new.time.wall, 30, least=True)
         judge("change of the error in %", 100 * np.abs(np.divide(new.errors, old.errors) - 1).max(), 1)
-        judge("times the hand-written loop", new.time.wall / seconds, 10)
+        judge("times the hand-written loop", ours / seconds, 10)
 
 
 @torch.no_grad()
-def by_hand(name: str, rig: Rig, model_file: Path, test: Path) -> tuple[float, int]:
+def by_turns(name: str, rig: Rig, model_file: Path, test: Path) -> tuple[float, float, int]:
+    """Return our best time, the hand-written loop's, and its steps a row. Both meet the same busy spells."""
     model, log = ph.load(model_file), protocol.read(rig, test)
-    x = ph.simulate(model, protocol.first_state(rig, model, log), log.t, log.u).x
-    u = log.u[:, 0].numpy().copy() if rig.inputs else np.zeros(len(log))
-    step = float(log.t.diff().median())
-    return hand_written.loop_time(hand_written.LAWS[name], x.numpy(), u, model(x, log.u).numpy(), step)
+    ours = partial(ph.simulate, model, protocol.first_state(rig, model, log), log.t, log.u)
+    x, u = ours().x, log.u[:, 0].numpy().copy() if rig.inputs else np.zeros(len(log))
+    dx, step = model(x, log.u).numpy(), float(log.t.diff().median())
+    theirs, substeps = hand_written.hand_run(hand_written.LAWS[name], x.numpy(), u, dx, step)
+    times = [[timed(run)[1].wall for run in (ours, theirs)] for _ in range(_TURNS)]
+    return *np.min(times, 0).tolist(), substeps
 
 
 def fits(names: list[str], data: Path, kept: Path, release_only: bool) -> None:

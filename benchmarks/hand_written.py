@@ -11,13 +11,11 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from benchmarks.processes import timed
 from benchmarks.simulated.family import Array
 
 # The steps are halved until that moves the run by less than this share of its spread.
 _ACCURACY = 1e-3
 _MOST_SUBSTEPS = 256
-_REPEATS = 5
 
 Terms = Callable[[Array, float], tuple[float, ...]]
 
@@ -39,8 +37,8 @@ LAWS = {
 }
 
 
-def loop_time(law: Law, x: Array, u: Array, dx: Array, step: float) -> tuple[float, int]:
-    """Return the seconds of one run and its steps a row. Shapes: x and dx (T, n), and u (T,)."""
+def hand_run(law: Law, x: Array, u: Array, dx: Array, step: float) -> tuple[Callable[[], Array], int]:
+    """Return a function for one run, and its steps a row. Shapes: x and dx (T, n), and u (T,)."""
     values = np.array([law.terms(*row) for row in zip(x, u, strict=True)])
     weights = np.zeros((x.shape[1], values.shape[1]))
     for i, used in enumerate(law.used):
@@ -57,7 +55,7 @@ def loop_time(law: Law, x: Array, u: Array, dx: Array, step: float) -> tuple[flo
         substeps *= 2
         if substeps > _MOST_SUBSTEPS:
             raise RuntimeError(f"The hand-written loop has not converged at {_MOST_SUBSTEPS} steps a row.")
-    return min(timed(lambda: run(substeps))[1].wall for _ in range(_REPEATS)), substeps
+    return lambda: run(substeps), substeps
 
 
 def _field(terms: Terms, n: int, count: int) -> Callable[..., None]:

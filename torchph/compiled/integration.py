@@ -80,7 +80,13 @@ def integrate(
     n, width = firsts.shape[1], firsts.shape[1] + pieces.shape[2]
     commands = knots, pieces, np.array(model.delay if delay is None else delay, np.float64)
     firsts, atol = np.array(firsts, np.float64, order="C"), np.array(atol, np.float64)
-    place, clock, work = np.array([0, -1, 0, 0, 0, 0]), np.zeros(3), np.zeros((fields.ROWS, n))
+    place, clock, work = np.array([0, -1, 0, 0, 0, 0]), np.zeros(5), np.zeros((fields.ROWS, n))
+    systems = (
+        np.empty((n + 1, n)),
+        np.empty(n, np.int64),
+        np.empty((n + 1, n), complex),
+        np.empty(n, np.int64),
+    )
     room = (3 * len(t) + 64) * record
     rows = np.empty((len(t), width))
     steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
@@ -96,7 +102,7 @@ def integrate(
             (*field, tape.steady, machine.address(ahead)),
             (*slopes, 0, sloper.address(ahead / _PER_SLOPES) if sloper else 0),
             commands,
-            *(t, windows, firsts, float(rtol), atol, effort, place, clock, work, rows, tuple(steps)),
+            *(t, windows, firsts, float(rtol), atol, effort, place, clock, work, systems, rows, tuple(steps)),
         )
         machine.evaluations += int(place[runs.EFFORT]) - before
         if sloper:

@@ -20,14 +20,15 @@ from torchph.compiled.loops.fields import (
 from torchph.compiled.loops.instructions import WIDTH
 from torchph.compiled.loops.jit import inlined, loop, whole
 from torchph.compiled.loops.operations import aligned, bound_rounding
-from torchph.compiled.loops.steps import NODES, implicit
+from torchph.compiled.loops.steps import NODES, Systems, implicit, linearise
 
 # Why `advance` returned. After PAUSED, NEEDS_SLOPES and FULL it can be called again, and goes on.
 DONE, PAUSED, NEEDS_SLOPES, FULL, STALLED = range(5)
 # The entries of `place`, and of `clock`. EFFORT counts evaluations of dx/dt, or work that takes as long.
 WINDOW, ROW, STEPS, EFFORT, STIFFNESS, HIGH = range(6)
 # SMOOTH is the last step's length if that was implicit and smooth enough to be carried on, and else 0.
-TIME, STEP, SMOOTH = range(3)
+# FACTORISED is the step's length that the implicit systems can serve again, and RATE what `linearise` gave.
+TIME, STEP, SMOOTH, FACTORISED, RATE = range(5)
 # Once this many explicit steps were near the longest stable one, the run is stiff.
 _NEAR_UNSTABLE, _STIFF = 2 / 3, 3
 # An implicit step gives way again where it is no longer than this over the fastest rate.
@@ -76,6 +77,7 @@ def advance(
     place: ndarray,
     clock: ndarray,
     work: ndarray,
+    systems: Systems,
     rows: ndarray,
     record: tuple[ndarray, ndarray, ndarray],
 ) -> int:
@@ -88,8 +90,6 @@ def advance(
     (knots, pieces, delay), (points, widths, counts) = commands, record
     n, m, r = firsts.shape[1], len(delay), field[1]
     laws, cursor, rounding = np.empty((m, END + 1)), np.empty(m, np.int64), np.empty(len(r))
-    pivots = np.empty((2, n), np.int64)
-    systems = np.empty((n + 1, n)), pivots[0], np.empty((n + 1, n), np.complex128), pivots[1]
     sums = aligned(n, whole(WIDTH))
     # How many explicit steps one implicit step costs.
     price = 3 + n**3 / (2 * len(field[0]) + 40)
@@ -102,7 +102,7 @@ def advance(
         own_knots, own_pieces, last = knots[low:high], pieces[low:high], t[stop - 1]
         if place[ROW] < 0:
             place[ROW], place[STIFFNESS], place[HIGH] = first, 0, 0
-            clock[TIME], clock[STEP] = t[first], np.inf
+            clock[TIME], clock[STEP], clock[FACTORISED] = t[first], np.inf, 0.0
             for i in range(n):
                 work[STATE, i], work[SIZE, i], work[NOISE, i] = firsts[place[WINDOW], i], 0.0, 0.0
         for j in range(m):
@@ -150,13 +150,16 @@ def advance(
                 work[ALLOWED, i] = rtol * work[SIZE, i] + atol[i] + taken * work[NOISE, i]
             if stiff:
                 ratio = taken / clock[SMOOTH] if taken < 2 * clock[SMOOTH] else 0.0
-                rate = implicit(field, slopes, laws, time, taken, ratio, rtol, work, systems)
+                if abs(taken - clock[FACTORISED]) > 1e-6 * taken:
+                    clock[RATE] = linearise(slopes, laws, time, taken, work, systems)
+                rate, again = clock[RATE], implicit(field, laws, time, taken, ratio, rtol, work, systems)
             else:
-                rate = explicit(field, laws, time, taken, rtol, work, sums, high)
+                rate, again = explicit(field, laws, time, taken, rtol, work, sums, high), False
             place[EFFORT] += int(6 * price) if stiff else LAST[high]
             error = _judge(work, rtol, taken < 1e-3 * spacing)
             growth = _growth(error, stiff, high)
             clock[SMOOTH] = taken if stiff and error < 1 and tight else 0.0
+            clock[FACTORISED] = clock[SMOOTH] if again else 0.0
             if error > 1:
                 h, rejected = taken * (max(growth, 0.1) if error < np.inf else 0.3), rejected + 1
                 # Near a kink, a high order is of no use.

@@ -29,8 +29,12 @@ _TO_REAL, _TO_COMPLEX = np.linalg.inv(_VECTORS)[_REAL].real.copy(), np.linalg.in
 _FROM_REAL, _FROM_COMPLEX = _VECTORS[:, _REAL].real.copy(), 2 * _VECTORS[:, _COMPLEX]
 _EMBEDDED = np.array([-13 - 7 * 6**0.5, -13 + 7 * 6**0.5, -1]) / 3
 _NEWTON_ITERATIONS = 7
+# A Jacobian is still good while an iteration leaves at most this share of the one before.
+_SWIFT = 1e-3
 # From a step's rises at its nodes to the coefficients of θ, θ² and θ³ in the curve through them.
 _CURVE = np.linalg.inv(NODES[:, None] ** [1, 2, 3])
+# A real matrix (n + 1, n) and its pivots (n,), and then a complex one and its.
+Systems = tuple[ndarray, ndarray, ndarray, ndarray]
 
 
 @inlined
@@ -84,23 +88,9 @@ def _guess(work: ndarray, a: int, ratio: float) -> None:
 
 
 @inner
-def implicit(
-    field: Field,
-    slopes: Field,
-    laws: ndarray,
-    time: float,
-    h: float,
-    ratio: float,
-    rtol: float,
-    work: ndarray,
-    systems: tuple[ndarray, ndarray, ndarray, ndarray],
-) -> float:
-    """Take a step, and return about h times the fastest rate. `work[STAGES:]` gets the rise to each node.
-
-    `systems` is room for a real matrix (n + 1, n) and its pivots (n,), and then for a complex one and its.
-    `ratio` is h over the last step, whose curve is then the first guess, or else 0.
-    """
-    (_, F, entries, _, _), r, n = slopes, field[1], work.shape[1]
+def linearise(slopes: Field, laws: ndarray, time: float, h: float, work: ndarray, systems: Systems) -> float:
+    """Factorise the `systems` for a step from here, and return about h times the fastest rate."""
+    (_, F, entries, _, _), n = slopes, work.shape[1]
     real, real_pivots, paired, paired_pivots = systems
     for i in range(n):
         F[i] = work[STATE, i]
@@ -109,14 +99,34 @@ def implicit(
     compute(slopes, whole(0))
     fastest = 0.0
     for a in range(n):
-        _guess(work, a, ratio)
         for b in range(n):
             slope = h * F[entries[a * n + b]]
             fastest = max(fastest, abs(slope * h * F[entries[b * n + a]]))
             real[a, b], paired[a, b] = (a == b) - _GAMMA * slope, (a == b) - _LAMBDA * slope
     _factorise(real, real_pivots)
     _factorise(paired, paired_pivots)
-    before, settled = np.inf, False
+    return np.sqrt(fastest)
+
+
+@inner
+def implicit(
+    field: Field,
+    laws: ndarray,
+    time: float,
+    h: float,
+    ratio: float,
+    rtol: float,
+    work: ndarray,
+    systems: Systems,
+) -> bool:
+    """Take a step, and return whether the `systems` can serve again. `work[STAGES:]` gets each node's rise.
+
+    `ratio` is h over the last step, whose curve is then the first guess, or else 0.
+    """
+    (real, real_pivots, paired, paired_pivots), r, n = systems, field[1], work.shape[1]
+    for a in range(n):
+        _guess(work, a, ratio)
+    before, change, settled = np.inf, np.inf, False
     for _ in range(_NEWTON_ITERATIONS):
         for i in range(3):
             for a in range(n):
@@ -157,4 +167,4 @@ def implicit(
     leeway = min(30.0, 1 / np.sqrt(np.sqrt(rtol)))
     for a in range(n):
         work[ERROR, a] = real[n, a] / leeway if settled else np.nan
-    return np.sqrt(fastest)
+    return settled and change < _SWIFT * before < np.inf
