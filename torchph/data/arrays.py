@@ -51,6 +51,11 @@ def as_table(value: Array, name: str) -> Tensor:
     return table
 
 
+def batch_shape(*tables: Tensor) -> torch.Size:
+    """Broadcast all axes but the last. `torch.broadcast_shapes` would take a second to import SymPy."""
+    return torch.broadcast_tensors(*(table[..., :0] for table in tables))[0].shape[:-1]
+
+
 def all_finite(values: Tensor) -> bool:
     """A sum is finite only if all its terms are, and is far quicker than a look at each."""
     return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())

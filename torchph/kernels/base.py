@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchph.data.arrays import Array, as_columns
+from torchph.data.arrays import Array, as_columns, batch_shape
 from torchph.kernels.positive import Positive, show
 
 
@@ -115,12 +115,11 @@ class Constant(Kernel):
         return ()
 
     def pair(self, x: Tensor, z: Tensor) -> Tensor:
-        return self.value.expand(torch.broadcast_shapes(x.shape, z.shape)[:-1])
+        return self.value.expand(batch_shape(x, z))
 
     def jet(self, x: Tensor, z: Tensor, c: Tensor) -> Jet:
         zero = self.value.new_zeros(())
-        pairs = torch.broadcast_shapes(x.shape, z.shape)
-        triples = torch.broadcast_shapes(pairs, c.shape)
+        pairs, triples = (*batch_shape(x, z), x.shape[-1]), (*batch_shape(x, z, c), x.shape[-1])
         return Jet(self.pair(x, z), zero.expand(pairs), zero.expand(triples[:-1]), zero.expand(triples))
 
     def draw_width(self, n_states: int) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchph.data.arrays import Array, as_tensor, checked_delay
+from torchph.data.arrays import Array, as_tensor, batch_shape, checked_delay
 from torchph.data.names import Names, complete_names
 from torchph.features.base import Features, Role
 from torchph.kernels import Kernel
@@ -130,7 +130,7 @@ class PortHamiltonian(nn.Module):
         x = self._states(x)
         v = x.new_zeros(self.n_inputs) if u is None else self.port_input(u)
         try:
-            batch = torch.broadcast_shapes(x.shape[:-1], v.shape[:-1])
+            batch = batch_shape(x, v)
         except RuntimeError:
             raise ValueError(
                 f"x has shape {tuple(x.shape)} but u has {tuple(v.shape)}. Give one input for each state, "

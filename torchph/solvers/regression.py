@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchph.data import Samples, Trajectory
-from torchph.data.arrays import Array, as_tensor
+from torchph.data.arrays import Array, as_tensor, batch_shape
 from torchph.data.derivatives import as_samples
 from torchph.errors import FitError
 from torchph.features.limits import require_memory
@@ -71,7 +71,7 @@ class KernelRegression(nn.Module):
     def _predict(self, x: Array, u: Array) -> Tensor:
         x = self._columns(x, "x", self.n_states)
         u = x.new_zeros(self.n_inputs) if u is None else self._columns(u, "u", self.n_inputs)
-        batch = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+        batch = batch_shape(x, u)
         point = torch.cat([x.expand(*batch, -1), u.expand(*batch, -1)], -1)
         return self.kernel.pair(point.unsqueeze(-2), self.centres) @ self.weights
 
