@@ -20,6 +20,7 @@ from torchph.identification.logs.problem import (
     criterion_of,
     lengthened,
     refit,
+    steadied,
     with_effective_size,
 )
 from torchph.identification.selection.effort import Effort
@@ -93,7 +94,7 @@ class Contender:
         other = Contender(self.problem, self.start, self.up_to(fit), self._least_effective, _patient=True)
         residual = replace(fit.residual, effort=other.effort)
         own = place(fit.assembly.library.forked(), fit.table(), fit.noise, residual)
-        other.steps[-1] = replace(own, pinned=fit.pinned)
+        other.steps[-1] = steadied(replace(own, pinned=fit.pinned))
         return other
 
     def converge(self) -> None:

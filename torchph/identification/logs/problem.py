@@ -32,6 +32,8 @@ _MOST_REPEATS = 4
 LONGEST_WINDOW = 30_000
 # If more than this share of the windows diverge, the model is not ready for their length.
 _FEW_LOST = 0.25
+# The integrator's error matters where steps that are so many times more exact change the cost by this much.
+_RIGOUR, _JITTER = 30.0, 0.05
 # The sensitivities that one refit may compute: rows times states times weights times iterations.
 _NUMBERS = 60_000_000
 
@@ -164,12 +166,23 @@ def unfiltered(fit: Fit) -> Fit:
     return replace(fit, residual=plain).with_moments(fit.moments)
 
 
+def steadied(fit: Fit) -> Fit:
+    """Return the fit with more exact runs, if its cost shows the integrator's error.
+
+    Across sharp friction that error jumps with the weights, and a free position sums it up. A descent then
+    stalls far from the minimum.
+    """
+    finer = replace(fit, residual=replace(fit.residual, rigour=_RIGOUR).after(fit.assembly, fit.vector, None))
+    return finer if _JITTER < abs(finer.cost - fit.cost) < math.inf else fit
+
+
 def carried(fit: Fit, records: Sequence[Record], lengths: Sequence[int], iterations: int) -> Fit | None:
     """Return the terms fitted to other records, in windows of the last of the lengths.
 
     The first states are found on the shorter ones first, which forgive a poor guess.
     """
-    error: Shooting = fit.residual
+    # More steps on a long log would take much memory.
+    error: Shooting = replace(fit.residual, rigour=1.0)
     library, centre = fit.assembly.library, error.states.mean(0)
     measured = np.concatenate([record.joined(np.nan) for record in records])
     states = np.tile(centre, (len(measured), 1))

@@ -22,6 +22,8 @@ _SPARE = 0.75
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
 # A finalist is clearly beaten by one whose error is smaller by this factor, or is only noise.
 _BEHIND = 1.15
+# A start that is behind by this factor gets no further.
+_OUTCLASSED = 4.0
 # A new state that leaves under this share of the error earns the effort to use it, and to look for one more.
 _LEAP = 0.85
 
@@ -89,7 +91,7 @@ class Race:
     def semifinal(self) -> list[Contender]:
         """Give the best starts, and the best of each order, more simple terms. Return them, best first."""
         ranked = _ranked(self.entrants)
-        ranked = [own for own in ranked if own.may_keep(own.fit)] or ranked
+        ranked = _not_outclassed([own for own in ranked if own.may_keep(own.fit)] or ranked)
         if len(ranked) <= 1:
             return ranked
         leaders = {own.fit.order: own for own in reversed(ranked) if _has_hope(own, ranked[0])}.values()
@@ -217,6 +219,14 @@ def _only_noise_left(fits: Sequence[Fit]) -> bool:
         if fit.error <= (1 + GAIN) * least.setdefault(criterion_of(fit), fit.error) and fit.noise.white:
             return True
     return False
+
+
+def _not_outclassed(ranked: list[Contender]) -> list[Contender]:
+    """Leave out those that fit their rows far worse than the leader predicts held-out ones."""
+    if not ranked or max(own.fit.error for own in ranked) <= _OUTCLASSED * (leader := ranked[0].fit).error:
+        return ranked
+    bar = _OUTCLASSED * max(leader.error, cross_validate(leader, [leader]).error)
+    return [own for own in ranked if own.fit.error <= bar]
 
 
 def _has_hope(contender: Contender, leader: Contender) -> bool:

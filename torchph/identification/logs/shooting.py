@@ -94,6 +94,8 @@ class Shooting:
     workers: Workers
     forms: Mapping[type, Any]
     tolerance: float = 2.0**-13
+    # How many times more exact than usual the steps are.
+    rigour: float = 1.0
     compiled: Any = None
     shots: Sequence[Shot] | None = None
     first_flows: FirstFlows | None = None
@@ -156,7 +158,7 @@ class Shooting:
         if self.shots is not None:
             least = float((self.squares / self.counts.clamp_min(1))[self.counts > 0].min()) ** 0.5
             # It changes seldom, so that it does not blur the comparison of two steps.
-            wanted = _TOLERANCE * min(max(least, 1e-4), 0.1)
+            wanted = _TOLERANCE * min(max(least, 1e-4), 0.1) / self.rigour
             tolerance = tolerance if 0.3 < wanted / tolerance < 3 else wanted
         return replace(self, firsts=firsts, compiled=compiled, tolerance=tolerance)._run(
             assembly.weights(vector)
