@@ -63,3 +63,10 @@ def test_starts_beyond_the_budget_are_never_made(monkeypatch):
     own, starts = race.Race(problem, [], SimpleNamespace(race=1.0)), iter(range(100))
     own.open(SimpleNamespace(plain=starts, staged=iter([])))
     assert len(own.entrants) == next(starts) == race._WAVE
+
+
+@pytest.mark.parametrize(("held_out", "kept"), [(0.5, 2), (1.2, 3), (30.0, 4)])
+def test_a_start_is_outclassed_only_by_a_leader_that_also_predicts(monkeypatch, held_out, kept):
+    monkeypatch.setattr(race, "cross_validate", lambda *_: SimpleNamespace(error=held_out))
+    ranked = [Entrant(2, error) for error in (1.0, 3.9, 4.1, 100.0)]
+    assert race._not_outclassed(ranked) == ranked[:kept]

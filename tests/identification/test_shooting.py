@@ -14,12 +14,12 @@ from torchph.identification.logs.first_flows import FirstFlows
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.margins import with_margins
-from torchph.identification.logs.problem import Criterion, lengthened
+from torchph.identification.logs.problem import Criterion, lengthened, steadied
 from torchph.identification.logs.records import excerpt, stacked, unbroken
 from torchph.identification.logs.shooting import Compiled, Shooting
 from torchph.identification.logs.windows import Windows
 from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Noise, place
+from torchph.identification.selection.evidence import Fit, Noise, place
 from torchph.identification.terms.assembly import Assembly
 from torchph.identification.terms.library import Layout, TermLibrary
 from torchph.identification.terms.shapes import Shape
@@ -92,6 +92,23 @@ def test_the_sensitivities_of_a_run_are_those_of_simulate(width, prefilter):
     size = np.linalg.norm(J, axis=0)
     gram = error.moments(assembly, vector, 1e4 * ones)[0].sum(0).numpy()
     np.testing.assert_allclose(gram / size / size[:, None], J.T @ J / size / size[:, None], atol=0.02)
+
+
+@pytest.mark.parametrize(("noise", "finer"), [(1e-4, True), (0.3, False)])
+@torch.no_grad()
+def test_steps_become_more_exact_only_where_their_error_shows_beside_the_noise(noise, finer):
+    (assembly, vector), u, first = wired(1e-3), np.sin(T), np.array([[0.3, -0.2]])
+    assembly.set(vector)
+    run = ph.simulate(assembly.model, first[0], T, u, hold="cubic", rtol=1e-10)
+    missed = noise * torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    log = ph.Trajectory(t=T, u=u, x=run.x[:, :1] + missed[:, :1], z=run.z + missed[:, 1:])
+    windows, ones = Windows.of(unbroken([log], ()), "cubic", 120), torch.ones(2, dtype=torch.float64)
+    error = Shooting(windows, 1, ones, [first], Effort(), Workers(count=1), {}).after(assembly, vector, None)
+    fit = Fit(assembly, vector, 0 * vector, Noise(noise * ones, 120 * ones), error)
+    steady = steadied(fit)
+    assert (steady is not fit) == finer
+    off = [abs(own.residual.values + missed.numpy()).max() for own in (fit, steady)]
+    assert off[1] < off[0] / 5 or not finer
 
 
 @torch.no_grad()
