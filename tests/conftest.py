@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -6,6 +7,15 @@ import pytest
 # Test workers share the cores, and threaded BLAS calls on small matrices only fight over them.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+
+def pytest_sessionstart():
+    """The garbage collector would walk through torch's, SciPy's and Lightning's objects again and again."""
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture
