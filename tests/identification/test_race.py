@@ -32,7 +32,10 @@ def test_a_white_residual_ends_the_race_unless_a_fit_of_the_same_runs_disproves_
 
 class Entrant:
     def __init__(self, order, error):
-        self.fit = SimpleNamespace(order=order, error=error)
+        self.fit, self.steps = (
+            SimpleNamespace(order=order, error=error, noise=SimpleNamespace(white=False)),
+            [],
+        )
         self.start = SimpleNamespace(library=SimpleNamespace(shares=[], sealed=None))
 
     def may_keep(self, fit):
@@ -70,3 +73,26 @@ def test_a_start_is_outclassed_only_by_a_leader_that_also_predicts(monkeypatch, 
     monkeypatch.setattr(race, "cross_validate", lambda *_: SimpleNamespace(error=held_out))
     ranked = [Entrant(2, error) for error in (1.0, 3.9, 4.1, 100.0)]
     assert race._not_outclassed(ranked) == ranked[:kept]
+
+
+@pytest.mark.parametrize(
+    ("ample", "order", "held_out", "lasts"),
+    [(True, 2, 1.9, True), (True, 2, 2.1, False), (True, 3, 1.9, False), (False, 2, 1.9, False)],
+)
+def test_with_effort_to_spare_more_states_must_disprove_a_smaller_finalist(ample, order, held_out, lasts):
+    leader, other = Entrant(3, 1.0), Entrant(order, 1.5)
+    own = race.Race(None, [], SimpleNamespace(ample=ample))
+    own._held_out = lambda _: [1.0, held_out]
+    assert own._within_reach([leader, other]) == [leader, other][: 1 + lasts]
+
+
+@pytest.mark.parametrize(
+    ("ample", "spent", "count"), [(False, 0.7, 4), (False, 0.8, 2), (True, 0.8, 4), (True, 1, 2)]
+)
+def test_those_who_missed_the_final_get_a_turn_while_effort_is_left(ample, spent, count):
+    own = race.Race(None, [], SimpleNamespace(ample=ample, race=1.0))
+    own.entrants = [SimpleNamespace(effort=SimpleNamespace(spent=spent))]
+    own.open, own.finish = lambda _: None, list
+    own.semifinal = lambda: [Entrant(2, 1 + k) for k in range(4)]
+    progress = SimpleNamespace(begin=lambda *_: None)
+    assert len(own.run(None, SimpleNamespace(large=False), progress)) == count

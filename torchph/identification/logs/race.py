@@ -16,7 +16,8 @@ from torchph.identification.terms.candidates import Scope
 
 # The shares of the budget after which no more starts are opened, and that the next round may take.
 _OPENING, _HEATS = 0.35, 0.2
-# While under this share of the budget is spent, those who missed the final get their turn too.
+# While under this share of the budget is spent, or any of an ample one is left, those who missed the final
+# get their turn too.
 _SPARE = 0.75
 # How many starts are opened at a time, how many go on, and how many reach the final.
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
@@ -53,7 +54,7 @@ class Race:
         self.open(starts)
         progress.begin("Choosing terms", 0.85)
         waiting, done = self.semifinal(), list[Contender]()
-        while waiting and (not done or self._can_go_on(done, _SPARE)):
+        while waiting and (not done or self._can_go_on(done, 1.0 if self.budget.ample else _SPARE)):
             wave = waiting[:_FINALISTS] if done else self._with_hopefuls(waiting, _FINALISTS)
             waiting, done = [own for own in waiting if own not in wave], done + self.finish(wave)
         return done
@@ -195,12 +196,17 @@ class Race:
         behind = 1 + GAIN if any(own.fit.noise.white for own in finalists) else _BEHIND
         if max(errors, default=0) <= behind * min(errors, default=0):
             return list(finalists)
-        pairs = list(zip(errors, self._held_out(finalists), strict=True))
+        held_out = dict(zip(finalists, self._held_out(finalists), strict=True))
+
+        def beats(other: Contender, own: Contender) -> bool:
+            # Further states may only stand in for a finer law, which is yet to be tried.
+            lead = DISPROVEN if self.budget.ample and other.fit.order > own.fit.order else 1.0
+            return own.fit.error > behind * other.fit.error and held_out[own] > lead * held_out[other]
+
         return [
-            contender
-            for contender, (seen, unseen) in zip(finalists, pairs, strict=True)
-            if contender.start.library.sealed is not None
-            or not any(seen > behind * fitted and unseen > held for fitted, held in pairs)
+            own
+            for own in finalists
+            if own.start.library.sealed is not None or not any(beats(other, own) for other in finalists)
         ]
 
     def _held_out(self, contenders: Sequence[Contender]) -> list[float]:

@@ -7,7 +7,7 @@ from operator import attrgetter
 from torchph.identification.logs.budget import Budget
 from torchph.identification.logs.contender import FINE_GAIN, Contender, take_through
 from torchph.identification.logs.problem import criterion_of
-from torchph.identification.logs.validation import Entry, judged
+from torchph.identification.logs.validation import OVERFITTED, Entry, judged
 from torchph.identification.selection.evidence import Fit
 
 # A runner-up is searched on too if its held-out error is within this factor of the winner's.
@@ -15,7 +15,10 @@ _CLOSE = 1.25
 
 
 def refined(best: Entry, entries: Sequence[Entry], raced: Sequence[Contender], budget: Budget) -> list[Entry]:
-    """Return what beats the `best` of the entries on its own rows. Only those who `raced` can go on."""
+    """Return what fits its rows better than the `best` entry, or has fewer states.
+
+    Only those who `raced` can go on.
+    """
     if not budget.refinement or best.contender not in raced or best.fit.noise.white:
         return []
     criterion, workers = criterion_of(best.fit), best.contender.problem.workers
@@ -34,7 +37,7 @@ def refined(best: Entry, entries: Sequence[Entry], raced: Sequence[Contender], b
         (own, own.fit)
         for own in resumed
         if criterion_of(own.fit) == criterion
-        and own.fit.error < (1 - FINE_GAIN) * best.fit.error
+        and (own.fit.error < (1 - FINE_GAIN) * best.fit.error or own.fit.order < best.fit.order)
         and own.may_keep(own.fit)
     ]
     return judged(better, [entry.fit for entry in entries], workers)
@@ -52,3 +55,7 @@ def _places(best: Entry, entries: Sequence[Entry]) -> Iterator[tuple[Contender, 
         if 0 < fit.nonlinear <= best.fit.nonlinear / 2 and fit.order == best.fit.order:
             yield best.contender, fit
             break
+    # States are added before the finest laws are tried, and may only stand in for one.
+    simpler = [fit for fit in best.contender.up_to(best.fit) if fit.order < best.fit.order]
+    if simpler and best.held_out.error > OVERFITTED * best.fitted_error:
+        yield best.contender, simpler[-1]

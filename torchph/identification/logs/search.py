@@ -35,7 +35,7 @@ from torchph.identification.logs.records import (
 )
 from torchph.identification.logs.refinement import refined
 from torchph.identification.logs.starts import Starts, find_starts
-from torchph.identification.logs.validation import Entry, HeldOut, choose, validated
+from torchph.identification.logs.validation import OVERFITTED, Entry, HeldOut, choose, validated
 from torchph.identification.progress import Progress
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
@@ -47,8 +47,6 @@ _RADIANS, _SEARCH_ROWS = 600, (3600, 12_000)
 _MOST_STATES = 4_000_000
 # A free motion is run for at most this many half periods.
 _LONGEST_SWING = 25
-# If held-out rows multiply the linear model's error by this, one with fewer states may be the better rival.
-_OVERFITTED = 2.0
 
 
 class LogFit(NamedTuple):
@@ -87,7 +85,7 @@ def fit_logs(
 
     progress.begin("Comparing held-out runs", 0.92)
     linear, others = validated(rival, finalists, workers)
-    if order is None and linear[0].held_out.error > _OVERFITTED * unfiltered(rival.fit).error:
+    if order is None and linear[0].held_out.error > OVERFITTED * unfiltered(rival.fit).error:
         for simpler in race.linear_fits(rival.fit.order - 1):
             linear += validated(simpler, [], workers)[0]
     progress.begin("Refining the best model", 0.96)

@@ -39,6 +39,8 @@ _HOPE = 1.1
 _TIE, _PER_WEIGHT = 1.02, 0.003
 # However probable, a model is disproven if its held-out error is this many times another's.
 DISPROVEN = 2.0
+# If held-out rows multiply a model's error by this, one with fewer states may do better.
+OVERFITTED = 2.0
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 # A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
