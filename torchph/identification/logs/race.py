@@ -21,7 +21,7 @@ _OPENING, _HEATS = 0.35, 0.2
 _SPARE = 0.75
 # How many starts are opened at a time, how many go on, and how many reach the final.
 _WAVE, _SEMIFINALISTS, _FINALISTS = 4, 5, 2
-# A finalist is clearly beaten by one whose error is smaller by this factor, or is only noise.
+# A finalist is clearly beaten by an error smaller by this factor, or by `GAIN` once a residual is white.
 _BEHIND = 1.15
 # A start that is behind by this factor gets no further.
 _OUTCLASSED = 4.0
