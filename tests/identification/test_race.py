@@ -86,6 +86,14 @@ def test_with_effort_to_spare_more_states_must_disprove_a_smaller_finalist(ample
     assert own._within_reach([leader, other]) == [leader, other][: 1 + lasts]
 
 
+def test_a_finalist_with_an_idle_state_puts_no_other_out():
+    leader, other = Entrant(3, 1.0), Entrant(2, 5.0)
+    leader.may_keep = lambda _: False
+    own = race.Race(None, [], SimpleNamespace(ample=False))
+    own._held_out = lambda _: [1.0, 5.0]
+    assert own._within_reach([leader, other]) == [leader, other]
+
+
 @pytest.mark.parametrize(
     ("ample", "spent", "count"), [(False, 0.7, 4), (False, 0.8, 2), (True, 0.8, 4), (True, 1, 2)]
 )

@@ -357,9 +357,22 @@ def test_a_finalist_that_ends_with_an_idle_state_falls_back_on_its_earlier_fits(
         return linear, others
 
     monkeypatch.setattr(search, "validated", validated)
-    monkeypatch.setattr(search, "_OVERFITTED", np.inf)
+    monkeypatch.setattr(search, "OVERFITTED", np.inf)
     ph.identify(linear_log(OSCILLATOR, commands(0), curve=np.tanh, noise=0.01))
     assert seen
+
+
+@pytest.mark.parametrize(("noise", "kept"), [(0.01, True), (0.2, False)])
+def test_an_idle_state_is_put_up_with_only_where_every_other_model_is_far_worse(monkeypatch, noise, kept):
+    def validated(*given):
+        monkeypatch.setattr(contender, "has_idle_state", lambda fit: fit.nonlinear > 0)
+        _, others = validation.validated(*given)
+        assert any(own.fit.nonlinear for own in given[1])
+        raise InterruptedError(any(entry.fit.nonlinear for entry in others))
+
+    monkeypatch.setattr(search, "validated", validated)
+    with pytest.raises(InterruptedError, match=str(kept)):
+        ph.identify(linear_log(OSCILLATOR, commands(0, 150), curve=lambda z: np.tanh(2 * z), noise=noise))
 
 
 def test_a_short_log_finds_a_dead_zone():

@@ -83,7 +83,7 @@ class Contender:
         return self.start.library.n > _MANY_STATES and self.start.library.abstract
 
     def may_keep(self, fit: Fit) -> bool:
-        """A state that never moves is kept only to make up an order that the user gave."""
+        """A state that never moves is welcome only to make up an order that the user gave."""
         return self.problem.order is not None or not has_idle_state(fit)
 
     def up_to(self, fit: Fit) -> list[Fit]:

@@ -199,6 +199,8 @@ class Race:
         held_out = dict(zip(finalists, self._held_out(finalists), strict=True))
 
         def beats(other: Contender, own: Contender) -> bool:
+            if not other.may_keep(other.fit):
+                return False
             # Further states may only stand in for a finer law, which is yet to be tried.
             lead = DISPROVEN if self.budget.ample and other.fit.order > own.fit.order else 1.0
             return own.fit.error > behind * other.fit.error and held_out[own] > lead * held_out[other]

@@ -120,7 +120,25 @@ def validated(
         pick for own in picks for pick in own[:-1] if float(unfiltered(pick[1]).errors.mean()) < _HOPE * bar
     ]
     entries = lasts + judged(hopeful, field, workers)
+    entries += _despite_idle_states(finalists, entries, workers)
     return [e for e in entries if e.contender is rival], [e for e in entries if e.contender is not rival]
+
+
+def _despite_idle_states(
+    finalists: Sequence[Contender], entries: Sequence[Entry], workers: Workers
+) -> list[Entry]:
+    """Return the last fits that have an idle state, and yet disprove all the `entries`."""
+    field = [entry.fit for entry in entries]
+    bar = min(entry.held_out.error for entry in entries) / DISPROVEN
+    length = max(criterion_of(fit).length for fit in field)
+    idle = [
+        (own, own.fit)
+        for own in finalists
+        if not own.may_keep(own.fit)
+        and criterion_of(own.fit).length == length
+        and float(unfiltered(own.fit).errors.mean()) < bar
+    ]
+    return [entry for entry in judged(idle, field, workers) if entry.held_out.error < bar]
 
 
 def judged(picks: Sequence[tuple[Contender, Fit]], field: Sequence[Fit], workers: Workers) -> list[Entry]:
