@@ -56,7 +56,8 @@ class Subproblem:
         parameters, variables = list(self._parameters.values()), list(self._variables.values())
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Your problem has too many parameters")
-            self._layer = CvxpyLayer(problem, parameters, variables, canon_backend="SCIPY")
+            # From cvxpylayers 1.3 the default is another backend, whose gradients are far off here.
+            self._layer = CvxpyLayer(problem, parameters, variables, solver="DIFFCP", canon_backend="SCIPY")
 
     def __call__(self, inputs: Mapping[str, Tensor], *, differentiable: bool) -> dict[str, Tensor]:
         values = [inputs[name].cpu() for name in self._parameters]
