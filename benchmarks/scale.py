@@ -76,6 +76,8 @@ def baseline(options: argparse.Namespace) -> None:
 
 def _against(network: dict[float, float], cost: Cost) -> str:
     """Say how the network does in our time, and how long it needs for our error. Both are interpolated."""
+    if cost.seconds < min(network):
+        return f"our time is under the MLP's least budget, {min(network):g} s"
     seconds, errors = np.log(list(network)), np.minimum.accumulate(np.log(list(network.values())))
     same_time = np.exp(np.interp(np.log(cost.seconds), seconds, errors))
     needed = np.exp(np.interp(-np.log(cost.error), -errors, seconds, right=np.inf))
