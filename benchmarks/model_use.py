@@ -21,7 +21,7 @@ import torchph as ph
 from benchmarks import exported, spring
 from benchmarks.processes import ROOT, timed
 from benchmarks.targets import judge
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 
 _SEEDS = range(5)
 # The model is compiled apart, so that the loop cannot be optimised away.

@@ -10,14 +10,15 @@ import torchph as ph
 ROOT = Path(ph.__file__).parent
 LAYERS = [
     "errors",
-    "text",
     "data",
     "kernels",
     "features",
     "model",
     "compiled",
     "simulation",
+    "estimation",
     "solvers",
+    "fitting",
     "identification",
     "control",
     "export",
@@ -41,10 +42,10 @@ def imported_layers(file):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in ROOT.glob("*/*.py")} == set(LAYERS[2:])
+    assert {path.parent.name for path in ROOT.glob("*/*.py")} == set(LAYERS[1:])
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:])
+@pytest.mark.parametrize("layer", LAYERS[1:])
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     files = (ROOT / layer).rglob("*.py")

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from torchph.errors import DataWarning as DataWarning
     from torchph.errors import FitError as FitError
     from torchph.errors import SimulationError as SimulationError
+    from torchph.estimation import Observer as Observer
+    from torchph.estimation import estimate as estimate
+    from torchph.estimation import predict as predict
     from torchph.export import equations as equations
     from torchph.export import to_casadi as to_casadi
     from torchph.identification import identify as identify
@@ -33,9 +36,6 @@ if TYPE_CHECKING:
     from torchph.model import PortHamiltonian as PortHamiltonian
     from torchph.model import load as load
     from torchph.model import save as save
-    from torchph.simulation import Observer as Observer
-    from torchph.simulation import estimate as estimate
-    from torchph.simulation import predict as predict
     from torchph.simulation import simulate as simulate
     from torchph.solvers.fitting import fit as fit
     from torchph.solvers.regression import KernelRegression as KernelRegression
@@ -57,10 +57,11 @@ _EXPORTS = {
     "data": ("Names", "Samples", "Trajectory"),
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
+    "estimation": ("estimate", "predict", "Observer"),
     "export": ("equations", "to_casadi"),
     "identification": ("identify", "initial_state", "posterior_band", "posterior_draws", "simulation_band"),
     "model": ("PortHamiltonian", "load", "save"),
-    "simulation": ("simulate", "estimate", "predict", "Observer"),
+    "simulation": ("simulate",),
     "solvers.fitting": ("fit",),
     "solvers.regression": ("KernelRegression",),
 }

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from torchph.errors import DataWarning
-from torchph.text import SPELL, printable
 
 Progress = Callable[[str, float], None]
 
@@ -20,11 +19,10 @@ def say(text: str = "", *, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     # Text from a file must not steer the terminal.
     text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
-    tqdm.write(printable(text, stream), file=stream)
+    tqdm.write(text, file=stream)
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
-    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
@@ -38,7 +36,7 @@ def spelling_output() -> Iterator[None]:
         yield
         return
     before = stream.errors
-    stream.reconfigure(errors=SPELL)
+    stream.reconfigure(errors="backslashreplace")
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ from torchph.features import Exact, Nystrom, RandomFourier
 from torchph.features.base import Features
 from torchph.features.limits import checked_count
 from torchph.model import PortHamiltonian
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 from torchph.training import PortHamiltonianDataModule, extend, first_states
 from torchph.training.extension import default_kernel
 from torchph.training.preparation import require_fitting, with_hidden

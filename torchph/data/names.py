@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torchph.data.arrays import Array
-from torchph.text import printable
 
 _LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
 
@@ -29,7 +28,7 @@ class Names:
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{group}={getattr(self, group)!r}" for group in ("time", *_LETTERS))
-        return printable(f"Names({shown})")
+        return f"Names({shown})"
 
 
 def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors: int = 0) -> Names:

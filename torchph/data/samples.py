@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchph.data.arrays import Array, as_table, require_ports
 from torchph.data.names import Names, complete_names, pandas_names
-from torchph.text import printable
 
 
 class Samples:
@@ -70,7 +69,7 @@ class Samples:
         return (self[start : start + rows] for start in range(0, len(self), rows))
 
     def __repr__(self) -> str:
-        return printable(f"Samples({len(self)} rows, states={self.names.states}, inputs={self.names.inputs})")
+        return f"Samples({len(self)} rows, states={self.names.states}, inputs={self.names.inputs})"
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         other = copy.copy(self)

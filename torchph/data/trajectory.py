@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchph.data.arrays import Array, as_columns, as_tensor, require_finite, require_ports
 from torchph.data.names import Names, complete_names, pandas_names
-from torchph.text import printable
 
 
 def as_times(t: Array) -> Tensor:
@@ -130,7 +129,7 @@ class Trajectory:
 
     def __repr__(self) -> str:
         sensors = f", sensors={self.names.sensors}" if self.n_sensors else ""
-        return printable(
+        return (
             f"Trajectory({len(self)} rows, states={self.names.states}, inputs={self.names.inputs}{sensors})"
         )
 

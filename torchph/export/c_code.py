@@ -14,7 +14,7 @@ from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
 from torchph.export.lowering import FUNCTIONS, lowered, translate
 from torchph.model import PortHamiltonian
-from torchph.simulation.typical import Typical, typical
+from torchph.model.typical import Typical, typical
 
 _OPERATIONS = {
     **{operation: name + "({0})" for operation, name in FUNCTIONS.items()},

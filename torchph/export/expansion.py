@@ -20,7 +20,7 @@ from torchph.model import PortHamiltonian
 from torchph.model.known import UserPart
 from torchph.model.learned import Energy, Expansion
 from torchph.model.resistors import Resistors
-from torchph.simulation.typical import Typical
+from torchph.model.typical import Typical
 
 _SMOOTH = {Gaussian: "Gaussian", Matern: "Matern", Periodic: "periodic"}
 

@@ -13,7 +13,7 @@ from torchph.export.notation import Latex, Text
 from torchph.export.precision import Precision, precision
 from torchph.export.sheet import Sheet
 from torchph.model import PortHamiltonian
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 
 if TYPE_CHECKING:
     from torchph.export.symbolic import Symbolic

@@ -14,7 +14,7 @@ from torchph.model import PortHamiltonian
 from torchph.model.known import UserPart
 from torchph.model.part import Part
 from torchph.model.sensor import UserSensor
-from torchph.simulation.typical import Typical
+from torchph.model.typical import Typical
 
 # How many of a node's three operands it reads. A rule gets only those.
 ARITY = {

@@ -3,8 +3,6 @@
 import re
 from collections.abc import Sequence
 
-from torchph.text import SPELL
-
 _GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho"
     "|[sS]igma|tau|[pP]hi|chi|[pP]si|[oO]mega"
@@ -77,7 +75,7 @@ class Latex(Text):
     times, width, structure = r"\,", 55, r"(J - R)\,\nabla H + G\,{}"
 
     def name(self, name: str) -> str:
-        plain = name.encode("ascii", SPELL).decode()
+        plain = name.encode("ascii", "backslashreplace").decode()
         if (parts := re.fullmatch(r"([A-Za-z]+)(\d*)", plain)) is None:
             escaped = "".join(_ESCAPES.get(each, each) if each.isprintable() else "?" for each in plain)
             return rf"\mathrm{{{escaped}}}"

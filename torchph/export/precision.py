@@ -10,7 +10,7 @@ from torchph.compiled import Lowered
 from torchph.export.lowering import at_points
 from torchph.identification import posterior_band
 from torchph.model import PortHamiltonian
-from torchph.simulation.typical import Typical
+from torchph.model.typical import Typical
 
 # Shares of the RMS of dx/dt: the bounds on what a posterior can ask for, and what is taken without one.
 _FINEST, _COARSEST, _DEFAULT = 1e-5, 1e-2, 1e-4

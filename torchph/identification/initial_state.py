@@ -19,7 +19,7 @@ from torchph.identification.logs.records import Record, after_delay, as_record
 from torchph.identification.rest import trial_run, weighed_with_rest
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 
 # A reading whose noise the model does not know is trusted to this share of its size.
 _TRUSTED = 1e-3

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torchph.errors import UNKNOWN_CAUSE
-from torchph.text import printable
 
 
 class Repair(NamedTuple):
@@ -100,11 +99,11 @@ class Summary:
 
     def __str__(self) -> str:
         blocks = ("\n  ".join([heading, *lines]) for heading, lines in self.sections().items())
-        return printable("\n".join(blocks))
+        return "\n".join(blocks)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{own.name}={getattr(self, own.name)!r}" for own in fields(self))
-        return printable(f"Summary({shown})")
+        return f"Summary({shown})"
 
     def _held_out(self) -> list[str]:
         linear = self.validation.get("linear", {})

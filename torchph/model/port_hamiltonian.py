@@ -15,7 +15,6 @@ from torchph.model.known import known_part
 from torchph.model.learned import Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part, matvec
 from torchph.model.sensor import count_readings, known_sensor
-from torchph.text import printable
 
 ROLES: tuple[Role, ...] = ("H", "J", "R", "G")
 
@@ -164,9 +163,6 @@ class PortHamiltonian(nn.Module):
     def extra_repr(self) -> str:
         sensors = f", sensors={self.names.sensors}" if self.n_sensors else ""
         return f"states={self.names.states}, inputs={self.names.inputs}{sensors}"
-
-    def __repr__(self) -> str:
-        return printable(super().__repr__())
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "delay":

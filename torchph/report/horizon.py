@@ -12,11 +12,11 @@ from numpy import ndarray
 
 from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
+from torchph.estimation.filtering import Filtered, kalman
 from torchph.model import PortHamiltonian
 from torchph.report.canvas import GREY, ORANGE, hide_spare, label, legend_below, panels
 from torchph.report.fit_figure import MAX_SIGNALS
 from torchph.report.scores import WARMUP_ROWS, Comparison
-from torchph.simulation.estimation import Filtered, kalman
 
 # The operations that the filter may take, and the forecasts again. Each is about a quarter of a second.
 _OPERATIONS = 50_000_000

@@ -19,7 +19,7 @@ from torchph.model.part import Part
 from torchph.model.resistors import Resistors
 from torchph.model.sensor import Readout, Sensor, UserSensor, count_readings, known_sensor
 from torchph.model.sums import Gated, PartSum
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 from torchph.solvers.scales import typical_size
 
 # The default length scale, in standard deviations of each state.

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from torchph.data import Trajectory
 from torchph.errors import DataWarning, SimulationError
+from torchph.estimation import estimate
 from torchph.identification.initial_state import initial_state
 from torchph.model import PortHamiltonian
-from torchph.simulation import estimate
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 from torchph.training.extension import without_own_additions
 from torchph.training.subspace import Subspace
 from torchph.training.windows import Windows

@@ -12,7 +12,7 @@ from torchph.data.names import complete_names
 from torchph.features.limits import require_memory
 from torchph.features.ridges import Ridges
 from torchph.model import PortHamiltonian
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 from torchph.solvers.objective import Penalties, learned_parts
 from torchph.solvers.problem import Problem, Start
 from torchph.solvers.scales import Scales, measure, typical_size

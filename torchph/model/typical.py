@@ -7,8 +7,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchph.model import PortHamiltonian
 from torchph.model.network import NetworkRegion
+from torchph.model.port_hamiltonian import PortHamiltonian
 from torchph.model.region import Region
 
 _POINTS = 200

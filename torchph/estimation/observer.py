@@ -9,9 +9,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchph.data.arrays import Array
+from torchph.estimation.filtering import kalman
+from torchph.estimation.noise import Levels
 from torchph.model import PortHamiltonian
-from torchph.simulation.estimation import kalman
-from torchph.simulation.noise import Levels
 
 
 class Observer:

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from torchph.data.arrays import Array, as_tensor
 from torchph.model import PortHamiltonian
-from torchph.simulation.typical import typical
+from torchph.model.typical import typical
 
 # Shares of a signal's spread: its noise if the model knows of none, and the least that is believed.
 _USUAL_NOISE, _LEAST_NOISE = 1e-2, 1e-6

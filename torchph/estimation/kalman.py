@@ -10,9 +10,9 @@ from numpy import ndarray
 from torchph.compiled.loops import filters
 from torchph.data.arrays import Array
 from torchph.errors import SimulationError
+from torchph.estimation.dynamics import Commands, TorchDynamics, dynamics
+from torchph.estimation.noise import Levels, assumptions
 from torchph.model import PortHamiltonian
-from torchph.simulation.dynamics import Commands, TorchDynamics, dynamics
-from torchph.simulation.noise import Levels, assumptions
 
 # The loop hands back to Python after about this many operations, so that Ctrl-C is heard.
 _OPERATIONS = 20_000_000

@@ -12,12 +12,12 @@ from torch import Tensor
 from torchph.data.arrays import Array
 from torchph.data.missing import filled
 from torchph.data.trajectory import Trajectory
+from torchph.estimation.noise import Levels
 from torchph.model import PortHamiltonian
 from torchph.simulation.inputs import arrival
-from torchph.simulation.noise import Levels
 
 if TYPE_CHECKING:
-    from torchph.simulation.kalman import Kalman
+    from torchph.estimation.kalman import Kalman
 
 
 def estimate(
@@ -93,7 +93,7 @@ def predict(
 
 def kalman(model: PortHamiltonian, *options: Array) -> "Kalman":
     # Importing Numba takes a while, which a program that never gets here is spared.
-    from torchph.simulation.kalman import Kalman
+    from torchph.estimation.kalman import Kalman
 
     return Kalman(model, *options)
 
@@ -102,7 +102,7 @@ class Filtered:
     """A log after the filter. `x` (T, n) are the estimates, and `readings` (T, p) its columns x, y and z."""
 
     def __init__(self, observer: "Kalman", model: PortHamiltonian, log: Trajectory) -> None:
-        from torchph.simulation.dynamics import Commands
+        from torchph.estimation.dynamics import Commands
 
         self.readings, self._u = _signals(model, log)
         self._observer, self._model, self._log = observer, model, log

@@ -1,0 +1,1 @@
+"""Fitting a given model to logs, by simulation or prediction error."""
