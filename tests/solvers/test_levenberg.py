@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+import numpy as np
 import pytest
+import scipy.optimize
 import torch
 
-from torchph.solvers.levenberg import minimise, promised_gain
+from torchph.solvers.levenberg import least_squares, minimise, promised_gain
 
 
 @dataclass(frozen=True)
@@ -53,3 +55,18 @@ def test_a_descent_that_is_given_up_ends_at_that_step():
     start = Valley(torch.tensor([-1.2, 1.0], dtype=torch.float64), [])
     descent = minimise(start, iterations=100, tolerance=0.0, give_up=lambda point: point.cost < 1)
     assert not descent.converged and descent.history[-1] == descent.point.cost < 1 <= descent.history[-2]
+
+
+def test_a_curve_is_fitted_as_scipy_fits_it():
+    t = np.linspace(0, 3, 40)
+    read = 2 * np.exp(-1.5 * t) + np.random.default_rng(0).normal(0, 0.01, 40)
+
+    def residual(x):
+        return x[0] * np.exp(-x[1] * t) - read
+
+    def jacobian(x):
+        return np.exp(-x[1] * t)[:, None] * np.c_[np.ones(40), -x[0] * t]
+
+    x, cost = least_squares(residual, jacobian, np.array([10.0, 10.0]), tolerance=1e-12)
+    best = scipy.optimize.least_squares(residual, [1, 1])
+    assert x == pytest.approx(best.x, rel=1e-6) and cost == pytest.approx(2 * best.cost)

@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Generic, Protocol, Self, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, Self, TypeVar
 
-import torch
+import numpy as np
+from numpy import ndarray
+from scipy.linalg.lapack import dposv
 from torch import Tensor
 
 
 class Point(Protocol):
-    """A value of the unknowns. `cost` is a sum of squares, and is NaN or infinite where there is none."""
+    """A value of the unknowns. `cost` is a sum of squares, and is NaN or infinite where there is none.
+
+    It may work in arrays or in tensors, and is given its steps in the same kind.
+    """
 
     @property
     def cost(self) -> float: ...
 
-    def normal(self) -> tuple[Tensor, Tensor]:
+    def normal(self) -> tuple[Any, Any]:
         """Return (A, g), such that a step d costs about cost + 2 gᵀd + dᵀA d."""
 
-    def moved(self, step: Tensor) -> Self:
+    def moved(self, step: Any) -> Self:
         """Return the point one step away, leaving this one usable."""
 
 
@@ -52,7 +57,8 @@ def minimise(
     """
     history: list[float] = []
     for _ in range(iterations):
-        matrix, gradient, unit = _scaled(*point.normal())
+        normal = point.normal()
+        matrix, gradient, unit = _scaled(*normal)
         if not len(unit):
             return Descent(point, True, history, damping)
         enough = absolute + tolerance * point.cost
@@ -62,11 +68,11 @@ def minimise(
             if damping > 1e8:
                 return Descent(point, False, history, damping)
             if (step := _damped_step(matrix, gradient, damping)) is not None:
-                if (length := float(step.norm())) > reach:
+                if (length := float(step @ step) ** 0.5) > reach:
                     damping *= 3
                     continue
                 promised = float(step @ (damping * step - gradient))
-                trial = point.moved(step * unit)
+                trial = point.moved(_like(normal[1], step * unit))
                 if trial.cost < point.cost:
                     break
                 if promised <= enough:
@@ -95,16 +101,60 @@ def promised_gain(point: Point, damping: float) -> float:
     return math.inf if step is None else -float(step @ gradient)
 
 
-def _scaled(matrix: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def least_squares(
+    residual: Callable[[ndarray], ndarray],
+    jacobian: Callable[[ndarray], ndarray],
+    x: ndarray,
+    *,
+    iterations: int = 50,
+    tolerance: float = 1e-8,
+    absolute: float = 0.0,
+) -> tuple[ndarray, float]:
+    """Return the x (P,) near the given one that minimises ‖residual(x)‖², and that sum of squares.
+
+    `jacobian(x)` is (N, P), and is only asked for at an x whose residual (N,) has just been computed. A
+    residual that holds NaN refuses the step. If it does so at the start, x comes back as it is.
+    """
+    point = _Dense(residual, jacobian, x, residual(x))
+    if math.isfinite(point.cost):
+        point = minimise(point, iterations=iterations, tolerance=tolerance, absolute=absolute).point
+    return point.x, point.cost
+
+
+@dataclass(frozen=True)
+class _Dense:
+    residual: Callable[[ndarray], ndarray]
+    jacobian: Callable[[ndarray], ndarray]
+    x: ndarray
+    values: ndarray
+
+    @property
+    def cost(self) -> float:
+        return float(np.vdot(self.values, self.values))
+
+    def normal(self) -> tuple[ndarray, ndarray]:
+        columns = self.jacobian(self.x)
+        return columns.T @ columns, self.values @ columns
+
+    def moved(self, step: ndarray) -> "_Dense":
+        return replace(self, x=self.x + step, values=self.residual(self.x + step))
+
+
+def _scaled(*normal: Any) -> tuple[ndarray, ndarray, ndarray]:
     """Return the normal equations with a diagonal of ones, and each unknown's unit in them."""
+    matrix, gradient = (own.detach().cpu().numpy() if isinstance(own, Tensor) else own for own in normal)
     diagonal = matrix.diagonal()
-    largest = float(diagonal.max()) if len(diagonal) else 0.0
-    unit = diagonal.clamp_min(1e-14 * largest + 1e-300).rsqrt()
-    return matrix * unit * unit[:, None], gradient * unit, unit
+    with np.errstate(invalid="ignore"):
+        unit = np.maximum(diagonal, 1e-14 * float(diagonal.max(initial=0)) + 1e-300, dtype=float) ** -0.5
+        return matrix * unit * unit[:, None], gradient * unit, unit
 
 
-def _damped_step(matrix: Tensor, gradient: Tensor, damping: float) -> Tensor | None:
-    damped = matrix.clone()
-    damped.diagonal().add_(damping)
-    factor, failed = torch.linalg.cholesky_ex(damped)
-    return None if failed else -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+def _damped_step(matrix: ndarray, gradient: ndarray, damping: float) -> ndarray | None:
+    damped = matrix.copy()
+    damped.flat[:: len(damped) + 1] += damping
+    _, step, failed = dposv(damped.T, -gradient, overwrite_a=True) if len(damped) else (None, gradient, 0)
+    return None if failed or not np.isfinite(step).all() else step
+
+
+def _like(given: Any, step: ndarray) -> Any:
+    return given.new_tensor(step) if isinstance(given, Tensor) else step
