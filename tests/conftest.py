@@ -2,6 +2,7 @@ import gc
 import os
 import signal
 
+import numpy as np
 import pytest
 
 # Test workers share the cores, and threaded BLAS calls on small matrices only fight over them.
@@ -24,3 +25,8 @@ def interruptible():
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, handler)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from torchph.errors import SimulationError as SimulationError
     from torchph.estimation import Observer as Observer
     from torchph.estimation import estimate as estimate
+    from torchph.estimation import initial_state as initial_state
     from torchph.estimation import predict as predict
     from torchph.export import equations as equations
     from torchph.export import to_casadi as to_casadi
     from torchph.identification import identify as identify
-    from torchph.identification import initial_state as initial_state
     from torchph.identification import posterior_band as posterior_band
     from torchph.identification import posterior_draws as posterior_draws
     from torchph.identification import simulation_band as simulation_band
@@ -57,9 +57,9 @@ _EXPORTS = {
     "data": ("Names", "Samples", "Trajectory"),
     "data.reading": ("read_log", "read_samples"),
     "errors": ("DataWarning", "FitError", "SimulationError"),
-    "estimation": ("estimate", "predict", "Observer"),
+    "estimation": ("initial_state", "estimate", "predict", "Observer"),
     "export": ("equations", "to_casadi"),
-    "identification": ("identify", "initial_state", "posterior_band", "posterior_draws", "simulation_band"),
+    "identification": ("identify", "posterior_band", "posterior_draws", "simulation_band"),
     "model": ("PortHamiltonian", "load", "save"),
     "simulation": ("simulate",),
     "solvers.fitting": ("fit",),

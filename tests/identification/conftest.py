@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 import torchph as ph
@@ -13,8 +12,3 @@ def duffing():
 @pytest.fixture(scope="session")
 def duffing_model(duffing):
     return ph.identify(ph.Samples(x=duffing.x, dx=duffing.dx, u=duffing.u, y=duffing.y))
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)

@@ -6,6 +6,7 @@ import torch
 from scipy import signal
 
 import torchph as ph
+from torchph.cleaning.records import excerpt, stacked, unbroken
 from torchph.identification.logs import shooting
 from torchph.identification.logs.cliffs import opens_cliff, reach
 from torchph.identification.logs.correlation import Prefilter, Section, effective_share, period, whitening
@@ -15,7 +16,6 @@ from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.margins import with_margins
 from torchph.identification.logs.problem import Criterion, lengthened, steadied
-from torchph.identification.logs.records import excerpt, stacked, unbroken
 from torchph.identification.logs.shooting import Compiled, Shooting
 from torchph.identification.logs.windows import Windows
 from torchph.identification.selection.effort import Effort

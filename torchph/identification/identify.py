@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchph.cleaning.faults import Fault, fault_warnings, merged
+from torchph.cleaning.logs import log_faults, missed_readings, without
 from torchph.data import Names, Samples, Trajectory
 from torchph.data.arrays import Array
 from torchph.data.names import complete_names
@@ -18,9 +20,6 @@ from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
 from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
-from torchph.identification.cleaning.faults import Fault, fault_warnings, merged
-from torchph.identification.cleaning.logs import log_faults, missed_readings, without
-from torchph.identification.cleaning.samples import missed_samples, wild_samples, without_rows
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
 from torchph.identification.diagnostics.posterior import posterior_of
 from torchph.identification.diagnostics.rates import lagging_rates
@@ -30,6 +29,7 @@ from torchph.identification.diagnostics.summary import summary
 from torchph.identification.diagnostics.uncertainty import hold_coordinates
 from torchph.identification.diagnostics.warnings import doubts
 from torchph.identification.progress import Progress
+from torchph.identification.samples.cleaning import missed_samples, wild_samples, without_rows
 from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, fit_samples, spread
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
@@ -181,10 +181,10 @@ def _from_logs(
     **options: Any,
 ) -> PortHamiltonian:
     # Importing Numba takes a while, which a program that never gets here is spared.
+    from torchph.cleaning.records import usual_step
+    from torchph.estimation.memory import memory_of
     from torchph.identification.diagnostics.disagreement import disagreement
     from torchph.identification.diagnostics.one_pass import one_pass
-    from torchph.identification.logs.memory import memory_of
-    from torchph.identification.logs.records import usual_step
     from torchph.identification.logs.search import fit_logs
 
     first = given[0]

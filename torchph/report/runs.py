@@ -8,7 +8,7 @@ from torch import Tensor
 from torchph.data.derivatives import gap_length
 from torchph.data.missing import resampled
 from torchph.data.trajectory import Trajectory
-from torchph.identification import initial_state
+from torchph.estimation import initial_state
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
 

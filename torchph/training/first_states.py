@@ -18,7 +18,7 @@ from torch import Tensor
 from torchph.data import Trajectory
 from torchph.errors import DataWarning, SimulationError
 from torchph.estimation import estimate
-from torchph.identification.initial_state import initial_state
+from torchph.estimation.first_state import initial_state
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
 from torchph.training.extension import without_own_additions

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchph.cleaning.records import Record, unbroken
 from torchph.data import Samples, Trajectory
-from torchph.identification.cleaning.samples import sample_misses
 from torchph.identification.diagnostics.regression import MOST_ROWS, standardised
 from torchph.identification.diagnostics.signals import numbers, reading_names, readings
-from torchph.identification.logs.records import Record, unbroken
+from torchph.identification.samples.cleaning import sample_misses
 from torchph.identification.selection.evidence import Fit
 
 # An error below this share of a signal is no reason for doubt.

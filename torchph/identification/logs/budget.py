@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torchph.cleaning.records import Record
 from torchph.identification.logs.problem import Problem
-from torchph.identification.logs.records import Record
 
 # The effort of a search on 2,000 rows: if the order is to be found, and if it is given.
 _BUDGET, _GIVEN_BUDGET = 2e7, 5.5e6

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.polynomial import Legendre, Polynomial
 
-from torchph.identification.logs.records import Command, Record, mean_and_spread, stacked
+from torchph.cleaning.records import Command, Record, mean_and_spread, stacked
 
 # Averaging leaves at least about twenty-five rows in a period of the fastest signal.
 _PACE = 0.25

@@ -10,9 +10,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchph.cleaning.records import Record
 from torchph.compiled.tracing import forms_for
 from torchph.identification.logs.correlation import Prefilter, effective_share
-from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.windows import Windows
 from torchph.identification.selection.effort import Effort

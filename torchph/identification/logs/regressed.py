@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import torch
 
+from torchph.cleaning.records import mean_and_spread, stacked
 from torchph.data import Samples, Trajectory
 from torchph.data.derivatives import differences
 from torchph.identification.logs.coordinates import completed, gauges
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.realisation import Realisation, operating_point, sensor_terms, wired
-from torchph.identification.logs.records import mean_and_spread, stacked
 from torchph.identification.progress import Progress
 from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, first_fit, library_for, spread
 from torchph.identification.selection.stepwise import Stepwise

@@ -8,6 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchph.cleaning.records import (
+    Record,
+    after_delay,
+    excerpt,
+    mean_and_spread,
+    stacked,
+    unbroken,
+    usual_step,
+)
 from torchph.data import Trajectory
 from torchph.errors import FitError
 from torchph.identification.logs.budget import RIVAL_BUDGET, budget_for
@@ -24,15 +33,6 @@ from torchph.identification.logs.problem import (
     unfiltered,
 )
 from torchph.identification.logs.race import Race
-from torchph.identification.logs.records import (
-    Record,
-    after_delay,
-    excerpt,
-    mean_and_spread,
-    stacked,
-    unbroken,
-    usual_step,
-)
 from torchph.identification.logs.refinement import refined
 from torchph.identification.logs.starts import Starts, find_starts
 from torchph.identification.logs.validation import OVERFITTED, Entry, HeldOut, choose, validated

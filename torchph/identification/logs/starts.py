@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchph.cleaning.records import Record
 from torchph.identification.logs.correlation import Prefilter
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.linear.models import PATTERN_ORDER, linear_models
 from torchph.identification.logs.patterns import modal_start, physical_starts, splits
 from torchph.identification.logs.problem import Problem, Start
-from torchph.identification.logs.records import Record
 from torchph.identification.logs.regressed import differenced_start, gauged_starts, state_channels
 from torchph.identification.logs.stores import sealed_starts
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.records import Record
+from torchph.estimation.first_states import most_probable, state_prior
 from torchph.identification.lazy import cached_property
 from torchph.identification.logs.cliffs import PRICE, reach
 from torchph.identification.logs.contender import CLEARLY, Contender
 from torchph.identification.logs.correlation import effective_share
-from torchph.identification.logs.first_states import most_probable, state_prior
 from torchph.identification.logs.problem import (
     Criterion,
     affordable,
@@ -22,7 +23,6 @@ from torchph.identification.logs.problem import (
     refit,
     unfiltered,
 )
-from torchph.identification.logs.records import Record
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.stores import store_in_step
 from torchph.identification.selection.evidence import Fit

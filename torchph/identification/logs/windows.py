@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.records import Record, stacked
 from torchph.compiled import Schedule
 from torchph.compiled.loops import sensitivities
 from torchph.identification.lazy import cached_property
 from torchph.identification.logs.correlation import Prefilter
-from torchph.identification.logs.records import Record, stacked
 
 # Windows are worked on in batches of about this many rows, so that long logs need no more memory per step.
 _BATCH_ROWS = 2500

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.records import Record, mean_and_spread, stacked, usual_step
 from torchph.identification.logs.correlation import Prefilter
 from torchph.identification.logs.decimation import NODES, ORTHONORMAL, WEIGHTS, projected
-from torchph.identification.logs.records import Record, mean_and_spread, stacked, usual_step
 
 _POWERS = np.arange(4)
 _UNITS = ("step", "mean", "spread", "command_mean", "command_spread")

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchph.cleaning.records import Record, excerpt
 from torchph.identification.logs.correlation import Prefilter, whitening
 from torchph.identification.logs.linear.bent import bent_models, clipped
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal
 from torchph.identification.logs.linear.search import LinearSearch
 from torchph.identification.logs.problem import Problem
-from torchph.identification.logs.records import Record, excerpt
 
 # Above this order a model's states have no physical pattern that could be guessed.
 PATTERN_ORDER = 5

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from torchph.data import Trajectory
 from torchph.errors import DataWarning, SimulationError
-from torchph.identification.logs.first_states import Misses, most_probable, surprise
+from torchph.estimation.first_states import Misses, most_probable, surprise
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
 

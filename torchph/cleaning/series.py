@@ -1,10 +1,10 @@
 """One column of a log, and the yardsticks that its readings are judged by."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy import ndarray
 from scipy.ndimage import percentile_filter
-
-from torchph.identification.lazy import cached_property
 
 # Fewer readings than this do not show what is usual for them.
 LEAST_READINGS = 20

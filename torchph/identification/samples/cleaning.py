@@ -8,10 +8,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchph.cleaning.faults import SLIGHT, WORTH_A_REFIT, Fault, merged
+from torchph.cleaning.outliers import wild
+from torchph.cleaning.series import LEAST_READINGS
 from torchph.data import Samples
-from torchph.identification.cleaning.faults import SLIGHT, WORTH_A_REFIT, Fault, merged
-from torchph.identification.cleaning.outliers import wild
-from torchph.identification.cleaning.series import LEAST_READINGS
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import predict
 

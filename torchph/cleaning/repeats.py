@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from torchph.identification.cleaning.series import FEW_QUANTA, LONGEST_LAG, Series
+from torchph.cleaning.series import FEW_QUANTA, LONGEST_LAG, Series
 
 # A slow sensor shows in at least this many runs, and this share of all the runs.
 _LEAST_RUNS, _LEAST_SHARE = 10, 0.1

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.ndimage import median_filter
 
-from torchph.identification.cleaning.series import LEAST_READINGS, Series
+from torchph.cleaning.series import LEAST_READINGS, Series
 
 # A wild value is this many times the range of the others away from them all, and at most this share is.
 _WILD, _MOST_WILD = 10.0, 0.1

@@ -8,15 +8,15 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchph.cleaning.faults import fault_warnings
+from torchph.cleaning.logs import log_faults, without
+from torchph.cleaning.records import Record, after_delay, as_record
 from torchph.data import Trajectory
 from torchph.data.angles import wrapped
 from torchph.errors import DataWarning, SimulationError
-from torchph.identification.cleaning.faults import fault_warnings
-from torchph.identification.cleaning.logs import log_faults, without
-from torchph.identification.logs.first_states import most_probable, state_prior
-from torchph.identification.logs.memory import discounted, whitened
-from torchph.identification.logs.records import Record, after_delay, as_record
-from torchph.identification.rest import trial_run, weighed_with_rest
+from torchph.estimation.first_states import most_probable, state_prior
+from torchph.estimation.memory import discounted, whitened
+from torchph.estimation.rest import trial_run, weighed_with_rest
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.model.typical import typical

@@ -6,9 +6,9 @@ import torch
 from scipy import stats
 
 import torchph as ph
-from torchph.identification.logs.first_states import most_probable, surprise
-from torchph.identification.logs.memory import discounted
-from torchph.identification.rest import weighed_with_rest
+from torchph.estimation.first_states import most_probable, surprise
+from torchph.estimation.memory import discounted
+from torchph.estimation.rest import weighed_with_rest
 
 LAG, NOISE, T = 0.01, 0.01, np.arange(20.0)
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import ndarray
 
-from torchph.identification.cleaning.outliers import error_value, spikes, wild
-from torchph.identification.cleaning.series import LEAST_READINGS, LONGEST_LAG, Series
+from torchph.cleaning.outliers import error_value, spikes, wild
+from torchph.cleaning.series import LEAST_READINGS, LONGEST_LAG, Series
 
 # The past rows of the readings from which the next are predicted.
 _ORDER = 3

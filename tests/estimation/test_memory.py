@@ -4,7 +4,7 @@ import torch
 from scipy import linalg, signal
 
 import torchph as ph
-from torchph.identification.logs.memory import memory_of, whitened
+from torchph.estimation.memory import memory_of, whitened
 from torchph.model.findings import Summary
 
 

@@ -6,9 +6,9 @@ from scipy.signal import lfilter
 import torchph as ph
 from benchmarks import troubled_logs
 from benchmarks.simulated import rig
-from torchph.identification.cleaning.faults import Fault, fault_warnings
-from torchph.identification.cleaning.logs import log_faults, without
-from torchph.identification.cleaning.samples import wild_samples
+from torchph.cleaning.faults import Fault, fault_warnings
+from torchph.cleaning.logs import log_faults, without
+from torchph.identification.samples.cleaning import wild_samples
 
 ROWS = np.arange(400)
 

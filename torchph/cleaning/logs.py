@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchph.cleaning.commands import unanswered
+from torchph.cleaning.faults import SLIGHT, WORTH_A_REFIT, Fault, Kind, merged
+from torchph.cleaning.outliers import error_value, far_off, spikes
+from torchph.cleaning.repeats import clipped, slow_sensor, stuck_sensor
+from torchph.cleaning.series import LEAST_READINGS, Series
 from torchph.data import Trajectory
 from torchph.data.missing import filled
-from torchph.identification.cleaning.commands import unanswered
-from torchph.identification.cleaning.faults import SLIGHT, WORTH_A_REFIT, Fault, Kind, merged
-from torchph.identification.cleaning.outliers import error_value, far_off, spikes
-from torchph.identification.cleaning.repeats import clipped, slow_sensor, stuck_sensor
-from torchph.identification.cleaning.series import LEAST_READINGS, Series
 
 # Each detector sees what those before it have left. The steps of a slow sensor would pass for jumps.
 _DETECTORS: tuple[tuple[Kind, Callable[[Series], ndarray]], ...] = (
