@@ -3,7 +3,7 @@
 import ctypes
 import shutil
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -23,11 +23,12 @@ Form = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 class Compiled:
     """The model's C code, built in a folder with warnings as errors."""
 
-    def __init__(self, model: ph.PortHamiltonian, folder: Path, *options: str) -> None:
+    def __init__(self, model: ph.PortHamiltonian, folder: Path, options: Sequence[str] = ()) -> None:
         for name, text in c_files(model).items():
             (folder / name).write_text(text, "ascii")
-        command = [COMPILER, *STRICT, *options, "-shared", "-fPIC", "model.c", "-o", "model.so", "-lm"]
-        subprocess.run(command, cwd=folder, check=True)
+        # Linked with -ffast-math, a library would change the arithmetic of the whole process.
+        subprocess.run([COMPILER, *STRICT, *options, "-fPIC", "-c", "model.c"], cwd=folder, check=True)
+        subprocess.run([COMPILER, "-shared", "model.o", "-o", "model.so", "-lm"], cwd=folder, check=True)
         self.library, self._model = ctypes.CDLL(str(folder / "model.so")), model
 
     def call(self, name: str, *arguments: np.ndarray | float) -> int:

@@ -63,7 +63,7 @@ def exports(files: list[Path]) -> None:
         print(f"{label}\n  printed in {timed(lambda model=model: str(ph.equations(model)))[1].cpu:.2f} s")
         with tempfile.TemporaryDirectory() as folder:
             forms = {"SymPy": exported.in_sympy(model), "CasADi": exported.in_casadi(model)}
-            forms["C"] = exported.Compiled(model, Path(folder), "-O2")
+            forms["C"] = exported.Compiled(model, Path(folder), ["-O2"])
             for name, form in forms.items():
                 judge(f"{name} against the module", exported.disagreement(form(x, u), true), 1e-9)
             print(f"  one call of model_dx: {1e6 * call_time(Path(folder), np.hstack([x, u])):.3g} µs")

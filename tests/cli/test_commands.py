@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from scipy.signal import lsim
 import torchph as ph
 from torchph.cli import identify as command
 from torchph.cli import main
+from torchph.cli.results import LEDGER, staging
 from torchph.model.findings import Summary
 from torchph.model.region import Region
 
@@ -178,31 +180,78 @@ def test_logs_in_different_units_get_a_warning_in_the_report(torchph, fits, no_f
 
 @pytest.mark.parametrize("stage", ["identify", "write_report"])
 @pytest.mark.parametrize(("failure", "status"), [(ph.FitError("no"), 1), (KeyboardInterrupt(), 130)])
-def test_earlier_results_stay_whole(torchph, fits, monkeypatch, tmp_path, stage, failure, status):
-    out = tmp_path / "out"
-    out.mkdir()
-    for name in ("model.safetensors", "report.html", "test.png"):
-        (out / name).write_text("earlier")
-    before = contents(out)
+def test_earlier_results_stay_whole(torchph, fits, no_figures, monkeypatch, tmp_path, stage, failure, status):
+    torchph(IDENTIFY)
+    before = contents(tmp_path / "out")
 
     def fail(*_, **__):
         raise failure
 
-    monkeypatch.setattr(command, stage, fail)
-    torchph(IDENTIFY, status)
-    after = contents(out)
-    if stage == "write_report":
-        assert after.pop("model-without-report.safetensors")
-        assert ph.load(out / "model-without-report.safetensors").names.states == ("q", "p")
-    assert after == before
+    with monkeypatch.context() as broken:
+        broken.setattr(command, stage, fail)
+        said = torchph(IDENTIFY, status).err + torchph(IDENTIFY, status).err
+    rescued = ["model-without-report.safetensors", "model-without-report-2.safetensors"] * (
+        stage != "identify"
+    )
+    after = contents(tmp_path / "out")
+    assert {name: after[name] for name in before} == before and set(after) == {*before, *rescued}
+    torchph(IDENTIFY)
+    for name in rescued:
+        assert name in said and ph.load(tmp_path / "out" / name).names.states == ("q", "p")
 
 
 def test_a_new_report_replaces_the_old_one_and_nothing_else(torchph, fits, no_figures, tmp_path):
-    (tmp_path / "out").mkdir()
-    for name in ("test.png", "notes.txt"):
-        (tmp_path / "out" / name).write_text("earlier")
+    with staging(out := tmp_path / "out") as scratch:
+        for name in ("train-2.png", "train-3.png"):
+            (scratch / name).write_text("earlier")
+    own = ("test.png", "train-3.png", "notes.txt")
+    for name in own:
+        (out / name).write_text("mine")
     torchph(IDENTIFY)
-    assert set(contents(tmp_path / "out")) == {"model.safetensors", "report.html", "scores.json", "notes.txt"}
+    assert set(contents(out)) == {"model.safetensors", "report.html", "scores.json", LEDGER, *own}
+    assert all((out / name).read_text() == "mine" for name in own)
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        (IDENTIFY, "report.html"),
+        (IDENTIFY, "model.safetensors"),
+        (f"{IDENTIFY} --test log.csv", "test.png"),
+        ("simulate . log.csv --out out/run.csv", "run.csv"),
+        ("demo --out out", "log.csv"),
+    ],
+)
+def test_a_users_own_file_stops_the_command_before_its_work(torchph, fits, tmp_path, line, name):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / name).write_text("mine")
+    assert f"{name} would be overwritten" in torchph(line, 1).err
+    assert not fits and contents(tmp_path / "out") == {name: b"mine"}
+
+
+def test_a_file_that_appears_during_the_fit_is_kept_and_so_is_the_model(torchph, no_figures, monkeypatch):
+    def identify(*_, **__):
+        write("report.html", mine=[1])
+        return oscillator()
+
+    monkeypatch.setattr(command, "identify", identify)
+    os.remove("model.safetensors")
+    assert "model-without-report" in torchph(f"{IDENTIFY} --out .", 1).err
+    assert read("report.html") == {"mine": ["1"]} and ph.load("model.safetensors").n_states == 2
+
+
+def test_the_results_hold_no_absolute_path(torchph, fits, no_figures, tmp_path):
+    (tmp_path / "other").mkdir()
+    write("other/log.csv", t=T, u=["", *U[1:]], q=X[:, 0], p=X[:, 1])
+    torchph(
+        IDENTIFY.replace(
+            "log.csv", f"{tmp_path}/log.csv ../{tmp_path.name}/other/log.csv --test {tmp_path}/log.csv"
+        )
+    )
+    assert not any(tmp_path.name.encode() in data for data in contents(tmp_path / "out").values())
+    scores = json.loads((tmp_path / "out/scores.json").read_text())
+    assert [entry["file"] for entry in scores["files"]] == ["log.csv", "log.csv (2)", "log.csv"]
+    assert any(warning.startswith("log.csv is also a training file") for warning in scores["warnings"])
 
 
 def test_a_diverged_run_fails_the_command_but_loses_no_model(
@@ -241,7 +290,27 @@ def test_simulate_finds_hidden_states_from_the_warmup(torchph, hidden):
     write("log.csv", u=U, **measured)
     assert torchph("simulate . log.csv --dt 0.1 --warmup 30 --out run.csv").err == ""
     np.testing.assert_allclose(numbers(read("run.csv"), "t", "q", "p"), np.c_[T, X], atol=1e-3)
-    assert "Give --warmup" in torchph("simulate . log.csv --dt 0.1 --out run.csv").err
+    assert "One row does not fix" in torchph("simulate . log.csv --dt 0.1 --out run.csv").err
+
+
+def test_simulate_warms_up_by_default_and_scores_measured_states(torchph):
+    model = oscillator()
+    model.n_hidden = 1
+    ph.save(model, "model.safetensors")
+    write("log.csv", t=T, u=U, q=X[:, 0] + 0.25 * (T > 4.95))
+    printed = torchph("simulate . log.csv --out run.csv")
+    assert printed.out.splitlines()[1:] == ["RMS error of q: 0.25, over 70 rows"] and printed.err == ""
+    np.testing.assert_allclose(numbers(read("run.csv"), "q", "p"), X, atol=1e-3)
+
+
+def test_a_column_that_is_state_and_output_is_written_and_scored_as_both(torchph):
+    model = oscillator(outputs="p")
+    model.output_offset += 0.5
+    ph.save(model, "model.safetensors")
+    assert "RMS error of p (output): 0.5," in torchph("simulate . log.csv --out run.csv").out
+    np.testing.assert_allclose(
+        numbers(read("run.csv"), "p", "p (output)"), X[:, [1, 1]] + [0, 0.5], atol=1e-5
+    )
 
 
 def test_simulate_needs_a_first_state_and_every_input(torchph):

@@ -21,8 +21,18 @@ def test_export_writes_c_and_latex(model, tmp_path, capsys):
     assert main(["export", "rig/model.safetensors", "--to", "latex", "--out", "paper", "--name", "arm"]) == 0
     assert {name: (tmp_path / "rig" / name).read_text() for name in ("model.c", "model.h")} == c_files(model)
     document = (tmp_path / "paper" / "arm.tex").read_text()
-    assert r"&= -2\,{\theta} - 0.5\,\mathrm{speed\ (deg/s)} + u" in document
+    assert r"&= -2\,{\theta} - 0.5\,\mathrm{speed\ ({}^{\circ}/s)} + u" in document
     assert document.endswith("\\end{document}\n") and "arm.tex" in capsys.readouterr().out
+
+
+def test_export_replaces_only_what_it_wrote(tmp_path, capsys):
+    line, file = ["export", "rig", "--to", "c", "--out", "."], tmp_path / "model.c"
+    assert main(line) == 0
+    file.chmod(0o640)
+    assert main(line) == 0 and file.stat().st_mode & 0o777 == 0o640
+    file.write_text(edited := file.read_text() + "/* mine */")
+    assert main(line) == 1 and file.read_text() == edited
+    assert "model.c would be overwritten" in capsys.readouterr().err
 
 
 def test_export_explains_bad_options(tmp_path, capsys):

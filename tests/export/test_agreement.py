@@ -42,7 +42,10 @@ def test_c_equals_the_module_everywhere(model, points, compiled):
 
 def test_casadi_names_its_signals_and_differentiates(build):
     casadi = pytest.importorskip("casadi")
-    function = ph.to_casadi(build("spring"))
+    model = build("spring")
+    model.output_offset += 3
+    function = ph.to_casadi(model)
+    assert float(function(x=[0, 0.5], u=0)["y"]) == pytest.approx(3.5)
     assert (function.name_in(), function.name_out()) == (["x", "u"], ["dx", "y", "z"])
     x = casadi.MX.sym("x", 2)
     slopes = casadi.Function("A", [x], [casadi.jacobian(function(x=x, u=0)["dx"], x)])

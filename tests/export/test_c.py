@@ -44,8 +44,9 @@ def test_steps_follow_sharp_friction_through_slipping_and_sticking(build, compil
         np.testing.assert_allclose(x, true, atol=1e-6)
 
 
-def test_a_step_that_cannot_be_taken_says_so_and_changes_nothing(build, compiled):
-    code, after = compiled(build("spring")), np.full(2, 7.0)
+@pytest.mark.parametrize("options", [(), ("-O2", "-ffast-math")])
+def test_a_step_that_cannot_be_taken_says_so_and_changes_nothing(build, compiled, options):
+    code, after = compiled(build("spring"), options=options), np.full(2, 7.0)
     for x, u, dt in [(np.nan, 0, 1.0), (0, np.inf, 1.0), (0, 0, -1.0), (0, 0, np.nan), (1e308, 0, 1.0)]:
         assert code.call("step", np.array([x, 0.0]), np.array([u], float), dt, after) == 1
     assert after.tolist() == [7, 7] and stepped(code, [1, 2], [0], 0.0).tolist() == [1, 2]

@@ -8,6 +8,7 @@ from matplotlib.mathtext import MathTextParser
 
 import torchph as ph
 from benchmarks.exported import disagreement, in_sympy, in_torch
+from torchph.export.notation import Latex
 from torchph.kernels import Gaussian
 from torchph.report.equations import printed_equations
 
@@ -111,6 +112,20 @@ def test_any_column_name_works(states, build, points):
     bare = re.sub(r"\\[\\%$#&{}_]", "", latex)
     assert latex.isascii() and not re.search("[%#~]", bare) and bare.count("{") == bare.count("}")
     MathTextParser("path").parse("$" + latex.splitlines()[1].replace("&=", "=").replace(r"\&", "")[:-3] + "$")
+
+
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [
+        ("θ2", r"{\theta}_{2}"),
+        ("Omega", r"{\Omega}"),
+        ("Δp (µm)", r"\mathrm{{\Delta}p\ ({\mu}m)}"),
+        ("Höhe", r"\mathrm{H\ddot{o}he}"),
+        ("水", r"\mathrm{[U{+}6C34]}"),
+    ],
+)
+def test_letters_beyond_ascii_become_latex(name, latex):
+    assert Latex().name(name) == latex
 
 
 def test_every_model_prints_briefly_and_in_latex(model):

@@ -99,7 +99,8 @@ def _simulate_options(parser: ArgumentParser) -> None:
         "--warmup",
         type=_count,
         metavar="ROWS",
-        help="estimate the first state from this many rows (default: read the first row only)",
+        help="estimate the first state from this many rows (default: 1 without hidden states, else 50, or "
+        "more for many)",
     )
 
 

@@ -75,7 +75,7 @@ def run(options: Namespace) -> None:
             _outputs_figure(test.t, truth, fits, outputs),
             _energy_figure(fits),
         )
-        with staging(folder, (*_FIGURES, *_LOGS)) as scratch:
+        with staging(folder) as scratch:
             for name, figure in zip(_FIGURES, figures, strict=True):
                 save_figure(figure, scratch / name)
             for name, seconds, seed in zip(_LOGS, (60, 30), (2, 3), strict=True):

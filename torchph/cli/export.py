@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
         texts = c_files(model, options.name)
     else:
         texts = {names[0]: _DOCUMENT % equations(model).latex()}
-    with staging(options.out, names) as scratch:
+    with staging(options.out) as scratch:
         for name, text in texts.items():
             (scratch / name).write_text(text, encoding="ascii")
     say(f"Wrote {' and '.join(str(options.out / name) for name in names)}")

@@ -1,8 +1,11 @@
 """`torchph identify`: logs become a model and a report."""
 
+import os
+import shutil
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from textwrap import indent
 
@@ -17,13 +20,11 @@ from torchph.identification import identify
 from torchph.model import PortHamiltonian, save
 from torchph.model.findings import Repair
 from torchph.report.equations import printed_equations
-from torchph.report.page import REPORT_FILES, write_report
+from torchph.report.page import REPORT_FILES, report_files, write_report
 from torchph.report.scores import Comparison, compare, score_rows
 from torchph.simulation.threads import one_thread
 
 MODEL_FILE = "model.safetensors"
-_SPARE_FILE = "model-without-report.safetensors"
-_FILES = (MODEL_FILE, _SPARE_FILE, *REPORT_FILES)
 
 # A file as the user named it, "train" or "test", and what it holds.
 _File = tuple[str, str, Samples | Trajectory]
@@ -32,7 +33,8 @@ _File = tuple[str, str, Samples | Trajectory]
 @one_thread()
 def run(options: Namespace) -> None:
     roles = [(path, "train") for path in options.logs] + [(options.test, "test")] * (options.test is not None)
-    require_writable([options.out / name for name in _FILES], [split_sheet(path)[0] for path, _ in roles])
+    written = [MODEL_FILE, *report_files(len(options.logs), tested=options.test is not None)]
+    require_writable([options.out / name for name in written], [split_sheet(path)[0] for path, _ in roles])
     units: dict[str, str] = {}
     with plain_warnings() as doubts, progress_bar() as progress:
         progress("reading", 0)
@@ -139,26 +141,57 @@ def _write(
 ) -> tuple[list[Comparison], list[str]]:
     """Write the model and its report, and return the scores and the verdict."""
     folder: Path = options.out
-    with staging(folder, _FILES) as scratch:
-        save(model, scratch / MODEL_FILE)
-        try:
-            comparisons = []
-            for i, (path, role, data) in enumerate(files):
-                progress(f"scoring {Path(path).name}", i / len(files))
-                repairs = _repairs(model, files, i)
-                comparisons.append(
-                    compare(model, data, source=path, role=role, warmup=options.warmup, repairs=repairs)
-                )
+    # The fit was the long part, so its model is put in plain sight first, in case the process is killed.
+    spare = _spare_file(folder)
+    save(model, spare)
+    try:
+        labels, comparisons = _labels([path for path, _, _ in files]), []
+        for i, (path, role, data) in enumerate(files):
+            progress(f"scoring {labels[path]}", i / len(files))
+            repairs = _repairs(model, files, i)
+            comparisons.append(
+                compare(model, data, source=labels[path], role=role, warmup=options.warmup, repairs=repairs)
+            )
+        doubts = [_relabelled(doubt, labels) for doubt in doubts]
+        with staging(folder, REPORT_FILES) as scratch:
             verdict = write_report(
                 scratch, model, comparisons, units=units, warnings=doubts, progress=progress
             )
-        except BaseException:
-            # The fit was the long part. An earlier model stays, since the earlier report describes it.
-            kept = folder / (_SPARE_FILE if (folder / MODEL_FILE).exists() else MODEL_FILE)
-            (scratch / MODEL_FILE).replace(kept)
-            say(f"The report was not finished, but the new model is in {kept}.", error=True)
-            raise
+            shutil.copyfile(spare, scratch / MODEL_FILE)
+    except BaseException:
+        say(f"The report was not finished, but the new model is in {spare}.", error=True)
+        # An earlier model stays, since the earlier report describes it.
+        if not os.path.lexists(folder / MODEL_FILE):
+            with staging(folder) as scratch:
+                shutil.copyfile(spare, scratch / MODEL_FILE)
+        raise
+    spare.unlink()
     return comparisons, verdict
+
+
+def _spare_file(folder: Path) -> Path:
+    """Return a name that is free, and that no command will ever replace or remove."""
+    names = (f"model-without-report{f'-{k}' * (k > 1)}.safetensors" for k in count(1))
+    return next(folder / name for name in names if not os.path.lexists(folder / name))
+
+
+def _labels(paths: list[str]) -> dict[str, str]:
+    """Return what the report calls each file. It may be mailed, so it shows no folder outside this one."""
+    labels: dict[str, str] = {}
+    for path in dict.fromkeys(paths):
+        file, sheet = split_sheet(path)
+        name = file.name + (f"#{sheet}" if sheet else "") if file.anchor or ".." in file.parts else path
+        numbered = (name + f" ({k})" * (k > 1) for k in count(1))
+        labels[path] = next(label for label in numbered if label not in labels.values())
+    return labels
+
+
+def _relabelled(text: str, labels: dict[str, str]) -> str:
+    for path in sorted(labels, key=len, reverse=True):
+        if labels[path] != path:
+            file = split_sheet(path)[0]
+            text = text.replace(path, labels[path]).replace(str(file), file.name)
+    return text
 
 
 def _repairs(model: PortHamiltonian, files: list[_File], number: int) -> list[Repair]:

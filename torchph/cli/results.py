@@ -1,7 +1,13 @@
-"""Writing results so that neither an input nor an earlier result is ever damaged."""
+"""Writing results so that no input, no earlier result and no file of the user's is ever damaged.
+
+Each folder of results has a ledger with the checksum and the name of every file that a command wrote there.
+A file is replaced or removed only while it matches a line of the ledger, so one that was edited is safe too.
+"""
 
 import csv
+import hashlib
 import os
+import shutil
 import signal
 import tempfile
 import threading
@@ -9,9 +15,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+LEDGER = ".torchph-written"
+
 
 def require_writable(targets: Iterable[Path], inputs: Sequence[Path] = ()) -> None:
-    """Raise now, before any long work, if a file could not be written or is one of the inputs."""
+    """Raise now, before any long work, if a file could not be written, is an input, or is the user's own."""
+    foreign = []
     for target in targets:
         if target.exists() and not target.is_file():
             raise ValueError(f"{target} exists and is not a plain file. Give --out another path.")
@@ -26,20 +35,51 @@ def require_writable(targets: Iterable[Path], inputs: Sequence[Path] = ()) -> No
             raise ValueError(
                 f"Cannot write in {folder}: {error.strerror}. Give --out another path."
             ) from None
+        # An empty file, as mktemp makes, has nothing to lose.
+        if target.is_symlink() or (target.exists() and target.stat().st_size and not is_ours(target)):
+            foreign.append(str(target))
+    if foreign:
+        them = "them" if len(foreign) > 1 else "it"
+        raise ValueError(
+            f"{', '.join(foreign)} would be overwritten, but torchph has no record of writing {them} in that "
+            f"form. Move or delete {them}, or give --out another path."
+        )
+
+
+def is_ours(file: Path) -> bool:
+    """Return whether a command wrote this file, and nobody has changed it since."""
+    ledger = file.with_name(LEDGER)
+    plain = file.is_file() and not file.is_symlink()
+    return plain and ledger.is_file() and _entry(file) in ledger.read_bytes()
 
 
 @contextmanager
-def staging(folder: Path, names: Iterable[str]) -> Iterator[Path]:
-    """Yield a scratch folder. If the block succeeds, its files take the place of all `names` in `folder`."""
+def staging(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder. If the block succeeds, all its files move into `folder`, or else none does.
+
+    Earlier results with the names in `outdated` are then removed, unless they were just replaced.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as scratch:
         yield Path(scratch)
+        moves = {file: folder / file.name for file in Path(scratch).iterdir()}
+        require_writable(moves.values())
+        stale = [old for name in outdated if (old := folder / name) not in moves.values() and is_ours(old)]
         with _uninterrupted():
-            for name in names:
-                if (written := Path(scratch, name)).exists():
-                    written.replace(folder / name)
-                else:
-                    (folder / name).unlink(missing_ok=True)
+            # Appending keeps the old lines true if a move fails, and lets commands share a folder.
+            with (folder / LEDGER).open("ab") as ledger:
+                ledger.write(b"".join(map(_entry, moves)))
+            for file, target in moves.items():
+                if target.exists():
+                    shutil.copymode(target, file)
+                file.replace(target)
+            for old in stale:
+                old.unlink()
+
+
+def _entry(file: Path) -> bytes:
+    with file.open("rb") as stream:
+        return os.fsencode(f"{hashlib.file_digest(stream, 'sha256').hexdigest()}  {file.name}\n")
 
 
 def write_csv(path: Path, columns: dict[str, Sequence[object]]) -> None:

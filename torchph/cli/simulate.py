@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy import ndarray
 
 from torchph.cli.console import progress_bar, say, warn
-from torchph.cli.results import require_writable, write_csv
-from torchph.data.files import replacing
+from torchph.cli.results import require_writable, staging, write_csv
+from torchph.data.angles import principal
 from torchph.data.headers import MissingColumn
 from torchph.data.missing import with_inputs_filled
 from torchph.data.names import Names, complete_names
@@ -16,8 +17,9 @@ from torchph.data.reading import read_table, split_sheet, table_signals, table_t
 from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian, load
+from torchph.model.typical import typical
 from torchph.report.runs import excursion, first_state, free_run, holes
-from torchph.report.scores import WARMUP_ROWS
+from torchph.report.scores import signal_labels, signal_table, usual_warmup
 from torchph.simulation.threads import one_thread
 
 _NOT_CSV = (".xlsx", ".xls", ".mat", ".npz", ".npy", ".safetensors")
@@ -34,8 +36,9 @@ def run(options: Namespace) -> None:
     with progress_bar() as progress:
         progress("reading", 0)
         table = _read(model, names, options)
-        rows = max(options.warmup or 0, 1)
-        log = _log(model, names, table, options.dt, rows)
+        usual = usual_warmup(model, len(table)) if model.n_hidden else 1
+        rows = max(usual if options.warmup is None else options.warmup, 1)
+        log = _log(model, names, table, options, rows)
         for note in holes(log):
             warn(f"{table.source}: {note}", "missing_cells")
         log = with_inputs_filled(log, model.hold)
@@ -50,14 +53,14 @@ def run(options: Namespace) -> None:
         times = (
             table.written_times(names.time) if options.dt is None else [f"{t:.15g}" for t in log.t.tolist()]
         )
-        with replacing(options.out) as scratch:
-            write_csv(scratch, {names.time: times} | _columns(names, result))
-        scores = list(_scores(table, result, rows))
+        with staging(options.out.parent) as scratch:
+            write_csv(scratch / options.out.name, {names.time: times} | _columns(names, result))
+        scores = list(_scores(model, log, result, rows))
     say("\n".join([f"Wrote {len(log)} rows to {options.out}", *scores]))
 
 
 def _columns(names: Names, run: Trajectory) -> dict[str, Sequence[object]]:
-    """Return the run's signals by name. A sensor keeps its name, even if another signal shares it."""
+    """Return the run's signals by name. Where two share one, a sensor keeps it, and else the first."""
     groups = {
         "input": (names.inputs, run.u),
         "state": (names.states, run.x),
@@ -66,25 +69,20 @@ def _columns(names: Names, run: Trajectory) -> dict[str, Sequence[object]]:
     }
     columns: dict[str, Sequence[object]] = {}
     for kind, (group, signal) in groups.items():
-        for i, name in enumerate(group):
-            label = f"{name} ({kind})" if kind != "sensor" and name in names.sensors else name
-            if signal is not None and label != names.time:
-                columns.setdefault(label, signal[:, i].tolist())
+        taken = {names.time, *columns, *(() if kind == "sensor" else names.sensors)}
+        for i, name in enumerate(group if signal is not None else ()):
+            columns[f"{name} ({kind})" if name in taken else name] = signal[:, i].tolist()
     return columns
 
 
-def _scores(table: Table, run: Trajectory, warmup: int) -> Iterator[str]:
-    """Say how far the run is from each sensor that the log has readings of after the warm-up."""
-    for i, name in enumerate(run.names.sensors):
-        if run.z is None or name not in table.columns:
-            continue
-        try:
-            misses = (run.z[:, i].numpy() - table.numbers(name))[warmup:]
-        except ValueError:
-            # The run does not need these cells, so they may hold anything.
-            continue
-        if len(misses := misses[np.isfinite(misses)]):
-            yield f"RMS error of {name}: {np.sqrt(np.mean(misses**2)):.4g}, over {len(misses)} rows"
+def _scores(model: PortHamiltonian, log: Trajectory, run: Trajectory, warmup: int) -> Iterator[str]:
+    """Say how far the run is from each signal that the log has readings of after the warm-up."""
+    misses = signal_table(log, log) - signal_table(run, log)
+    angles = np.flatnonzero(typical(model).periodic[: log.n_states])
+    misses[:, angles] = principal(misses[:, angles])
+    for name, miss in zip(signal_labels(log), misses[warmup:].T, strict=True):
+        if len(miss := miss[miss.isfinite()]):
+            yield f"RMS error of {name}: {miss.square().mean().sqrt():.4g}, over {len(miss)} rows"
 
 
 def _measured_outputs(model: PortHamiltonian) -> Sequence[str]:
@@ -119,28 +117,25 @@ def _read(model: PortHamiltonian, names: Names, options: Namespace) -> Table:
         raise ValueError(f"{error}{hint}") from None
 
 
-def _log(model: PortHamiltonian, names: Names, table: Table, dt: float | None, rows: int) -> Trajectory:
-    """Return the log, with measurements in its first `rows` rows only."""
+def _log(model: PortHamiltonian, names: Names, table: Table, options: Namespace, rows: int) -> Trajectory:
+    """Return the log, and make sure that its first `rows` rows have the readings to start a run from."""
     if rows > len(table):
         raise ValueError(f"--warmup is {rows}, but {table.source} has only {len(table)} rows.")
-    states = names.states[: model.n_states - model.n_hidden]
+    states, sensors = names.states[: model.n_states - model.n_hidden], names.sensors
     outputs = [name for name in _measured_outputs(model) if name in table.columns]
-    if len(outputs) < model.n_inputs or (rows == 1 and not model.n_hidden):
-        outputs = []
-    sensors = names.sensors if model.n_hidden or rows > 1 else ()
-    measured = np.full((len(table), len(states) + len(outputs) + len(sensors)), np.nan)
-    for i, name in enumerate([*states, *outputs, *sensors]):
-        if name in table.columns:
-            measured[:rows, i] = table.numbers(name, rows)
-        needed = i < len(states) or not (states or sensors)
-        if needed and np.isnan(measured[:, i]).all():
-            raise _no_start(table, name)
-    if np.isnan(measured).all():
-        raise _no_start(table, sensors[0])
-    if model.n_hidden and rows == 1:
+    outputs = outputs if len(outputs) == model.n_inputs else []
+    signals = [*states, *outputs, *sensors]
+    measured = np.stack([_readings(table, name, options.warmup or 1) for name in signals], 1)
+    unread = np.isnan(measured[:rows]).all(0)
+    if unread[: len(states)].any() or unread.all():
+        raise ValueError(
+            f"{table.where(0, signals[unread.argmax()])} has no value to start the run from. Fill it in, or "
+            "give a --warmup that reaches one."
+        )
+    if np.isfinite(measured[:rows]).any(1).sum() == 1 and model.n_hidden:
         warn(
-            "One row does not fix the model's hidden states. "
-            f"Give --warmup {WARMUP_ROWS} for a better start.",
+            "One row does not fix the model's hidden states. Give readings in more of the first rows, and a "
+            "--warmup that reaches them.",
             "short_warm_up",
         )
     u = np.zeros((len(table), model.n_inputs))
@@ -150,12 +145,15 @@ def _log(model: PortHamiltonian, names: Names, table: Table, dt: float | None, r
         else:
             warn(f"{table.source} has no column {name!r}, so that input is zero.", "missing_column")
     x, y, z = np.split(measured, [len(states), len(states) + len(outputs)], axis=1)
-    t = table_times(table, names.time, dt)
+    t = table_times(table, names.time, options.dt)
     return Trajectory(t=t, x=x, u=u, y=y if outputs else None, z=z, names=replace(names, states=states))
 
 
-def _no_start(table: Table, name: str) -> ValueError:
-    return ValueError(
-        f"{table.where(0, name)} has no value to start the run from. Fill it in, or give a --warmup "
-        "that reaches one."
-    )
+def _readings(table: Table, name: str, needed: int) -> ndarray:
+    """Return a column. If it has text below its first `needed` rows, which is allowed, return only those."""
+    if name not in table.columns:
+        return np.full(len(table), np.nan)
+    try:
+        return table.numbers(name)
+    except ValueError:
+        return np.r_[table.numbers(name, needed), np.full(len(table) - needed, np.nan)]

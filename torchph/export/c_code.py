@@ -114,7 +114,8 @@ def _header(model: PortHamiltonian) -> str:
 
 
 def _source(model: Lowered, points: Typical) -> Iterator[str]:
-    yield '/* Exported by torchph. model.h says how to use it. */\n#include "model.h"\n\n#include <math.h>\n'
+    yield '/* Exported by torchph. model.h says how to use it. */\n#include "model.h"\n'
+    yield "#include <math.h>\n#include <stdint.h>\n"
     x, both = {"x": model.x}, {"x": model.x, "u": model.u}
     yield from _function("model_dx", both, {"dx": model.dx})
     yield from _function("model_reading", both, {"z": model.z})

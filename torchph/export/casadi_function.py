@@ -12,8 +12,8 @@ def to_casadi(model: PortHamiltonian) -> Any:
     """Return a `casadi.Function` from x and u to dx, y and z, which equals the model everywhere.
 
     It is made of SX operations, so CasADi can differentiate it. As in `model(x, u)`, u is the command as it
-    arrives, after `model.delay`, and y is without `model.output_offset`. z is empty if there are no sensors.
-    It needs the package casadi.
+    arrives, after `model.delay`, and y includes `model.output_offset`, as in a log. z is empty if there are
+    no sensors. It needs the package casadi.
 
     Raises:
         ValueError: A part is your own module or function. The message names it.
@@ -42,6 +42,6 @@ def to_casadi(model: PortHamiltonian) -> Any:
     known = dict(zip(nodes, [*x.elements(), *u.elements()], strict=True))
     outputs = [
         casadi.vertcat(casadi.SX(0, 1), *translate(symbols, rules, known))
-        for symbols in (source.dx, source.y, source.z)
+        for symbols in (source.dx, source.y + source.output_offset, source.z)
     ]
     return casadi.Function("model", [x, u], outputs, ["x", "u"], ["dx", "y", "z"])

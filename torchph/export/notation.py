@@ -1,16 +1,16 @@
 """How the printed equations are spelled: in plain text, or in LaTeX."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
+from functools import cache
 
-_GREEK = re.compile(
-    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho"
-    "|[sS]igma|tau|[pP]hi|chi|[pP]si|[oO]mega"
-)
 _ESCAPES = {
     **{character: "\\" + character for character in "_%&#${} "},
     **{"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "'": r"\prime ", "<": "{<}", "-": "{-}"},
+    **{"°": r"{}^{\circ}", "·": r"\cdot "},
 }
+_ACCENTS = {"\u0300": "grave", "\u0301": "acute", "\u0302": "hat", "\u0307": "dot", "\u0308": "ddot"}
 
 
 class Text:
@@ -75,15 +75,21 @@ class Latex(Text):
     times, width, structure = r"\,", 55, r"(J - R)\,\nabla H + G\,{}"
 
     def name(self, name: str) -> str:
-        plain = name.encode("ascii", "backslashreplace").decode()
-        if (parts := re.fullmatch(r"([A-Za-z]+)(\d*)", plain)) is None:
-            escaped = "".join(_ESCAPES.get(each, each) if each.isprintable() else "?" for each in plain)
-            return rf"\mathrm{{{escaped}}}"
-        word, index = parts.groups()
-        word = (
-            word if len(word) == 1 else rf"{{\{word}}}" if _GREEK.fullmatch(word) else rf"\mathrm{{{word}}}"
-        )
-        return f"{word}_{{{index}}}" if index else word
+        # This parts letters from their accents, and turns the signs for micro and ohm into Greek letters.
+        plain = unicodedata.normalize("NFKD", name)
+        stem, index = re.split(r"(?=[0-9]*\Z)", plain, maxsplit=1)
+        if stem in _greek() or re.fullmatch("[A-Za-z]", stem):
+            return _greek().get(stem, stem) + (f"_{{{index}}}" if index else "")
+        if stem.isascii() and stem.isalpha() and index:
+            return rf"\mathrm{{{stem}}}_{{{index}}}"
+        letters: list[str] = []
+        for each in plain:
+            if each in _ACCENTS and letters:
+                letters[-1] = rf"\{_ACCENTS[each]}{{{letters[-1]}}}"
+            else:
+                code = each if each.isascii() and each.isprintable() else f"[U{{+}}{ord(each):04X}]"
+                letters.append(_greek().get(each) or _ESCAPES.get(each, code))
+        return rf"\mathrm{{{''.join(letters)}}}"
 
     def number(self, value: float, digits: int) -> str:
         return re.sub(r"e(-?\d+)", r"{\\times}10^{\1}", super().number(value, digits))
@@ -127,3 +133,12 @@ class Latex(Text):
 
     def length(self, formula: str) -> int:
         return len(re.sub(r"\\[a-z]+|\\,|[{}^_ ]", "", formula))
+
+
+@cache
+def _greek() -> dict[str, str]:
+    """Return the LaTeX for each Greek letter, under the letter itself and under its name."""
+    from sympy.printing.latex import translate
+    from sympy.printing.pretty.pretty_symbology import greek_unicode
+
+    return {key: f"{{{translate(name)}}}" for name, letter in greek_unicode.items() for key in (name, letter)}

@@ -8,6 +8,13 @@
 /* An array cannot be empty, so those for the inputs have ROOM entries. */
 enum { N = MODEL_N_STATES, M = MODEL_N_INPUTS, ROOM = M + 1, STAGES = 6 };
 
+/* This reads the exponent's bits, because under -ffast-math a compiler takes isfinite to be always true. */
+static int is_finite(double value)
+{
+    const volatile union { double value; uint64_t bits; } number = {value};
+    return (number.bits >> 52 & 0x7ff) != 0x7ff;
+}
+
 /* RODAS, the L-stable Rosenbrock method of order 4 by Hairer and Wanner. Its last stage is its error. */
 static const double diagonal = 0.25;
 static const double node[STAGES] = {0.0, 0.386, 0.21, 0.63, 1.0, 1.0};
@@ -92,14 +99,15 @@ static double attempt(const double *x, const double *u, const double *rate, doub
     }
     for (int i = 0; i < N; i++) {
         end[i] += k[STAGES - 1][i];
-        if (!isfinite(end[i])) return HUGE_VAL;
+        if (!is_finite(end[i])) return 1e30;
         largest = fmax(largest, fabs(end[i]));
     }
     for (int i = 0; i < N; i++) {
         /* A state of unknown spread that starts from rest has no size of its own yet. */
         const double least = spread[i] > 0 ? spread[i] : 1e-6 * largest;
         const double size = fmax(least, fmax(fabs(x[i] - centre[i]), fabs(end[i] - centre[i])));
-        worst = fmax(worst, fabs(k[STAGES - 1][i]) / (MODEL_TOLERANCE * size + 1e-14 * fabs(x[i]) + 1e-300));
+        const double error = fabs(k[STAGES - 1][i]) / (MODEL_TOLERANCE * size + 1e-14 * fabs(x[i]) + 1e-300);
+        worst = is_finite(error) ? fmax(worst, error) : 1e30;
     }
     return worst;
 }
@@ -107,13 +115,13 @@ static double attempt(const double *x, const double *u, const double *rate, doub
 int model_ramp(const double *x, const double *u, const double *u_end, double dt, double *next)
 {
     double now[N], end[N], rate[ROOM] = {0.0}, t = 0.0, h = dt;
-    if (!(dt >= 0 && isfinite(dt))) return 1;
+    if (!is_finite(dt) || dt < 0) return 1;
     for (int i = 0; i < N; i++) {
-        if (!isfinite(x[i])) return 1;
+        if (!is_finite(x[i])) return 1;
         now[i] = x[i];
     }
     for (int j = 0; j < M; j++) {
-        if (!isfinite(u_end[j] - u[j])) return 1;
+        if (!is_finite(u[j]) || !is_finite(u_end[j])) return 1;
         if (dt > 0) rate[j] = (u_end[j] - u[j]) / dt;
     }
     for (long tries = 0; t < dt; tries++) {

@@ -59,6 +59,12 @@ _RESIDUAL_LOGS = 3
 _POINTS = 2000
 
 
+def report_files(logs: int, *, tested: bool) -> list[str]:
+    """Return the files that a report on so many training files may write."""
+    unused = [*_TRAINING_FIGURES[logs:], *["test.png"] * (not tested)]
+    return [name for name in REPORT_FILES if name not in unused]
+
+
 def run_warnings(comparisons: Sequence[Comparison]) -> list[str]:
     return [f"{each.source}: {note}" for each in comparisons for note in (each.failure, *each.notes) if note]
 

@@ -123,8 +123,7 @@ def compare(
     in `repairs` count as missing, and so does the whole of a sample that holds one.
     """
     data, repaired = _without(data, repairs)
-    states = [f"d{name}/dt" for name in data.names.states] if isinstance(data, Samples) else data.names.states
-    outputs, sensors = () if data.y is None else data.names.outputs, data.names.sensors
+    sensors = data.names.sensors
     if sensors and len(sensors) != model.n_sensors:
         raise ValueError(f"{source} has {len(sensors)} sensors, but the model has {model.n_sensors}.")
     measured = _beside(data.dx, data.y) if isinstance(data, Samples) else _beside(data.x, data.y, data.z)
@@ -132,11 +131,7 @@ def compare(
         source=source,
         role=role,
         data=data,
-        signals=[
-            *states,
-            *(f"{name} (output)" if name in (*states, *sensors) else name for name in outputs),
-            *sensors,
-        ],
+        signals=signal_labels(data),
         measured=measured,
         predicted=torch.full_like(measured, torch.nan),
         scored=measured.new_ones(len(data), dtype=torch.bool),
@@ -159,6 +154,22 @@ def compare(
     return comparison
 
 
+def usual_warmup(model: PortHamiltonian, rows: int) -> int:
+    """Return how many of a log's rows set a first state that cannot simply be read."""
+    return min(max(WARMUP_ROWS, _ROWS_A_STATE * model.n_hidden), rows // 2)
+
+
+def signal_labels(data: Samples | Trajectory) -> list[str]:
+    """Return a name for each measured signal. A column that is a state and an output gets two."""
+    states = [f"d{name}/dt" for name in data.names.states] if isinstance(data, Samples) else data.names.states
+    outputs, sensors = () if data.y is None else data.names.outputs, data.names.sensors
+    return [
+        *states,
+        *(f"{name} (output)" if name in (*states, *sensors) else name for name in outputs),
+        *sensors,
+    ]
+
+
 def add_band(model: PortHamiltonian, comparison: Comparison) -> None:
     """Give a log's comparison its band, if the model knows its errors."""
     log, band = comparison.data, torch.full_like(comparison.predicted, torch.nan)
@@ -173,7 +184,7 @@ def add_band(model: PortHamiltonian, comparison: Comparison) -> None:
                 _, high = simulation_band(model, run, level=BAND_LEVEL)
         except SimulationError:
             return
-        band[torch.searchsorted(log.t, run.t)] = _readings(high, log) - _readings(run, log)
+        band[torch.searchsorted(log.t, run.t)] = signal_table(high, log) - signal_table(run, log)
     comparison.band = band
 
 
@@ -205,7 +216,7 @@ def _without(data: Samples | Trajectory, repairs: Sequence[Repair]) -> tuple[Sam
     return data, torch.cat(marks, 1)
 
 
-def _readings(run: Trajectory, log: Trajectory) -> Tensor:
+def signal_table(run: Trajectory, log: Trajectory) -> Tensor:
     """Return the signals of a run that the log measures, shaped (rows, signals)."""
     return _beside(
         run.x[:, : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z
@@ -235,11 +246,10 @@ def _run_over(model: PortHamiltonian, log: Trajectory, warmup: int | None, compa
         if not usable.any():
             continue
         start += int(usable.nonzero()[0])
-        usual = max(WARMUP_ROWS, _ROWS_A_STATE * model.n_hidden)
-        rows = 0 if direct else min(usual, (stop - start) // 2) if warmup is None else warmup
+        rows = 0 if direct else usual_warmup(model, stop - start) if warmup is None else warmup
         stretch = whole[start:stop]
         run = free_run(model, first_state(model, stretch[: max(rows, 1)]), stretch)
-        comparison.predicted[start:stop] = _readings(run, log)
+        comparison.predicted[start:stop] = signal_table(run, log)
         comparison.scored[start + rows : stop] = True
         comparison.runs.append(run)
         if left := excursion(run):
