@@ -56,3 +56,13 @@ def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path):
         scratch.write_text("half")
         raise OSError("The disk is full.")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_replaced_file_keeps_its_mode_whatever_its_writer_does(tmp_path):
+    (plain := tmp_path / "plain").touch()
+    for mode in (None, 0o600, 0o664):
+        if mode:
+            (tmp_path / "model").chmod(mode)
+        with replacing(tmp_path / "model") as scratch:
+            scratch.chmod(0o700)
+        assert (tmp_path / "model").stat().st_mode & 0o777 == (mode or plain.stat().st_mode & 0o777)

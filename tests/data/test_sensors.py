@@ -29,10 +29,9 @@ def test_a_batch_splits_into_its_runs():
 
 
 def test_logs_must_share_their_sensors():
-    table = pd.DataFrame({"a": T, "b": T})
+    table = pd.DataFrame({"a": T, "b": -T})
     first, swapped = (ph.Trajectory(t=T, z=table[columns]) for columns in (["a", "b"], ["b", "a"]))
-    with pytest.raises(ValueError, match="sensors in another order"):
-        as_logs([first, swapped])
+    assert as_logs([first, swapped])[1].z.equal(first.z)
     with pytest.raises(ValueError, match="1 sensors"):
         as_logs([first, ph.Trajectory(t=T, z=T)])
 

@@ -27,6 +27,8 @@ def as_tensor(value: Array, name: str) -> Tensor:
             return torch.from_numpy(value)
     try:
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        if array.dtype == object and hasattr(value, "isna"):
+            array = np.where(value.isna(), np.nan, array)
         if array.dtype.kind in "cmM":
             raise TypeError(f"got {array.dtype}")
         return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
@@ -99,3 +101,31 @@ def checked_delay(given: Array, n_inputs: int) -> Tensor:
     if delay.any() and not n_inputs:
         raise ValueError("The model has no inputs, so it cannot have a delay.")
     return delay.expand(n_inputs).clone()
+
+
+def is_clock(t: Array) -> bool:
+    """Tell whether t holds dates or durations, rather than numbers."""
+    return getattr(getattr(t, "dtype", None), "kind", None) in ("m", "M")
+
+
+def as_times(t: Array) -> Tensor:
+    """Return strictly increasing times (T,). Date stamps and durations become seconds from the first."""
+    if is_clock(t):
+        stamps = np.asarray(getattr(t, "values", t))
+        t = (stamps - stamps[:1]) / np.timedelta64(1, "s")
+    times = as_tensor(t, "t")
+    if times.ndim == 2 and times.shape[1] == 1:
+        times = times[:, 0]
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"t has shape {tuple(times.shape)}, but must be one column of times.")
+    # One pass clears all times that are in order, since a NaN compares as false.
+    if len(times) > 1 and all(0 < float(step) < math.inf for step in times.detach().diff().aminmax()):
+        return times
+    require_finite(times[:, None], "t")
+    if (stalled := times.diff() <= 0).any():
+        row = int(stalled.nonzero()[0]) + 1
+        raise ValueError(
+            f"t must increase, but goes from {times[row - 1].item()!r} to {times[row].item()!r} in row "
+            f"{row} (counting from 0). Sort the rows, or give separate runs as a list of logs."
+        )
+    return times

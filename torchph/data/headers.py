@@ -2,18 +2,17 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from torchph.data.cells import is_missing, looks_like_value
+from torchph.data.units import folded, same_signal, split_unit
 
 # A row's number in its file, counting from 1, and its cells.
 Row = tuple[int, list[str]]
 
 HEAD_ROWS = 1000
 COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
-_UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]| / ?(.*))\Z", re.DOTALL)
 
 
 class MissingColumn(ValueError):
@@ -54,13 +53,11 @@ def numbered_labels(count: int) -> list[str]:
 
 
 def matches(name: str, labels: Sequence[str]) -> list[int]:
-    """Return the columns called `name`: exactly, or else but for a unit, or else but for case and spacing."""
-    for spell in (str.strip, _without_unit, _folded, lambda label: _folded(_without_unit(label))):
-        wanted = name.strip() if spell in (str.strip, _without_unit) else _folded(name)
-        if found := [i for i, label in enumerate(labels) if wanted and spell(label) == wanted]:
-            return found
-    # The field of a MATLAB struct or a NumPy record also answers to its last name.
-    return [i for i, label in enumerate(labels) if _folded(label).endswith("." + _folded(name))]
+    """Return the columns called `name`. The field of a struct also answers to its last name."""
+    ending = "." + folded(name)
+    return same_signal(name, labels) or [
+        i for i, label in enumerate(labels) if folded(label).endswith(ending)
+    ]
 
 
 def pick_columns(
@@ -141,7 +138,7 @@ def _header(
     matched = len(hits) if width == 1 or any(len(row) > 1 for row in body) else 0
     between = next((row for row in cells[below:start] if filled_width(row) and not is_comment(row)), [])
     units = [
-        _unit(label) or (between[i].strip(" ()[]") if i < len(between) else "")
+        split_unit(label)[1] or (between[i].strip(" ()[]") if i < len(between) else "")
         for i, label in enumerate(labels)
     ]
     return Header(labels[:width], units, start, matched, (matched, width > 1 and fit, fit, trust, width))
@@ -155,20 +152,6 @@ def _is_data(row: list[str], columns: Sequence[int]) -> bool:
     if cells and not looks_like_value(cells[0]):
         cells = [cell for cell in cells if not re.fullmatch(r"1(/\D.*)?", cell)]
     return any(map(looks_like_value, cells))
-
-
-def _unit(label: str) -> str:
-    found = _UNIT.search(label.strip())
-    return "".join(found.groups("")).strip() if found else ""
-
-
-def _without_unit(label: str) -> str:
-    return _UNIT.sub("", label.strip())
-
-
-def _folded(label: str) -> str:
-    plain = unicodedata.normalize("NFKC", label).casefold()
-    return re.sub(r"[\s_\-\u200b\ufeff]+", " ", plain).strip(" '\"*:")
 
 
 def _no_such_column(source: str, name: str, labels: Sequence[str]) -> str:

@@ -1,22 +1,35 @@
-"""The names of a system's signals."""
+"""The names and units of a system's signals."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from torchph.data.arrays import Array
+from torchph.data.arrays import Array, is_clock
+from torchph.data.units import split_unit
 
 _LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Names:
-    """Column names. A group left empty is numbered: x1, x2, ..., u1, ..., y1, ..., z1, ..."""
+    """Column names. A group left empty is numbered: x1, x2, ..., u1, ..., y1, ..., z1, ...
+
+    Data meets a model, or another log, by these names, and is converted where both state a unit. Two
+    `Names` are equal if they name the same columns, whatever their `units` and `dt`.
+
+    Attributes:
+        units: The unit of any column, by its name. A name such as "level (cm)" needs no entry.
+        dt: The time between rows, for logs that have no column of times.
+    """
 
     time: str = "t"
     states: Sequence[str] = ()
     inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()
     sensors: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict, compare=False)
+    dt: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for group in _LETTERS:
@@ -25,10 +38,34 @@ class Names:
             if len(set(names)) < len(names):
                 raise ValueError(f"The {group} need different names, but are called {', '.join(names)}.")
             object.__setattr__(self, group, names)
+        if not isinstance(self.units, Mapping) or not all(isinstance(u, str) for u in self.units.values()):
+            raise ValueError(f"units must map names to text, as in {{'level': 'cm'}}, not {self.units!r}.")
+        if self.dt is not None and not 0 < self.dt < math.inf:
+            raise ValueError(f"dt must be a positive number, not {self.dt}.")
+        object.__setattr__(self, "units", {str(name): unit for name, unit in self.units.items() if unit})
+        object.__setattr__(self, "dt", self.dt and float(self.dt))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A model that torchph 0.2.0 pickled has no units.
+        vars(self).update({"units": {}} | state)
+
+    def unit(self, name: str) -> str:
+        """Return a column's unit, or "" if none is known."""
+        own = split_unit(name)[1]
+        # The brackets of force[2] hold an index.
+        return self.units.get(name) or ("" if own.isdecimal() else own)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{group}={getattr(self, group)!r}" for group in ("time", *_LETTERS))
-        return f"Names({shown})"
+        more = "".join(f", {key}={value!r}" for key in ("units", "dt") if (value := getattr(self, key)))
+        return f"Names({shown}{more})"
+
+
+def is_numbered(names: Names, group: str) -> bool:
+    """Tell whether a group has only the names that stand in for none: x1, x2, ..., hidden1 or col1."""
+    pairs = enumerate(getattr(names, group), 1)
+    numbered = [re.fullmatch(rf"{_LETTERS[group]}{i}|(hidden|col)\d+", name) for i, name in pairs]
+    return bool(numbered) and all(numbered)
 
 
 def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors: int = 0) -> Names:
@@ -49,15 +86,20 @@ def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors:
     return replace(names, **groups)  # type: ignore[arg-type]
 
 
+def pandas_labels(value: Array) -> tuple[str, ...]:
+    """Return the names that a pandas table or column carries, if it is one and they are text."""
+    if not hasattr(value, "to_numpy"):
+        return ()
+    found = tuple(value.columns) if getattr(value, "ndim", 2) == 2 and hasattr(value, "columns") else ()
+    found = found or (getattr(value, "name", None),)
+    return found if all(isinstance(label, str) and label for label in found) else ()
+
+
 def pandas_names(*, x: Array, u: Array, y: Array, z: Array = None, t: Array = None) -> Names:
-    """Take the names that pandas tables and columns carry."""
+    states, inputs, outputs, sensors, times = map(pandas_labels, (x, u, y, z, t))
+    return Names(time=(*times, "t")[0], states=states, inputs=inputs, outputs=outputs, sensors=sensors)
 
-    def labels(value: Array) -> tuple[str, ...]:
-        if not hasattr(value, "to_numpy"):
-            return ()
-        found = tuple(getattr(value, "columns", [getattr(value, "name", None)]))
-        return found if all(isinstance(label, str) for label in found) else ()
 
-    return Names(
-        time=(*labels(t), "t")[0], states=labels(x), inputs=labels(u), outputs=labels(y), sensors=labels(z)
-    )
+def time_names(t: Array, names: Names) -> Names:
+    """Return the names with seconds as the unit of time, if t holds dates or durations."""
+    return replace(names, units={**names.units, names.time: "s"}) if is_clock(t) else names

@@ -1,7 +1,6 @@
 """Logs and samples from files."""
 
 import io
-import math
 import os
 import zipfile
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchph.data.delimited import read_delimited
+from torchph.data.matching import matched
 from torchph.data.names import Names
 from torchph.data.parsing import parsing
 from torchph.data.samples import Samples
@@ -79,7 +79,7 @@ def read_samples(
                 f"{table.where(row, groups[key][column])}: the value is missing (NaN), and samples must be "
                 "complete. Fill it in, or delete the row."
             )
-    return Samples(**arrays, names=names)
+    return Samples(**arrays, names=replace(names, units=table.units))
 
 
 def log_names(
@@ -94,9 +94,7 @@ def log_names(
     """Check the roles of a log's columns, before any file is opened."""
     if (time is None) == (dt is None):
         raise ValueError("Give either time, the column of times, or dt, the time between rows.")
-    if dt is not None and not 0 < dt < math.inf:
-        raise ValueError(f"dt must be a positive number, not {dt}.")
-    names = _checked(Names(states=states, inputs=inputs, outputs=outputs, sensors=sensors))
+    names = _checked(Names(states=states, inputs=inputs, outputs=outputs, sensors=sensors, dt=dt))
     signals = [*names.states, *names.inputs, *names.outputs, *names.sensors]
     if time in signals:
         raise ValueError(f"The column {time!r} is given both as the time and as a signal.")
@@ -145,11 +143,15 @@ def read_table(path: FilePath, names: Sequence[str], optional: Sequence[str] = (
 
 
 def table_log(table: Table, names: Names, dt: float | None) -> Trajectory:
-    """Read the log that a table holds."""
+    """Read the log that a table holds, in the units of `names`. Those that it lacks are the table's."""
+    # A column that was asked for as "t (s)" and found as "t (ms)" is converted.
+    asked = {name: names.unit(name) for name, unit in table.units.items() if names.unit(name) != unit}
     t = table_times(table, names.time, dt)
     groups = (names.states, names.inputs, names.outputs, names.sensors)
     x, u, y, z = (table_signals(table, group) for group in groups)
-    return Trajectory(t=t, x=x, u=u, y=y, z=z, names=names)
+    log = Trajectory(t=t, x=x, u=u, y=y, z=z, names=replace(names, units=table.units, dt=dt))
+    units = {**table.units, **{name: unit for name, unit in asked.items() if unit}, **names.units}
+    return matched(log, replace(log.names, units=units), what=table.source)
 
 
 def table_times(table: Table, time: str, dt: float | None) -> np.ndarray:

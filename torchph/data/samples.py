@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchph.data.arrays import Array, as_table, require_ports
+from torchph.data.matching import matched_to_first
 from torchph.data.names import Names, complete_names, pandas_names
 
 
@@ -80,7 +81,8 @@ class Samples:
 
 
 def joined(tables: Sequence[Samples]) -> Samples:
-    """Return the rows of several tables that have the same columns."""
+    """Return the rows of several tables, in the order and units of the first."""
+    tables = matched_to_first(tables, "table")
     first = vars(tables[0])
     signals = [name for name in ("x", "dx", "u", "y") if first[name] is not None]
     return Samples(

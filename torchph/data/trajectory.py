@@ -1,38 +1,15 @@
 """Signals over time: a measured log, or a simulated run."""
 
 import copy
-import math
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchph.data.arrays import Array, as_columns, as_tensor, require_finite, require_ports
-from torchph.data.names import Names, complete_names, pandas_names
-
-
-def as_times(t: Array) -> Tensor:
-    """Return strictly increasing times (T,). Date stamps and durations become seconds from the first."""
-    if getattr(getattr(t, "dtype", None), "kind", None) in ("m", "M"):
-        stamps = np.asarray(getattr(t, "values", t))
-        t = (stamps - stamps[:1]) / np.timedelta64(1, "s")
-    times = as_tensor(t, "t")
-    if times.ndim == 2 and times.shape[1] == 1:
-        times = times[:, 0]
-    if times.ndim != 1 or len(times) == 0:
-        raise ValueError(f"t has shape {tuple(times.shape)}, but must be one column of times.")
-    # One pass clears all times that are in order, since a NaN compares as false.
-    if len(times) > 1 and all(0 < float(step) < math.inf for step in times.detach().diff().aminmax()):
-        return times
-    require_finite(times[:, None], "t")
-    if (stalled := times.diff() <= 0).any():
-        row = int(stalled.nonzero()[0]) + 1
-        raise ValueError(
-            f"t must increase, but goes from {times[row - 1].item()!r} to {times[row].item()!r} in row "
-            f"{row} (counting from 0). Sort the rows, or give separate runs as a list of logs."
-        )
-    return times
+from torchph.data.arrays import Array, as_columns, as_times, require_finite, require_ports
+from torchph.data.matching import matched_to_first
+from torchph.data.names import Names, complete_names, pandas_names, time_names
 
 
 class Trajectory:
@@ -84,9 +61,8 @@ class Trajectory:
             self.u = torch.zeros_like(self.y)
         if self.n_inputs == 0:
             self.u = self.y = None
-        self.names = complete_names(
-            names or pandas_names(t=t, x=x, u=u, y=y, z=z), self.n_states, self.n_inputs, self.n_sensors
-        )
+        names = time_names(t, names or pandas_names(t=t, x=x, u=u, y=y, z=z))
+        self.names = complete_names(names, self.n_states, self.n_inputs, self.n_sensors)
         self.outside: Tensor | None = None
 
     @classmethod
@@ -144,11 +120,10 @@ class Trajectory:
 
 
 def as_logs(data: object) -> list[Trajectory]:
-    """Return the single runs in a log, a batched log or a list of logs, which must share their columns."""
+    """Return the single runs in a log, a batched log or a list of logs, in the first's order and units."""
     given: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not given:
         raise ValueError("The list of logs is empty.")
-    logs = []
     for i, log in enumerate(given):
         if not isinstance(log, Trajectory):
             raise TypeError(
@@ -156,10 +131,8 @@ def as_logs(data: object) -> list[Trajectory]:
             )
         if _layout(log) != _layout(given[0]):
             raise ValueError(f"Log {i} has {_layout(log)}, but log 0 has {_layout(given[0])}.")
-        for group in ("states", "sensors"):
-            own, first = getattr(log.names, group), getattr(given[0].names, group)
-            if own != first and set(own) == set(first):
-                raise ValueError(f"Log {i} has its {group} in another order than log 0: {own}.")
+    logs = []
+    for log in matched_to_first(given, "log"):
         for run in np.ndindex(*log.x.shape[:-2]):
             u, y, z = (None if signal is None else signal[run] for signal in (log.u, log.y, log.z))
             logs.append(Trajectory(t=log.t, x=log.x[run], u=u, y=y, z=z, names=log.names))
