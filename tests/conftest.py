@@ -2,7 +2,6 @@ import gc
 import os
 import signal
 
-import numpy as np
 import pytest
 
 # Test workers share the cores, and threaded BLAS calls on small matrices only fight over them.
@@ -29,4 +28,7 @@ def interruptible():
 
 @pytest.fixture
 def rng():
+    # NumPy reads the thread counts above when it is first imported.
+    import numpy as np
+
     return np.random.default_rng(0)
