@@ -49,7 +49,7 @@ def page() -> str:
     text = PLACE.sub(lambda found: table(*found.groups()), "\n\n".join(sections()))
     # Links are written as seen from benchmarks/.
     text = text.replace("](../docs/", "](")
-    return f"<!-- Written by docs/make_benchmarks.py from benchmarks/*.md and benchmarks/results. -->\n\n{text}\n"
+    return f"<!-- Written by docs/make_benchmarks.py. Edit benchmarks/*.md instead. -->\n\n{text}\n"
 
 
 if __name__ == "__main__":
