@@ -1,6 +1,7 @@
-"""What `identify` found out besides the parameters. The model carries it, and so does its file."""
+"""What a fit found out besides the parameters. The model carries it, and so does its file."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, NamedTuple
@@ -26,9 +27,32 @@ class Repair(NamedTuple):
     rows: Sequence[tuple[int, int]]
 
 
+class Constant(NamedTuple):
+    """A fitted constant and its standard deviation, which is infinite if the data does not fix it."""
+
+    value: float
+    std: float
+
+
+class Drift(NamedTuple):
+    """A disturbance that was not logged: a random first-order process with a mean of zero.
+
+    Attributes:
+        place: "port" if it adds to what a port receives, after any input map. "reading" if it adds to one.
+        signal: The name of that input, or the reading's key in `Summary.noise`.
+        std: Its standard deviation, in that signal's units.
+        time: The time over which it forgets its past, in the units of t.
+    """
+
+    place: str
+    signal: str
+    std: float
+    time: float
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Summary:
-    """What `identify` chose, in words. Print it.
+    """What `identify` or `fit` found, in words. Print it.
 
     Attributes:
         depends_on: For each of "H", "J", "R" and "G" that was learned, the states that it varies with.
@@ -47,6 +71,9 @@ class Summary:
         causes: The `DataWarning.cause` of each of `warnings`.
         repairs: The cells that were left out of the fit, each as (log, column, cause, rows). `rows` holds
             ranges (start, stop) as in a slice.
+        constants: The `value` and `std` of each fitted constant of your equations or your own modules.
+        drifts: The fit's disturbance model, which is often empty. Each is (place, signal, std, time).
+        white: If there are drifts, the standard deviation of each reading's own white noise.
     """
 
     depends_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -61,6 +88,9 @@ class Summary:
     causes: Sequence[str] = ()
     repairs: Sequence[Repair] = ()
     memory: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    constants: Mapping[str, Constant] = field(default_factory=dict)
+    drifts: Sequence[Drift] = ()
+    white: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Plain numbers in fixed containers, so that they go into a file and come back the same.
@@ -73,7 +103,10 @@ class Summary:
             Repair(int(log), column, cause, tuple((int(start), int(stop)) for start, stop in rows))
             for log, column, cause, rows in self.repairs
         )
+        constants = {name: Constant(*map(float, own)) for name, own in self.constants.items()}
+        drifts = tuple(Drift(place, name, float(std), float(time)) for place, name, std, time in self.drifts)
         vars(self).update(validation=validation, orders=orders, causes=causes, repairs=repairs)
+        vars(self).update(constants=constants, drifts=drifts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # torchph 0.1.0 pickled fewer fields.
@@ -90,6 +123,9 @@ class Summary:
         """Return the sentences under their headings, leaving out empty sections."""
         sections = {
             "Warnings": self.warnings,
+            "Constants, each with its standard deviation": [
+                f"{name} = {_with_error(*constant)}" for name, constant in self.constants.items()
+            ],
             "Structure": self.structure,
             "Choices": self.choices,
             "RMS error on held-out rows": self._held_out(),
@@ -111,6 +147,13 @@ class Summary:
             f"{name}: {error:.3g}" + (f" (best linear model: {linear[name]:.3g})" if name in linear else "")
             for name, error in self.validation.get("model", {}).items()
         ]
+
+
+def _with_error(value: float, std: float) -> str:
+    if not std < math.inf:
+        return f"{value:.4g} (not determined)"
+    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) if value and std > 0 else 4
+    return f"{value:.{min(max(digits, 2), 10)}g} +/- {std:.2g}"
 
 
 class Posterior(nn.Module):
