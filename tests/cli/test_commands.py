@@ -171,11 +171,26 @@ def test_files_of_samples_are_joined(torchph, fits, tmp_path):
     )
 
 
-def test_logs_in_different_units_get_a_warning_in_the_report(torchph, fits, no_figures, tmp_path):
-    for name, unit in (("log.csv", "s"), ("test.csv", "ms")):
-        write(name, **{f"t ({unit})": T}, u=U, q=X[:, 0], p=X[:, 1])
-    assert "warning: test.csv has 't' in ms" in torchph(f"{IDENTIFY} --test test.csv").err
-    assert "in ms" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+def test_logs_are_converted_to_the_first_ones_units_or_refused(torchph, fits, no_figures, tmp_path):
+    write("log.csv", **{"t (s)": T, "q (m)": X[:, 0]}, u=U, p=X[:, 1])
+    write("test.csv", p=X[:, 1], u=U, **{"q (cm)": 100 * X[:, 0], "t (ms)": 1000 * T})
+    assert torchph(f"{IDENTIFY} --test test.csv").err == ""
+    assert json.loads((tmp_path / "out/scores.json").read_text())["files"][1]["errors"]["q"]["rms"] < 1e-5
+    write("test.csv", t=T, p=X[:, 1], u=U, **{"q (V)": X[:, 0]})
+    assert "test.csv has 'q' in 'V'" in torchph(f"{IDENTIFY} --test test.csv", 1).err
+
+
+def test_simulate_converts_units_and_remembers_the_step(torchph):
+    model = oscillator()
+    model.names = replace(model.names, units={"t": "s", "u": "N"}, dt=0.1)
+    ph.save(model, "model.safetensors")
+    states, force = {"p": X[:, 1], "q": X[:, 0]}, {"u (kN)": U / 1000}
+    for clock, flags in [({}, ""), ({"t (ms)": 1000 * T}, ""), ({"ticks (ms)": 1000 * T}, "--time ticks")]:
+        write("log.csv", **states, **force, **clock)
+        torchph(f"simulate . log.csv {flags} --out run.csv")
+        np.testing.assert_allclose(numbers(run := read("run.csv"), *run)[:, :4], np.c_[T, U, X], atol=1e-5)
+    write("log.csv", t=2 * T, **states, **force)
+    assert "has steps of 0.2" in torchph("simulate . log.csv --out run.csv", 1).err
 
 
 @pytest.mark.parametrize("stage", ["identify", "write_report"])

@@ -40,7 +40,7 @@ def test_the_page_alone_shows_everything_on_a_desktop_and_a_phone(tmp_path):
     with torch.no_grad():
         run = ph.simulate(model, [0.0], np.arange(100) / 10, np.sin(np.arange(100) / 7))
     log = ph.Trajectory(t=run.t, x=run.x, u=run.u, names=names)
-    write_report(tmp_path, model, [compare(model, log, source=NAME, role="train")], units={})
+    write_report(tmp_path, model, [compare(model, log, source=NAME, role="train")])
     figures = {path.name for path in tmp_path.glob("*.png")}
     page = html.escape((tmp_path / "report.html").read_text(encoding="utf-8"))
     (probe := tmp_path / "mailed" / "probe.html").parent.mkdir()

@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -140,7 +141,7 @@ def test_users_text_stays_text(tmp_path):
     model = oscillator(**names)
     model.summary = Summary(structure=["H depends on <script>."], history=[1.0, 0.01])
     comparison = compare(model, exact_log(**names), source="<b>$^$.csv", role="train")
-    write_report(tmp_path, model, [comparison], units={}, warnings=["<img>"])
+    write_report(tmp_path, model, [comparison], warnings=["<img>"])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "H depends on &lt;script&gt;." in page and "&lt;img&gt;" in page
     assert "<script>" not in page and "<b>" not in page
@@ -162,7 +163,7 @@ def test_a_run_that_diverges_is_reported_without_a_score(tmp_path):
 
     model = ph.PortHamiltonian(1, H=Cliff(), J=[[0.0]], R=[[1.0]])
     comparison = score(model, ph.Trajectory(t=np.arange(5), x=np.ones(5)))
-    write_report(tmp_path, model, [comparison], units={})
+    write_report(tmp_path, model, [comparison])
     scores = json.loads((tmp_path / "scores.json").read_text())["files"][0]
     assert scores["errors"] == {"x1": {"rms": None, "relative": None}}
     assert "failed" in scores["failure"] and scores["rows_scored"] == 0
@@ -186,7 +187,8 @@ def test_a_model_seen_only_by_sensors_is_reported_with_its_evidence(tmp_path, mo
     )
     monkeypatch.setattr("torchph.report.runs.initial_state", lambda model, log: full.x[0])
     log = ph.Trajectory(t=full.t, u=full.u, z=full.t)
-    write_report(tmp_path, model, [score(model, log)], units={"t": "s"})
+    model.names = replace(model.names, units={"t": "s"})
+    write_report(tmp_path, model, [score(model, log)])
     page, scores = (
         (tmp_path / "report.html").read_text("utf-8"),
         json.loads((tmp_path / "scores.json").read_text()),

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from torchph.cli.console import say
+from torchph.cli.reading import model_file
 from torchph.cli.results import require_writable, staging
 from torchph.export import equations
 from torchph.export.c_code import c_files
@@ -20,7 +21,7 @@ _DOCUMENT = r"""\documentclass{article}
 
 
 def run(options: Namespace) -> None:
-    file = options.model / "model.safetensors" if options.model.is_dir() else options.model
+    file = model_file(options.model)
     names = [options.name + suffix for suffix in ((".c", ".h") if options.to == "c" else (".tex",))]
     require_writable([options.out / name for name in names], [file])
     model = load(file)

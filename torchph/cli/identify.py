@@ -10,9 +10,11 @@ from pathlib import Path
 from textwrap import indent
 
 from torchph.cli.console import Progress, plain_warnings, progress_bar, say, say_table, warn
+from torchph.cli.reading import MODEL_FILE
 from torchph.cli.results import require_writable, staging
 from torchph.data.headers import MissingColumn
-from torchph.data.reading import log_columns, log_names, read_samples, read_table, split_sheet, table_log
+from torchph.data.matching import matched
+from torchph.data.reading import read_log, read_samples, split_sheet
 from torchph.data.samples import Samples, joined
 from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
@@ -24,8 +26,6 @@ from torchph.report.page import REPORT_FILES, report_files, write_report
 from torchph.report.scores import Comparison, compare, score_rows
 from torchph.simulation.threads import one_thread
 
-MODEL_FILE = "model.safetensors"
-
 # A file as the user named it, "train" or "test", and what it holds.
 _File = tuple[str, str, Samples | Trajectory]
 
@@ -35,10 +35,9 @@ def run(options: Namespace) -> None:
     roles = [(path, "train") for path in options.logs] + [(options.test, "test")] * (options.test is not None)
     written = [MODEL_FILE, *report_files(len(options.logs), tested=options.test is not None)]
     require_writable([options.out / name for name in written], [split_sheet(path)[0] for path, _ in roles])
-    units: dict[str, str] = {}
     with plain_warnings() as doubts, progress_bar() as progress:
         progress("reading", 0)
-        files = [(path, role, _read(path, role, options, units)) for path, role in roles]
+        files = _in_the_same_units([(path, role, _read(path, role, options)) for path, role in roles])
         _check(files, options.warmup)
         given = {key: value for key in ("hidden", "delay") if (value := getattr(options, key)) is not None}
         model = identify(
@@ -49,7 +48,7 @@ def run(options: Namespace) -> None:
             progress=progress,
             **given,
         )
-        comparisons, verdict = _write(model, files, options, units, doubts, progress)
+        comparisons, verdict = _write(model, files, options, doubts, progress)
         for comparison in comparisons:
             for note in comparison.notes:
                 warn(f"{comparison.source}: {note}", "scoring")
@@ -65,13 +64,13 @@ def run(options: Namespace) -> None:
         )
 
 
-def _read(path: str, role: str, options: Namespace, units: dict[str, str]) -> Samples | Trajectory:
+def _read(path: str, role: str, options: Namespace) -> Samples | Trajectory:
     if not options.derivative:
-        return _read_log(path, options, units)
+        return _read_log(path, options)
     if role == "test" and (options.time or options.dt):
         # A free run is the harder test, wherever the rows allow one.
         with suppress(ValueError):
-            return _read_log(path, options, units)
+            return _read_log(path, options)
     samples = read_samples(
         path,
         states=options.state,
@@ -83,30 +82,22 @@ def _read(path: str, role: str, options: Namespace, units: dict[str, str]) -> Sa
     return samples
 
 
-def _read_log(path: str, options: Namespace, units: dict[str, str]) -> Trajectory:
-    """Read one log, and add what its header says of units to those of the files before it."""
-    names = log_names(
-        time=options.time,
-        states=options.state,
-        inputs=options.input,
-        outputs=options.output,
-        sensors=options.sensor,
-        dt=options.dt,
-    )
+def _read_log(path: str, options: Namespace) -> Trajectory:
+    columns = {"states": options.state, "inputs": options.input, "outputs": options.output}
     try:
-        table = read_table(path, log_columns(names, options.dt))
+        return read_log(path, time=options.time, dt=options.dt, sensors=options.sensor, **columns)
     except MissingColumn as error:
         hint = " If it has no column of times, give --dt." if error.name == options.time else ""
         raise ValueError(f"{error}{hint}") from None
-    log = table_log(table, names, options.dt)
-    for name, unit in table.units.items():
-        if unit and units.setdefault(name, unit) != unit:
-            warn(
-                f"{path} has {name!r} in {unit}, but an earlier file has it in {units[name]}. "
-                "Neither is converted.",
-                "units_differ",
-            )
-    return log
+
+
+def _in_the_same_units(files: list[_File]) -> list[_File]:
+    """Convert each signal to the unit of the first file that states one."""
+    names, converted = files[0][2].names, []
+    for path, role, data in files:
+        converted.append((path, role, matched(data, names, what=path, owner="an earlier file")))
+        names = replace(names, units=converted[-1][2].names.units)
+    return converted
 
 
 def _check(files: list[_File], warmup: int | None) -> None:
@@ -135,7 +126,6 @@ def _write(
     model: PortHamiltonian,
     files: list[_File],
     options: Namespace,
-    units: dict[str, str],
     doubts: list[str],
     progress: Progress,
 ) -> tuple[list[Comparison], list[str]]:
@@ -154,9 +144,7 @@ def _write(
             )
         doubts = [_relabelled(doubt, labels) for doubt in doubts]
         with staging(folder, REPORT_FILES) as scratch:
-            verdict = write_report(
-                scratch, model, comparisons, units=units, warnings=doubts, progress=progress
-            )
+            verdict = write_report(scratch, model, comparisons, warnings=doubts, progress=progress)
             shutil.copyfile(spare, scratch / MODEL_FILE)
     except BaseException:
         say(f"The report was not finished, but the new model is in {spare}.", error=True)

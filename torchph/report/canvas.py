@@ -9,6 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchph.data.units import split_unit
+
 BLUE, ORANGE, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#aa4499"
 GREY, PALE = "#444444", "#b0b0b0"
 YELLOW = "#f0e442"
@@ -30,7 +32,7 @@ def panels(rows: int, columns: int, *, size: tuple[float, float], title: str) ->
 
 def label(name: str, unit: str = "", *, width: int = 26) -> str:
     """Return a user's name as an axis label: short enough to fit, and never read as mathematics."""
-    text = " ".join((f"{name} ({unit})" if unit and unit not in name[1:] else name).split())
+    text = " ".join((f"{name} ({unit})" if unit and unit != split_unit(name)[1] else name).split())
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[1 - width // 2 :]}"
     return text.replace("$", r"\$")

@@ -74,7 +74,6 @@ def write_report(
     model: PortHamiltonian,
     comparisons: Sequence[Comparison],
     *,
-    units: Mapping[str, str],
     warnings: Sequence[str] = (),
     progress: Callable[[str, float], None] | None = None,
 ) -> list[str]:
@@ -83,6 +82,7 @@ def write_report(
     `warnings` are those from reading the files.
     """
     summary = model.summary or Summary()
+    units = _units(model, comparisons)
     sections = dict(summary.sections())
     doubts = list(dict.fromkeys([*sections.pop("Warnings", ()), *warnings, *run_warnings(comparisons)]))
     if main := _main_log(comparisons):
@@ -124,6 +124,15 @@ def write_report(
     )
     (folder / "report.html").write_text("\n".join(html) + "\n", encoding="utf-8", errors="replace")
     return lines
+
+
+def _units(model: PortHamiltonian, comparisons: Sequence[Comparison]) -> dict[str, str]:
+    """Return the unit of each column that has one, also under the label of an output that shares a name."""
+    units = {}
+    for names in (*(each.data.names for each in comparisons), model.names):
+        columns = (names.time, *names.states, *names.inputs, *names.outputs, *names.sensors)
+        units |= {name: unit for name in columns if (unit := names.unit(name))}
+    return units | {f"{name} (output)": units[name] for name in model.names.outputs if name in units}
 
 
 def _evidence(summary: Summary) -> dict[str, object]:
