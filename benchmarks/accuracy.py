@@ -11,6 +11,7 @@ import torch
 import torchph as ph
 from benchmarks.more_plants import MORE_PLANTS
 from benchmarks.plants import CIRCUIT, PLANTS, Case, Field, Plant, case, free_run_error, gaussian_process
+from benchmarks.record import record
 
 
 class Outcome(NamedTuple):
@@ -67,24 +68,28 @@ def outcome(plant: Plant, size: int, noise: float, seed: int, with_y: bool) -> O
 def table(
     title: str, plants: dict[str, Plant], size: int, noise: float, seeds: int, *, with_y: bool = True
 ) -> None:
-    print(
-        f"\n{title}\n{'':12}     ours       GP  PySINDy  ours/GP  worst ours  90% band  ∇H error  longest fit"
-    )
-    ratios = []
+    middles = []
     for name, plant in plants.items():
         runs = np.array([outcome(plant, size, noise, seed, with_y) for seed in range(seeds)])
-        middle, worst = Outcome(*np.median(runs, 0)), Outcome(*runs.max(0))
-        ratios.append(middle.ours / middle.gp)
+        middles.append(middle := Outcome(*np.median(runs, 0)))
+        worst = Outcome(*runs.max(0))
+        cells = {"Ours": middle.ours, "GP": middle.gp, "PySINDy": middle.sindy}
+        cells["In the band, %"] = 100 * middle.coverage
+        if (size, noise, with_y) == (100, 0.01, True) or plant is CIRCUIT:
+            record("accuracy", f"`{name}`", cells)
+        else:
+            print(name, cells)
         print(
-            f"{name:12}{middle.ours:9.2e}{middle.gp:9.2e}{middle.sindy:9.2e}{ratios[-1]:9.3f}{worst.ours:12.2e}"
-            f"{middle.coverage:10.0%}{middle.effort:10.2%}{worst.seconds:11.1f} s",
-            flush=True,
+            f"  worst seed {worst.ours:.2e}, effort off by {middle.effort:.2%}, up to {worst.seconds:.1f} s"
         )
-    print(f"geometric mean of ours/GP: {np.exp(np.log(ratios).mean()):.3f}")
+    ours, gp, sparse, *_ = np.log(middles).T
+    if len(plants) > 1:
+        ratios = {"Ours / GP": np.exp(np.mean(ours - gp)), "Ours / PySINDy": np.exp(np.mean(ours - sparse))}
+        record("accuracy_means", title, ratios | {"Worst plant, ours / GP": np.exp(np.max(ours - gp))})
 
 
 def units(seeds: int) -> None:
-    print("\nChange of the free-run error with states rescaled by 1e-3 and 1e3 in turn (target: under 10%)")
+    print("\nChange of the free-run error with states rescaled by 1e-3 and 1e3 in turn")
     for name, plant in PLANTS.items():
         unit, changes = np.resize([1e-3, 1e3], plant.n_states), []
         for data in (case(plant, 100, 0.01, seed) for seed in range(seeds)):
@@ -93,12 +98,8 @@ def units(seeds: int) -> None:
 
 
 SECTIONS = {
-    "circuit": lambda k: table(
-        "16 samples, no noise (targets: 0.2, ∇H 0.5%)", {"circuit": CIRCUIT}, 16, 0.0, k
-    ),
-    "plants": lambda k: table(
-        "100 samples, 1% noise (targets: 0.6, band 80-97%, 20 s)", PLANTS, 100, 0.01, k
-    ),
+    "circuit": lambda k: table("16 samples, no noise", {"circuit": CIRCUIT}, 16, 0.0, k),
+    "plants": lambda k: table("100 samples, 1% noise", PLANTS, 100, 0.01, k),
     "units": units,
     "more": lambda k: table("Other plants, 100 samples, 1% noise", MORE_PLANTS, 100, 0.01, k),
     "few": lambda k: table("30 samples, 1% noise", PLANTS, 30, 0.01, k),

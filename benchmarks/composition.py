@@ -13,6 +13,7 @@ import torchph as ph
 from benchmarks import plants
 from benchmarks.blocks import spring
 from benchmarks.plants import Array, Plant
+from benchmarks.record import record
 
 LEFT, RIGHT = plants.PLANTS["pendulum"], plants.PLANTS["duffing"]
 SPRING = Plant(
@@ -89,15 +90,14 @@ def main() -> None:
         designs = [(left, angle) for angle in SET_POINTS] + [(wide, angle) for angle in WIDE_SET_POINTS]
         settled.append([settling_error(*design) for design in designs])
     print(f"200 samples a block, 1% noise, {len(seeds)} seeds. The larger own error: {np.median(own):.2g}")
-    print(f"{'':44}{'median':>9}{'worst':>9}  target")
-    for name, column in zip(COUPLINGS, np.transpose(ratios), strict=True):
-        print(f"{'joined error / larger own, by a ' + name:44}{np.median(column):9.2f}{column.max():9.2f}  3")
-    notes = [", beyond data" * (abs(angle) > 1.2) for angle in SET_POINTS] + [", wide data"] * len(
-        WIDE_SET_POINTS
-    )
-    for angle, note, column in zip(SET_POINTS + WIDE_SET_POINTS, notes, np.transpose(settled), strict=True):
-        label = f"true pendulum's miss at {angle:.1f} rad{note}"
-        print(f"{label:44}{np.median(column):9.2%}{column.max():9.2%}  2%")
+    inside = np.delete(np.median(settled, 0), SET_POINTS.index(2.0))
+    for what, figure in {
+        "Joined error over the larger own: each coupling's median": np.median(ratios, 0),
+        "The same, at worst": np.max(ratios),
+        "Miss of a set point inside the data, %": 100 * inside.max(),
+        "Miss at 2 rad, beyond the data, %": 100 * np.median(settled, 0)[SET_POINTS.index(2.0)],
+    }.items():
+        record("composition", what, {"Figure": figure})
 
 
 if __name__ == "__main__":

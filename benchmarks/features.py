@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import torchph as ph
 from benchmarks import reference
+from benchmarks.record import record
 
 LANDMARKS = (2, 3, 4, 6, 8, 10, 12, 16)
 COUNTS = (8, 16, 32, 64, 128, 256, 1024, 4096)
@@ -31,27 +32,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     out = parser.parse_args().out
+    last: dict[str, list[float]] = {}
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    print("Relative gap to the exact objective (target: it closes). Fourier: median of five seeds.")
+    print("Relative gap to the exact objective. Fourier: median of five seeds.")
     for axes, (title, (known, _)) in zip(
         figure.subplots(1, 2, sharey=True), reference.PROBLEMS.items(), strict=True
     ):
         nystrom, fourier = gaps(known)
-        print(title)
         for label, sizes, gap in (
             ("Nyström", LANDMARKS, nystrom),
             ("Fourier", COUNTS, np.median(fourier, 1)),
         ):
-            print(
-                f"  {label:8}",
-                "  ".join(f"{size}: {value:.1e}" for size, value in zip(sizes, gap, strict=True)),
-            )
+            last.setdefault(f"{sizes[-1]:,} {label}", []).append(gap[-1])
             (line,) = axes.loglog(sizes, np.maximum(gap, 1e-7), "o-", label=label)
         axes.fill_between(
             COUNTS, fourier.min(1), fourier.max(1), color=line.get_color(), alpha=0.2, linewidth=0
         )
         axes.set(title=title, xlabel="landmarks or features")
         axes.grid(alpha=0.3)
+    for row, both in last.items():
+        record("features", row, {"Gap": max(both)})
     figure.axes[0].set_ylabel("|objective / exact − 1|")
     figure.axes[0].legend()
     out.mkdir(parents=True, exist_ok=True)

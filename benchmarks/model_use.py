@@ -20,7 +20,7 @@ import torch
 import torchph as ph
 from benchmarks import exported, spring
 from benchmarks.processes import ROOT, timed
-from benchmarks.targets import judge
+from benchmarks.record import record
 from torchph.model.typical import typical
 
 _SEEDS = range(5)
@@ -47,26 +47,35 @@ def spring_model(seed: int) -> ph.PortHamiltonian:
     return ph.identify(spring.measured(spring.true_run(seed), seed))
 
 
+def show(what: str, figure: float) -> None:
+    record("model_use", what, {"Figure": figure})
+
+
 def equations() -> None:
+    extra, errors = 0, []
     for seed in _SEEDS:
         found = spring.printed_terms(spring_model(seed))
-        print(f"Seed {seed}")
-        judge("terms that the plant lacks", len(found.keys() - spring.TERMS.keys()), 0)
-        errors = [abs(found.get(term, 0) / true - 1) for term, true in spring.TERMS.items()]
-        judge("worst printed coefficient, % off", 100 * max(errors), 3)
+        extra += len(found.keys() - spring.TERMS.keys())
+        errors += [abs(found.get(term, 0) / true - 1) for term, true in spring.TERMS.items()]
+    show("Printed terms that the plant lacks", extra)
+    show("Worst printed coefficient, % off", 100 * max(errors))
 
 
 def exports(files: list[Path]) -> None:
+    costs = []
     for label, model in {file: ph.load(file) for file in files}.items() or [("spring", spring_model(0))]:
         x, u = map(np.nan_to_num, typical(model)[:2])
         true = exported.in_torch(model)(x, u)
-        print(f"{label}\n  printed in {timed(lambda model=model: str(ph.equations(model)))[1].cpu:.2f} s")
+        printing = timed(lambda model=model: str(ph.equations(model)))[1].cpu
         with tempfile.TemporaryDirectory() as folder:
             forms = {"SymPy": exported.in_sympy(model), "CasADi": exported.in_casadi(model)}
             forms["C"] = exported.Compiled(model, Path(folder), ["-O2"])
-            for name, form in forms.items():
-                judge(f"{name} against the module", exported.disagreement(form(x, u), true), 1e-9)
-            print(f"  one call of model_dx: {1e6 * call_time(Path(folder), np.hstack([x, u])):.3g} µs")
+            gap = max(exported.disagreement(form(x, u), true) for form in forms.values())
+            costs.append([gap, 1e6 * call_time(Path(folder), np.hstack([x, u])), printing])
+        print(label, costs[-1])
+    titles = "SymPy, CasADi and C against the module", "One call of `model_dx`, µs", "Printing a model, s"
+    for what, worst in zip(titles, np.max(costs, 0), strict=True):
+        show(f"{what}: worst model", worst)
 
 
 def call_time(folder: Path, points: np.ndarray) -> float:
@@ -84,27 +93,26 @@ def observer() -> None:
     model, run = spring_model(0), spring.true_run(99, 1.2)[40:]
     logs = [spring.measured(run, 50 + seed, states=1) for seed in _SEEDS]
     misses = torch.stack([ph.estimate(model, log).x[:, 1] - run.x[:, 1] for log in logs]) / run.x[:, 1].std()
-    for rows in (2, 10):
-        worst = misses[:, rows:].square().mean(1).sqrt().max()
-        judge(f"error of the speed after {rows} rows, % of its spread, worst seed", 100 * float(worst), 2)
+    worst = max(misses[:, rows:].square().mean(1).sqrt().max() for rows in (2, 10))
+    show("Error of the observer's speed, % of its spread, worst seed", 100 * float(worst))
 
     live, log = ph.Observer(model), logs[0]
     rows = list(zip(log.x[:, 0].tolist(), log.u[:, 0].tolist(), strict=True)) * 50
     step = float(log.t[1] - log.t[0])
     _, time = timed(lambda: [live.update(step * i, x=x, u=u) for i, (x, u) in enumerate(rows)])
-    judge("one live step, µs", 1e6 * time.cpu / len(rows), 200)
+    show("One live step, µs", 1e6 * time.cpu / len(rows))
 
     changed = log[:]
     changed.x = torch.cat([log.x[:100], log.x[100:] + 1])
     differs = (ph.predict(model, log, 5).x != ph.predict(model, changed, 5).x).any(1)
-    judge("forecasts that a later reading changes", int(differs[:105].sum()), 0)
+    show("Forecasts that a later reading changes", int(differs[:105].sum()))
 
 
 def control() -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         example = runpy.run_path(str(ROOT / "examples" / "predictive_control.py"))
-    judge("distance from the set point, %", 100 * max(example["errors"]), 2)
-    judge("largest force over the limit", np.abs(example["sent"]).max() / example["LIMIT"], 1)
+    show("Distance from the set point, %", 100 * max(example["errors"]))
+    show("Largest force over the limit", np.abs(example["sent"]).max() / example["LIMIT"])
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ import torch
 import torchph as ph
 from benchmarks.isolated import model_error
 from benchmarks.plants import PLANTS, STEP, Plant, case, rollout
+from benchmarks.record import record
 from torchph.data.derivatives import differences
 
 
@@ -29,8 +30,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     seeds = parser.parse_args().seeds
-    print("Median free-run error from four logs of 300 rows (target for the ratio: at most 0.5)")
-    print(f"{'':12}      runs  differences   ratio  longest fit")
     for name, plant in PLANTS.items():
         rows = []
         for seed in range(seeds):
@@ -43,9 +42,8 @@ def main() -> None:
                 (model_error(model, test), model_error(ph.identify(differences(logs)), test), seconds)
             )
         ours, plain, _ = np.median(rows, 0)
-        print(
-            f"{name:12}{ours:10.2e}{plain:13.2e}{ours / plain:8.2f}{np.max(rows, 0)[2]:11.0f} s", flush=True
-        )
+        record("noisy_logs", f"`{name}`", {"Ratio of the errors": ours / plain})
+        print(f"  runs {ours:.2e}, differences {plain:.2e}, longest fit {np.max(rows, 0)[2]:.0f} s")
 
 
 if __name__ == "__main__":

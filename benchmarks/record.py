@@ -24,15 +24,12 @@ def record(table: str, row: str, cells: Mapping[str, Any]) -> None:
     if _ORIGIN is None:
         return
     entries = load(table) if (RESULTS / f"{table}.json").exists() else []
-    place = next((i for i, entry in enumerate(entries) if entry["row"] == row), len(entries))
-    for entry in entries:
-        if entry["row"] == row:
-            entry["cells"] = {
-                column: value for column, value in entry["cells"].items() if column not in values
-            }
+    own = [i for i, entry in enumerate(entries) if entry["row"] == row]
     # A figure that is measured again stays where it was in the table.
-    while place < len(entries) and entries[place]["row"] == row and entries[place]["cells"]:
-        place += 1
+    again = [i for i in own if values.keys() & entries[i]["cells"].keys()]
+    for i in again:
+        entries[i]["cells"] = {key: value for key, value in entries[i]["cells"].items() if key not in values}
+    place = again[0] if again else own[-1] + 1 if own else len(entries)
     entries.insert(place, {"row": row, **_ORIGIN, "cells": values})
     lines = ",\n".join(json.dumps(entry, ensure_ascii=False) for entry in entries if entry["cells"])
     (RESULTS / f"{table}.json").write_text(f"[\n{lines}\n]\n", "utf-8")

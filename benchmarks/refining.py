@@ -18,10 +18,10 @@ import yaml
 import torchph as ph
 from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, Rig
 from benchmarks.measured.protocol import first_state, read, readings, rms
+from benchmarks.record import record
 from torchph.cli import main as command
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-TARGET_MILLIVOLTS, TARGET_SECONDS = 1.5, 600
 RIGS = ("ced_low", "cascaded_tanks", "hair_dryer")
 
 
@@ -49,9 +49,9 @@ def silverbox(data: Path, out: Path) -> None:
         error(BY_STATES["silverbox"], out / "model.safetensors", folder / f"test_{name}.csv")
         for name in ("multisine", "arrow")
     )
-    print("silverbox.yaml: Fourier features and one hidden state, from a linear start")
-    print(f"  multisine {multisine:.3g} mV (target {TARGET_MILLIVOLTS}), arrow {arrow:.3g} mV")
-    print(f"  {seconds:.0f} s (target {TARGET_SECONDS})", flush=True)
+    record(
+        "refining", "`silverbox`: multisine, arrow, in mV", {"After": [multisine, arrow], "Time, s": seconds}
+    )
 
 
 def refined(name: str, data: Path, out: Path) -> None:
@@ -65,8 +65,9 @@ def refined(name: str, data: Path, out: Path) -> None:
     printed, seconds = fit(out / "config.yaml", out)
     losses = " to ".join(re.findall(r"began with val_loss (\S+), and has (\S+)", printed)[0])
     files = next(out.glob("identified-*")), out / "model.safetensors"
-    errors = " to ".join(f"{error(rig, file, data / name / 'test.csv'):.3g}" for file in files)
-    print(f"  {name}: val_loss {losses}, test error {errors}, {seconds:.0f} s with identify", flush=True)
+    before, after = (error(rig, file, data / name / "test.csv") for file in files)
+    record("refining", f"`{name}`", {"Before": before, "After": after, "Time, s": seconds})
+    print(f"  val_loss {losses}", flush=True)
 
 
 def main() -> None:
@@ -79,9 +80,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         if "silverbox" in options.only:
             silverbox(options.data, Path(folder, "silverbox"))
-        if names := [name for name in options.only if name in RIGS]:
-            print("refine.yaml: from identify's model to the refined one (target: val_loss never rises)")
-        for name in names:
+        for name in (name for name in options.only if name in RIGS):
             refined(name, options.data, Path(folder, name))
 
 

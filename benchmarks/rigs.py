@@ -15,6 +15,7 @@ from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, Rig
 from benchmarks.measured.protocol import BAND_LEVEL, MODEL_FILE, Errors, Trust
 from benchmarks.measured.rivals import jax_errors, linear_errors
 from benchmarks.processes import Failed, in_fresh_process
+from benchmarks.record import record
 
 DROPPED_SHARE = 0.05
 STEADY_FACTOR = 1.5
@@ -32,6 +33,14 @@ def figures(rig: Rig, errors: Errors) -> dict[str, float]:
         else:
             labelled |= {f"{file}, {name}": e for name, e in zip(rig.readings, errors[file], strict=True)}
     return labelled
+
+
+def keep(name: str, rig: Rig, errors: dict[str, float], who: str, **more: object) -> None:
+    """Record the errors in the column `who`, and on the rig's first row the other cells."""
+    for what, error in errors.items():
+        row = ", ".join(filter(None, [f"`{name}`", what.removeprefix("test").strip("_, "), rig.unit]))
+        record("rigs" if rig.hidden is None else "rigs_by_states", row, {who: error} | more)
+        more = {}
 
 
 def beside(figure: float, target: float | None, unit: str) -> str:
@@ -54,6 +63,10 @@ def fitted(name: str, rig: Rig, train: Path, options: argparse.Namespace) -> dic
     targets = [target for file in rig.targets.values() for target in file]
     for (what, error), target in zip(errors.items(), targets, strict=True):
         print(f"  {what}: {beside(error, target, rig.unit)}", flush=True)
+    if label != name:
+        keep(name, rig, errors, "Without the first 5%")
+    elif not options.command_line:
+        keep(name, rig, errors, "Ours", **{"Time, s": fit.time.wall, "States": fit.states})
     return errors
 
 
@@ -80,6 +93,10 @@ def judge_trust(rigs: dict[str, list[Trust]]) -> None:
     share = median(fmean(one.covered for one in files) for files in rigs.values())
     verdict = "met" if COVERED[0] <= share <= COVERED[1] else "MISSED"
     print(f"Median share in the band: {share:.1%} (target {COVERED[0]:.0%} to {COVERED[1]:.0%}: {verdict})")
+    record("trust", "Test rows in the 90% band, %: median over the rigs", {"Figure": 100 * share})
+    every = [one for files in rigs.values() for one in files]
+    record("trust", "The same, on the worst test file", {"Figure": 100 * min(f.covered for f in every)})
+    record("trust", "Largest error, % of the spread", {"Figure": 100 * max(f.relative for f in every)})
     silent = [name for name, files in rigs.items() if any(f.relative > POOR and not f.causes for f in files)]
     verdict = f"{', '.join(silent)} (target none: MISSED)" if silent else "none (target none: met)"
     print(f"Rigs with an error over {POOR:.0%} of the spread and no warning: {verdict}")
@@ -131,8 +148,8 @@ def main() -> None:
         if options.linear or options.jax:
             rival = partial(jax_errors, python=options.jax) if options.jax else linear_errors
             errors, seconds = rival(rig, folder / "train.csv", folder)
-            for what, error in figures(rig, errors).items():
-                print(f"{name}, {what}: {beside(error, None, rig.unit)} in {seconds:.3g} s", flush=True)
+            who = "jax-sysid" if options.jax else "Linear"
+            keep(name, rig, figures(rig, errors), who, **{f"{who}, s": seconds})
             continue
         whole = fitted(name, rig, folder / "train.csv", options)
         # The belt drive's two records are one rig.

@@ -13,6 +13,7 @@ import torch
 from scipy.signal import lfilter
 
 import torchph as ph
+from benchmarks.record import record
 from benchmarks.simulated.family import Array
 from benchmarks.simulated_rigs import seed_range
 
@@ -65,7 +66,9 @@ def main() -> None:
         model = ph.identify(train)
         errors.append(error(model, test))
         print(f"{seed:4} {len(train):5} rows, {model.n_states} states: {errors[-1]:.1f}", flush=True)
-    print(f"Geometric mean {geometric_mean(errors):.1f}, and at worst {max(errors):.1f}")
+    cells = {"Least, mV": min(errors), "Geometric mean, mV": geometric_mean(errors), "Worst, mV": max(errors)}
+    leak = f", with a leak of {options.leak:g}" if options.leak else ""
+    record("run_down", f"{options.seeds[0]} to {options.seeds[-1]}{leak}", cells)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,9 @@ import numpy as np
 from benchmarks import mlp
 from benchmarks.isolated import Cost, identified, masses
 from benchmarks.plants import PLANTS, Case, case
-from benchmarks.targets import judge
+from benchmarks.record import record
 
 ROWS = mlp.SAMPLES
-HEADING = f"{'':24}{'CPU s':>8}{'wall s':>8}{'peak GB':>9}{'weights':>9}{'error':>10}"
 
 
 @cache
@@ -31,22 +30,14 @@ def cost_of(plant: str | int, rows: int, first: int, features: int) -> Cost:
 
 def show(label: str, plant: str | int, rows: int, *, first: int | None = None, features: int = 0) -> Cost:
     cost = cost_of(plant, rows, first or rows, features)
-    figures = f"{cost.seconds:8.1f}{cost.wall_seconds:8.1f}{cost.gigabytes:9.2f}{cost.weights:9}"
-    print(f"{label:24}{figures}{cost.error:10.2e}", flush=True)
+    record("scale", label, {"Time, s": cost.seconds, "Peak GB": cost.gigabytes, "Error": cost.error})
     return cost
 
 
 def samples(options: argparse.Namespace) -> None:
     for plant in options.plants:
-        few, many, *most = (
-            show(f"{plant}, {rows:,}", plant, rows) for rows in (1000, ROWS, *options.largest)
-        )
-        judge(f"seconds for {ROWS:,}", many.seconds, 60)
-        for rows, cost in zip((ROWS, *options.largest), (many, *most), strict=True):
-            judge(f"error with {rows:,}", cost.error, min(2e-3, few.error))
-        for rows, cost in zip(options.largest, most, strict=True):
-            judge(f"time for {rows:,} over that for {ROWS:,}", cost.seconds / many.seconds, 1.1 * rows / ROWS)
-            judge(f"GB for {rows:,}", cost.gigabytes, 2)
+        for rows in (1000, ROWS, *options.largest):
+            show(f"`{plant}`, {rows:,}", plant, rows)
 
 
 def baseline(options: argparse.Namespace) -> None:
@@ -58,9 +49,11 @@ def baseline(options: argparse.Namespace) -> None:
         figure.subplots(1, len(options.plants), squeeze=False)[0], options.plants, strict=True
     ):
         network = mlp.curve(plant, options.out)
-        ours = {n: show(f"{plant}, first {n:,}", plant, ROWS, first=n) for n in (100, 1000, 10_000, ROWS)}
+        ours = {n: cost_of(plant, ROWS, n, 0) for n in (100, 1000, 10_000, ROWS)}
         for rows, cost in ours.items():
             print(f"  {rows:,} samples: {_against(network, cost)}")
+        cells = {"Its error in our time, over ours": _error_after(network, cost.seconds) / cost.error}
+        record("mlp", f"`{plant}`", cells | {"Its error in its longest time": network[max(network)]})
         axes.loglog(list(network), list(network.values()), "s-", label="MLP, trained afresh for each time")
         points = [(cost.seconds, cost.error) for cost in ours.values()]
         axes.loglog(*np.transpose(points), "o-", label="identify, by samples used")
@@ -74,12 +67,17 @@ def baseline(options: argparse.Namespace) -> None:
     print(f"Wrote {options.out / 'error_against_time.png'}")
 
 
+def _error_after(network: dict[float, float], seconds: float) -> float:
+    errors = np.minimum.accumulate(np.log(list(network.values())))
+    return np.exp(np.interp(np.log(seconds), np.log(list(network)), errors))
+
+
 def _against(network: dict[float, float], cost: Cost) -> str:
     """Say how the network does in our time, and how long it needs for our error. Both are interpolated."""
     if cost.seconds < min(network):
         return f"our time is under the MLP's least budget, {min(network):g} s"
     seconds, errors = np.log(list(network)), np.minimum.accumulate(np.log(list(network.values())))
-    same_time = np.exp(np.interp(np.log(cost.seconds), seconds, errors))
+    same_time = _error_after(network, cost.seconds)
     needed = np.exp(np.interp(-np.log(cost.error), -errors, seconds, right=np.inf))
     reach = f"in {needed:.0f} s" if needed < np.inf else f"in none of its budgets, up to {max(network):g} s"
     return (
@@ -88,14 +86,18 @@ def _against(network: dict[float, float], cost: Cost) -> str:
 
 
 def states(options: argparse.Namespace) -> None:
-    costs = {k: show(f"{2 * k} states, {ROWS:,}", "chain" if k == 2 else k, ROWS) for k in options.masses}
-    if 10 in costs:
-        judge("GB for ten masses", costs[10].gigabytes, 4)
+    costs = {
+        k: show(f"`chain` of {2 * k} states, {ROWS:,}", "chain" if k == 2 else k, ROWS)
+        for k in options.masses
+    }
     _growth("states", costs)
 
 
 def features(options: argparse.Namespace) -> None:
-    _growth("features", {k: show(f"chain, {k} features", "chain", ROWS, features=k) for k in options.counts})
+    _growth(
+        "features",
+        {k: show(f"`chain`, {ROWS:,}, {k} features", "chain", ROWS, features=k) for k in options.counts},
+    )
 
 
 def _growth(what: str, costs: dict[int, Cost]) -> None:
@@ -118,7 +120,6 @@ def main() -> None:
     options = parser.parse_args()
     print(__doc__)
     for name in options.only:
-        print(f"{name}\n{HEADING}")
         parts[name](options)
 
 

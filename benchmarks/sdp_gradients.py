@@ -8,6 +8,7 @@ import torch
 
 import torchph as ph
 from benchmarks import reference
+from benchmarks.record import record
 
 
 def errors(
@@ -64,10 +65,13 @@ def main() -> None:
         ),
         "exact, 12 samples, 1e-6, 1 step": lambda: errors(12, 1e-6, steps=1, spread=(1, 2, 3, 4, 5)),
     }
-    for title, case in cases.items():
+    worst = {6: 0.0, 12: 0.0}
+    for (title, case), rows in zip(cases.items(), (6, 6, 12), strict=True):
         found = case()
-        print(f"{title}: worst {max(found.values()):.3%} (target 2%)")
-        print("   ", ", ".join(f"{name} {error:.3%}" for name, error in found.items()))
+        worst[rows] = max(worst[rows], *found.values())
+        print(f"{title}:", ", ".join(f"{name} {error:.3%}" for name, error in found.items()))
+    for rows, error in worst.items():
+        record("sdp_gradients", f"{rows} samples", {"Worst error, %": 100 * error})
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from unittest import mock
 
 from benchmarks.baselines import true_equations
 from benchmarks.baselines.linear import fit_linear
+from benchmarks.record import record
 from benchmarks.simulated import FAMILIES, WARMUP, Rig, family_of, rig
 
 HERE = Path(__file__).parent
@@ -80,22 +81,28 @@ def ours(drawn: Rig, *, repairs: bool = True) -> Ours:
     return Ours(score if math.isfinite(score) else math.inf, seconds, finding, model.summary.causes, cost)
 
 
-def summary(results: dict[int, tuple[Ours, Baselines]]) -> str:
-    raised = [seed for seed, (own, _) in results.items() if math.isinf(own.score)]
-    worse = [seed for seed, (own, other) in results.items() if own.score > WORSE * other.linear]
-    to_true = median(own.score / other.true for own, other in results.values())
-    to_linear = median(own.score / other.linear for own, other in results.values())
-    seconds = [own.seconds for own, _ in results.values()]
-    warned = {seed: own.causes for seed, (own, _) in results.items() if own.causes}
-    cost = max(own.repair_cost for own, _ in results.values())
-    return (
-        f"Of {len(results)} rigs, {len(raised)} raised (target 0): {raised}\n"
-        f"{len(worse)} are over 10% worse than linear, those included (target at most 2 of 50): {worse}\n"
-        f"Median ratio to the true equations {to_true:.2f} (target 2), and to linear {to_linear:.2f}\n"
-        f"{len(warned)} had a warning (target at most 2 of 50): {warned}\n"
-        f"Repairs multiplied an error by at most {cost:.2f} (target 1.1)\n"
-        f"Median time {median(seconds):.1f} s, and at most {max(seconds):.1f} s"
-    )
+def summary(results: dict[int, tuple[Ours, Baselines]]) -> None:
+    pairs = list(results.values())
+    counted = {
+        "Fits that raised": lambda own, _: math.isinf(own.score),
+        "Over 10% worse than the linear model": lambda own, other: own.score > WORSE * other.linear,
+        "Over twice the error of the true equations": lambda own, other: own.score > 2 * other.true,
+        "Warned of or repaired": lambda own, _: own.causes,
+    }
+    column = f"Seeds {min(results)} to {max(results)}"
+    for what, holds in counted.items():
+        seeds = [seed for seed, pair in results.items() if holds(*pair)]
+        record("simulated_rigs", what, {column: len(seeds)})
+        print(f"  {seeds}")
+    to_true, seconds = [own.score / other.true for own, other in pairs], [own.seconds for own, _ in pairs]
+    figures = {
+        "Error over that of the true equations: median, worst": [median(to_true), max(to_true)],
+        "Error over the linear model's: median": median(own.score / other.linear for own, other in pairs),
+        "Time, s: median, longest": [median(seconds), max(seconds)],
+    }
+    for what, figure in figures.items():
+        record("simulated_rigs", what, {column: figure})
+    print(f"Repairs multiplied an error by at most {max(own.repair_cost for own, _ in pairs):.2f}")
 
 
 def seed_range(word: str) -> range:
@@ -111,11 +118,7 @@ def main() -> None:
         "--cache", type=Path, default=Path("out/simulated_rigs"), help="a folder for the baselines' scores"
     )
     parser.add_argument("--baselines-only", action="store_true")
-    parser.add_argument("--allow-cliffs", action="store_true", help="do not charge a model for running away")
     options = parser.parse_args()
-    if options.allow_cliffs:
-        for user in ("cliffs", "validation"):
-            mock.patch(f"torchph.identification.logs.{user}.reach", lambda fit: 0.0).start()
     seeds = [seed for stretch in options.seeds for seed in stretch if family_of(seed) in options.only]
     if not seeds:
         parser.error(f"No seed is left to run. Each family comes once in {len(FAMILIES)} seeds.")
@@ -143,7 +146,7 @@ def main() -> None:
     to_true, to_floor = map(median, zip(*gaps, strict=True))
     print(f"\nMedians: linear / true equations {to_true:.1f}, true equations / floor {to_floor:.2f}")
     if results:
-        print(summary(results))
+        summary(results)
 
 
 if __name__ == "__main__":

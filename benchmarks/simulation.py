@@ -22,6 +22,7 @@ import torchph as ph
 from benchmarks import plants
 from benchmarks.blocks import kernel_model, pendulum, stiff_pendulum
 from benchmarks.composition import identified
+from benchmarks.record import record
 from torchph.simulation.inputs import interpolate
 
 STEPS = 40_000
@@ -67,20 +68,18 @@ def energy() -> None:
     def run(model: ph.PortHamiltonian, x0: list[float], t: np.ndarray) -> tuple[Tensor, float]:
         return timed(lambda: ph.simulate(model, x0, t, method="discrete_gradient").x)
 
-    def show(label: str, figure: float, target: str, seconds: float) -> None:
-        print(f"{label:62}{figure:10.3g}  target {target:9}{seconds:6.1f} s")
+    def show(label: str, figure: float, seconds: float) -> None:
+        record("discrete_gradient", label, {"Figure": figure})
+        print(f"  in {seconds:.1f} s")
 
+    drift = 0.0
     for step in (0.5, 1.5):
         x, seconds = run(pendulum(0.0), [2.5, 0], step * np.arange(10_001))
         H = pendulum().energy(x)
-        show(
-            f"lossless, 10,000 steps of {step} s: relative drift of H",
-            (H / H[0] - 1).abs().max(),
-            "1e-9",
-            seconds,
-        )
+        drift = max(drift, float((H / H[0] - 1).abs().max()))
+    show("lossless, 10,000 steps: relative drift of H", drift, seconds)
     x, seconds = run(pendulum(0.003), [2.5, 0], 0.5 * np.arange(10_001))
-    show("damped, 10,000 steps of 0.5 s: rises of H", (pendulum().energy(x).diff() > 0).sum(), "0", seconds)
+    show("damped, 10,000 steps of 0.5 s: rises of H", (pendulum().energy(x).diff() > 0).sum(), seconds)
 
     def exact(friction: float, t: np.ndarray) -> np.ndarray:
         def field(_: float, x: np.ndarray) -> list[float]:
@@ -93,12 +92,11 @@ def energy() -> None:
         t = np.linspace(0, 10, steps + 1)
         x, seconds = run(pendulum(0.3), [2, 0], t)
         errors.append(np.abs(x.numpy() - exact(0.3, t)).max())
-    show("order of accuracy", np.log2(errors[0] / errors[1]), "2", seconds)
+    show("order of accuracy", np.log2(errors[0] / errors[1]), seconds)
     x, seconds = run(stiff_pendulum(1e6), [2, 0, 1e-6], t)
     show(
         "time constants 1e6 apart, 400 steps: error",
         np.abs(x[:, :2].numpy() - exact(1.0, t)).max(),
-        "finishes",
         seconds,
     )
 
@@ -147,9 +145,8 @@ def speed(share: float) -> None:
     }
     print(f"{STEPS:,} steps. odeint's time is scaled up from the first {share:.1%}, where errors are taken.")
     print(f"It has the quickest of its settings that errs by under {ACCURACY:g}. Ours are the defaults.")
-    print(f"{'':42}{'ours':>9}{'error':>9}{'odeint':>9}{'':8}{'error':>8}{'ratio':>7}")
     for label, run in runs.items():
-        print(f"{label:42}{_race(*run, count, share)}", flush=True)
+        record("odeint", label, _against_odeint(*run, count, share))
 
 
 def reference(model: ph.PortHamiltonian, x0: Tensor, t: Tensor, u: Tensor | None, hold: str) -> Tensor:
@@ -175,7 +172,7 @@ def reference(model: ph.PortHamiltonian, x0: Tensor, t: Tensor, u: Tensor | None
     return torch.from_numpy(np.array(rows))
 
 
-def _race(
+def _against_odeint(
     model: ph.PortHamiltonian,
     angle: float,
     step: float,
@@ -183,7 +180,7 @@ def _race(
     hold: str,
     count: Tensor,
     share: float,
-) -> str:
+) -> dict[str, object]:
     x0, t, rows = count.new_tensor([angle, 0]), step * count, round(share * STEPS) + 1
     # The first run of a process loads the compiled loops.
     ph.simulate(model, x0, t[:10], None if u is None else u[:10], hold=hold)
@@ -207,7 +204,12 @@ def _race(
     if u is None or hold != "zero":
         rivals.append(first_good([f"dopri5/{digits}" for digits in range(3, 9)]))
     spent, way, their_error = min(rivals)
-    return f"{seconds:7.3f} s{error(x):9.0e}{spent:7.1f} s {way:8}{their_error:7.0e}{spent / seconds:7.0f}"
+    print(f"  errors: ours {error(x):.0e}, odeint's {their_error:.0e}")
+    return {
+        "Ours, ms": 1e3 * seconds,
+        "Times faster than `odeint`": spent / seconds,
+        "Its setting": f"`{way}`",
+    }
 
 
 def main() -> None:

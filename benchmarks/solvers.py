@@ -11,6 +11,7 @@ import torch
 
 import torchph as ph
 from benchmarks import plants, reference
+from benchmarks.record import record
 from torchph.solvers import ConvexConcave, GaussNewton
 from torchph.solvers.linear_start import start_linear
 
@@ -38,19 +39,17 @@ def reference_problems() -> list[ph.PortHamiltonian]:
             fitted, result, spent = timed(model, data, solver, repeats=repeats, start="current")
             rises = sum(b > a for a, b in zip(result.history, result.history[1:], strict=False))
             name, gap = type(solver).__name__, result.objective / best - 1
-            print(
-                f"  {name:14} {result.objective:.4g} ({gap:+.2%}, target 1%), {spent:.3f} s, "
-                f"{len(result.history)} iterations, {rises} rises, converged {result.converged}"
-            )
+            record("solvers", title, {f"{name}: above the reference, %": 100 * gap, f"{name}, s": spent})
+            print(f"  {len(result.history)} iterations, {rises} rises, converged {result.converged}")
             models.append(fitted)
             seconds.append(spent)
         alone, whole = seconds[0] / seconds[1], (seconds[0] + shared) / (seconds[1] + shared)
-        print(f"  GaussNewton is {alone:.0f}× sooner (target 20×), or {whole:.0f}× counting the start")
+        record("solvers", title, {"Ratio of the times": alone, "Counting the start": whole})
     return models
 
 
 def exact_features(rows: int) -> list[ph.PortHamiltonian]:
-    print(f"{rows} samples with 1% noise, exact features, nothing known (target: about 10 s, under 2 GB)")
+    print(f"{rows} samples with 1% noise, exact features, nothing known")
     models = []
     for name in ("circuit", "pendulum", "duffing"):
         case = plants.case(plants.PLANTS.get(name, plants.CIRCUIT), rows, 0.01, 0)
@@ -81,7 +80,7 @@ def main() -> None:
         "after the solvers": exact_features(200) + reference_problems(),
         "random weights": random_models(),
     }
-    print("Worst relative breach, at states up to 1,000 in size (target: rounding)")
+    print("Worst relative breach, at states up to 1,000 in size")
     for title, models in groups.items():
         found = [reference.violations(model) for model in models]
         print(f"  {title:18}", ", ".join(f"{name} {max(f[name] for f in found):.1e}" for name in found[0]))

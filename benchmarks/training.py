@@ -21,6 +21,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 import torchph as ph
 from benchmarks.isolated import ONE_THREAD, masses, model_error
 from benchmarks.plants import PLANTS, Case, case
+from benchmarks.record import record
 
 CONFIG = Path(__file__).parents[1] / "configs" / "two_processes.yaml"
 _QUIET = dict.fromkeys(
@@ -50,15 +51,15 @@ def accuracy() -> None:
         error, seconds, _ = train(
             case(PLANTS[plant], 100_000, 0.01, 0), 256, train_kernels=True, max_epochs=10
         )
-        print(f"  {plant:10}{seconds:6.1f} s, free-run error {error:.2e}", flush=True)
+        record("training", f"`{plant}`", {"Error": error, "Time, s": seconds})
 
 
 def cost() -> None:
     counts = (64, 256, 1024)
-    print("Milliseconds for a step of 256 samples\n  states" + "".join(f"{k:>6} features" for k in counts))
     for count in (2, 5, 10):
         data = case(masses(count), 8000, 0.01, 0)
-        print(f"{2 * count:8}" + "".join(f"{1e3 * train(data, k, max_steps=20)[2]:15.1f}" for k in counts))
+        times = {f"{k:,} features, ms": 1e3 * train(data, k, max_steps=20)[2] for k in counts}
+        record("training_steps", str(2 * count), times)
 
 
 def launch(out: Path, *more: str) -> subprocess.Popen:
@@ -95,9 +96,7 @@ def repeatable() -> None:
         two = finish(folder / "two")
         step = killed(folder / "killed", "--checkpoint_every=300")
         resumed = finish(folder / "killed")
-    print(
-        f"{CONFIG.name}: the largest difference in a parameter, over the largest parameter (target: rounding)"
-    )
+    print(f"{CONFIG.name}: the largest difference in a parameter, over the largest parameter")
     for what, a, b in (
         ("two processes, one", two, one),
         (f"killed after step {step}, unbroken", resumed, two),

@@ -10,7 +10,7 @@ import warnings
 import torch
 
 import torchph as ph
-from benchmarks.targets import judge
+from benchmarks.record import record
 from benchmarks.troubled_logs import CAUSES, REPAIRABLE, Case, clean
 
 
@@ -27,10 +27,11 @@ def outcome(case: Case) -> tuple[float, tuple[str, ...]]:
 
 def troubled(seed: int) -> None:
     usual, _ = outcome(clean(seed))
-    print(f"clean: error {usual:.4f}")
+    record("troubles", "`clean`", {"Error, %": 100 * usual})
     for trouble in REPAIRABLE:
         error, causes = outcome(trouble(seed))
-        judge(f"{trouble.__name__} {list(causes)}, error over the clean one", error / usual, 3)
+        record("troubles", f"`{trouble.__name__}`", {"Error over the clean one": error / usual})
+        print(f"  warnings: {list(causes)}")
     for trouble, cause in CAUSES.items():
         error, causes = outcome(trouble(seed))
         print(f"  {trouble.__name__} {list(causes)}, error {error:.3g}; target {cause}: ", end="")

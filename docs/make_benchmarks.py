@@ -21,7 +21,7 @@ _FIRST = ("README", "rigs", "simulated_rigs", "long_logs", "accuracy", "scale", 
 def table(name: str, title: str) -> str:
     """Return a table, and below it where it was measured. Cells from elsewhere than most get a mark."""
     cells = {
-        (entry["row"], column): (shown(value), f"`{entry['commit']}` on {entry['machine']}")
+        (entry["row"], column): (shown(value), (entry["commit"], entry["machine"]))
         for entry in load(name)
         for column, value in entry["cells"].items()
     }
@@ -35,7 +35,10 @@ def table(name: str, title: str) -> str:
     ]
     lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in grid]
     lines.insert(1, "|---" * len(grid[0]) + "|")
-    return "\n".join([*lines, "", "Measured at " + "; ".join(marks[own] + own for own in origins) + "."])
+    machines = list(dict.fromkeys(machine for _, machine in origins))
+    where = [", ".join(f"{marks[key]}`{key[0]}`" for key in origins if key[1] == own) for own in machines]
+    note = "; ".join(f"{commits} on {own}" for commits, own in zip(where, machines, strict=True))
+    return "\n".join([*lines, "", f"Measured at {note}."])
 
 
 def sections() -> list[str]:

@@ -1,4 +1,4 @@
-"""Fitting and scoring a rig with torchph. Rigs read as states need only what release 0.1 has."""
+"""Fitting and scoring a rig with torchph. It needs only what the release has, so it runs there too."""
 
 import warnings
 from pathlib import Path
@@ -14,8 +14,6 @@ from benchmarks.processes import Time, peak_gigabytes, timed
 MODEL_FILE = "model.safetensors"
 # A chaotic rig is predicted from one row in this many.
 STRIDE = 10
-# A quick run is repeated for about this many seconds, and its best time counts.
-_REPEAT_SECONDS = 1.0
 BAND_LEVEL = 0.9
 
 # For each test file, the RMS error of each reading in the rig's unit.
@@ -45,11 +43,6 @@ class Trust(NamedTuple):
     causes: list[str]
 
 
-class FreeRun(NamedTuple):
-    time: Time
-    errors: list[float]
-
-
 def read(rig: Rig, file: Path) -> ph.Trajectory:
     role = "sensors" if rig.hidden is None else "states"
     return ph.read_log(file, time="t", inputs=rig.inputs, **{role: rig.readings})
@@ -70,18 +63,6 @@ def fit(rig: Rig, train: Path, tests: Path, out: Path, command_line: bool = Fals
     gigabytes, model = peak_gigabytes(), ph.load(out / MODEL_FILE)
     errors = {name: _errors(rig, model, read(rig, tests / f"{name}.csv")) for name in rig.targets}
     return Fit(time, gigabytes, model.n_states, errors)
-
-
-@torch.no_grad()
-def timed_free_run(rig: Rig, model_file: Path, test: Path) -> FreeRun:
-    """Time `simulate` alone, after a short run has loaded all that it needs."""
-    model, log = ph.load(model_file), read(rig, test)
-    first, opening, times = first_state(rig, model, log), log[:200], []
-    ph.simulate(model, first, opening.t, opening.u)
-    while sum(time.wall for time in times) < _REPEAT_SECONDS:
-        run, time = timed(lambda: ph.simulate(model, first, log.t, log.u))
-        times.append(time)
-    return FreeRun(min(times), _run_errors(rig, run, log))
 
 
 @torch.no_grad()
