@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch import nn
 
 import torchph as ph
 from torchph.compiled import Lowered
@@ -143,24 +142,22 @@ def test_values_and_jacobians_inside_and_far_outside_the_data(name, draw):
         assert_close(lowered.tape(jacobian).bind()(at), torch.stack(rows, 1))
 
 
-@pytest.mark.parametrize("name", ["terms", "gaussian", "sums", "network"])
+@pytest.mark.parametrize("name", CASES)
 def test_free_weights_and_their_slopes(name, draw):
-    model, free, size = CASES[name](draw), {}, 0
-    for module in model.modules():
-        if isinstance(getattr(module, "weight", None), nn.Parameter):
-            places = np.arange(module.weight.numel())[::2]
-            free[module], size = (places, size + np.arange(len(places))), size + len(places)
+    model, free, size = CASES[name](draw).requires_grad_(), {}, 0
+    for tensor in model.parameters():
+        places = np.arange(tensor.numel())[::2]
+        free[tensor], size = (places, size + np.arange(len(places))), size + len(places)
     lowered, weights = Lowered(model, free, size), draw(size) / 4
-    for module, (places, numbers) in free.items():
-        module.weight.data.view(-1)[places] = weights[numbers]
+    for tensor, (places, numbers) in free.items():
+        tensor.data.view(-1)[places] = weights[numbers]
     x, u = draw(1, model.n_states).requires_grad_(), draw(1, model.n_inputs)
     dx, at = model(x, u), torch.cat([x, u], 1).detach().numpy()
     assert_close(lowered.field.bind(weights.numpy())(at), dx)
     tape, rows, columns = lowered.slopes(lowered.dx)
     jacobian, mix = np.zeros((model.n_states, model.n_states + size)), draw(model.n_states)
     jacobian[rows, columns] = tape.bind(weights.numpy())(at)[0]
-    leaves = [x, *(module.weight for module in free)]
-    by_x, *by_weights = torch.autograd.grad(dx @ mix, leaves, materialize_grads=True)
+    by_x, *by_weights = torch.autograd.grad(dx @ mix, [x, *free], materialize_grads=True)
     assert_close(
         mix.numpy()[None] @ jacobian, torch.cat([by_x[0], *(own.flatten()[::2] for own in by_weights)])
     )

@@ -14,9 +14,7 @@ from torchph.compiled import Lowered, Schedule, integrate, integration, native
 from torchph.compiled.loops import fields, steps
 from torchph.compiled.loops import operations as op
 from torchph.compiled.loops.steps import NODES
-from torchph.features.terms import One
 from torchph.model.known import ConstantMatrix, QuadraticEnergy
-from torchph.model.learned import InputMap
 from torchph.model.resistors import Resistors
 from torchph.simulation import compiled, run
 from torchph.simulation.inputs import interpolate
@@ -210,14 +208,6 @@ def test_any_units(second, units, damping, draw):
     J, R, G = (plain.parts[role].matrix.numpy() / second for role in "JRG")
     model = ph.PortHamiltonian(2, 2, H=np.diag([4, 1] / np.square(units)), J=S @ J @ S, R=S @ R @ S, G=S @ G)
     assert error(ph.simulate(model, [0, 0], t * second, u).x, held_exactly(plain, [0, 0], t, u) @ S) < 1e-6
-
-
-def test_no_input_leaves_the_ports_without_one_despite_an_input_map(draw):
-    model, t = oscillator(), np.arange(5.0)
-    model.input_map = draw.part(InputMap, One(), 2, 1)
-    offset = np.tile(model.port_input([0, 0]), (5, 1))
-    for u, arrives in ((np.zeros((5, 2)), offset), (None, 0 * offset)):
-        assert error(ph.simulate(model, [1, 0], t, u).x, held_exactly(model, [1, 0], t, arrives)) < 1e-7
 
 
 def test_a_single_row_is_the_first_state():

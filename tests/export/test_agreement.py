@@ -78,13 +78,8 @@ def test_a_part_of_the_users_own_is_refused_by_name(export, build):
     if export is ph.to_casadi:
         pytest.importorskip("casadi")
     known = {"H": np.eye(2), "J": np.zeros((2, 2)), "G": [[0], [1]]}
-    own = ph.PortHamiltonian(2, 1, R=Drag(), **known)
     refused = {
-        "its R is your own Drag": own,
-        "its R in one of its blocks is your own Drag": ph.interconnect(
-            [own, build("spring")], np.zeros((2, 2))
-        ),
-        "its sensor is your own level": build("spring", sensor=level),
+        "your own sensor cannot be traced": build("spring", sensor=lambda x, v: x[:, 0].floor()),
         "Wider": ph.PortHamiltonian(2, 1, R=Wider(1.0), features=ph.features.Exact(torch.eye(2)), **known),
     }
     for message, model in refused.items():

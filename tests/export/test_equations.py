@@ -143,7 +143,7 @@ def test_the_equations_keep_the_weights_that_they_were_made_from(build):
 
 
 def test_a_command_is_told_why_there_are_no_equations(build):
-    assert "your own <lambda>" in printed_equations(build("spring", sensor=lambda x, v: x[:, 0]))
+    assert "your own sensor" in printed_equations(build("spring", sensor=lambda x, v: x[:, 0].floor()))
     k = Gaussian(1.0)
     huge = ph.PortHamiltonian(9, 1, H=k, J=k, R=k, G=k, features=ph.features.RandomFourier(400))
     assert "too large" in printed_equations(huge)

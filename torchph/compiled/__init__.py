@@ -5,8 +5,8 @@
 A shape is written here once, as its value. Gradients and Jacobians are derived on the graph.
 """
 
+from torchph.compiled.forms import NotBuiltIn
 from torchph.compiled.integration import Schedule, integrate
-from torchph.compiled.kernels import NotBuiltIn
 from torchph.compiled.lowered import Lowered
 
 __all__ = ["Lowered", "NotBuiltIn", "Schedule", "integrate"]

@@ -14,8 +14,8 @@ import numpy as np
 from torchph.compiled.graph import Operand, Symbols
 from torchph.compiled.loops import operations as op
 
-# Roots and logarithms stop here. Their first three derivatives then stay finite, and vanish at zero.
-_TINY = 1e-60
+# Roots stop here. Their first three derivatives then stay finite, and vanish at zero.
+TINY = 1e-60
 
 
 def _where(test: Symbols, a: Operand, b: Operand) -> Symbols:
@@ -39,11 +39,16 @@ def _minimum(a: Symbols, b: Operand) -> Symbols:
 
 
 def _log(a: Symbols) -> Symbols:
-    return a.graph.apply(op.LOG, a.maximum(_TINY))
+    return a.graph.apply(op.LOG, a)
+
+
+def _root(a: Symbols, power: float) -> Symbols:
+    """The slope is zero where the root is NaN, so that a `where` around it leaves a finite one."""
+    return (a**power).sloped(_where(a - TINY, a.maximum(TINY) ** (power - 1) * power, 0.0), a)
 
 
 def _sqrt(a: Symbols) -> Symbols:
-    return a.maximum(_TINY).sqrt()
+    return a.maximum(TINY).sqrt()
 
 
 def _atan(a: Symbols) -> Symbols:
@@ -51,18 +56,58 @@ def _atan(a: Symbols) -> Symbols:
 
 
 def _atan2(y: Symbols, x: Symbols) -> Symbols:
-    return _atan(y / x) + _positive(-x) * _where(-y, -math.pi, math.pi)
+    """The smaller is divided by the larger, so that no slope is infinite."""
+    steep = _abs(y) - _abs(x)
+    larger = _where(steep, y, x)
+    angle = _atan(_where(steep, -x, y) / _where(_abs(larger), larger, 1.0))
+    return angle + _where(steep, 0.5, _positive(-x)) * _where(-y, -math.pi, math.pi)
+
+
+def _asin(a: Symbols) -> Symbols:
+    return _atan(a / _root(1 - a * a, 0.5))
 
 
 def _power(a: Operand, b: Operand) -> Symbols:
     if not isinstance(a, Symbols):
         return (b * math.log(a)).exp()
     if not isinstance(b, Symbols):
-        return (a.maximum(_TINY) if b % 1 else a) ** b
+        return _root(a, b) if b % 1 else a**b
     nodes, values = b.graph.arrays[:2]
     if (nodes[b.nodes, 0] != op.CONSTANT).any():
-        return (b * _log(a)).exp()
-    return reduce(add, (_power(a, p) * (values[b.nodes] == p) for p in np.unique(values[b.nodes]).tolist()))
+        return b.graph.apply(op.POWER, _where(-a, a, a.maximum(TINY)), b)
+    powers = values[b.nodes]
+    return reduce(add, (_power(a, p) * (powers == p) for p in np.unique(powers).tolist()))
+
+
+def _solve(A: Symbols, B: Symbols, **options: Any) -> Symbols:
+    """Gauss–Jordan elimination with pivoting, on every matrix of a batch. B may be a batch of vectors."""
+    if not options.get("left", True):
+        raise NotImplementedError("solving from the right")
+    n, columns = A.shape[-1], B.nodes[..., None] if B.shape == A.shape[:-1] else B.nodes
+    batch = np.broadcast_shapes(A.shape[:-2], columns.shape[:-2])
+    sides = [np.broadcast_to(own, (*batch, *own.shape[-2:])) for own in (A.nodes, columns)]
+    rows = list(Symbols(A.graph, np.moveaxis(np.concatenate(sides, -1), -2, 0)))
+    for k in range(n):
+        for i in range(k + 1, n):
+            swap = _abs(rows[i][..., k, None]) - _abs(rows[k][..., k, None])
+            rows[k], rows[i] = _where(swap, rows[i], rows[k]), _where(swap, rows[k], rows[i])
+        pivot = rows[k] / rows[k][..., k, None]
+        rows = [pivot if i == k else row - row[..., k, None] * pivot for i, row in enumerate(rows)]
+    return A.graph.stack(rows, -2)[..., n:]
+
+
+def _bucket(a: Symbols, edges: Symbols, right: bool = False, side: str = "", **options: Any) -> Symbols:
+    if len(edges.shape) != 1 or options.get("sorter") is not None:
+        raise NotImplementedError("a search in several or in unsorted tables")
+    gap = a[..., None] - edges
+    return (1 - _positive(-gap) if right or side == "right" else _positive(gap)).sum()
+
+
+def looked_up(table: Symbols, index: Symbols) -> Symbols:
+    """Return table[index], for whole numbers that are not known yet."""
+    index = index.reshape(*index.shape, *[1] * (len(table.shape) - 1))
+    index = index + _positive(-index) * len(table)
+    return reduce(lambda found, k: _where(index - (k - 0.5), table[k], found), range(1, len(table)), table[0])
 
 
 def _clamp(a: Symbols, low: Operand = None, high: Operand = None) -> Symbols:
@@ -81,7 +126,7 @@ def _sigmoid(a: Symbols) -> Symbols:
 
 def _divide(a: Symbols, b: Operand, rounding_mode: None = None) -> Symbols:
     if rounding_mode:
-        raise NotImplementedError("No operation rounds.")
+        raise NotImplementedError("a division that rounds")
     return a / b
 
 
@@ -130,8 +175,8 @@ ARITHMETIC: dict[str, Callable[..., Symbols]] = {
     "neg": lambda a: -a,
     "reciprocal": lambda a: 1 / a,
     "pow": _power,
-    "sqrt": _sqrt,
-    "rsqrt": lambda a: 1 / _sqrt(a),
+    "sqrt": lambda a: _root(a, 0.5),
+    "rsqrt": lambda a: _root(a, -0.5),
     "hypot": lambda a, b: _sqrt(a * a + b * b),
     "exp": Symbols.exp,
     "expm1": lambda a: a.exp() - 1,
@@ -142,8 +187,8 @@ ARITHMETIC: dict[str, Callable[..., Symbols]] = {
     "sin": Symbols.sin,
     "cos": Symbols.cos,
     "tan": lambda a: a.sin() / a.cos(),
-    "asin": lambda a: _atan(a / _sqrt(1 - a * a)),
-    "acos": lambda a: math.pi / 2 - _atan(a / _sqrt(1 - a * a)),
+    "asin": _asin,
+    "acos": lambda a: math.pi / 2 - _asin(a),
     "atan": _atan,
     "atan2": _atan2,
     "sinh": lambda a: (a.exp() - (-a).exp()) / 2,
@@ -176,6 +221,12 @@ ARITHMETIC: dict[str, Callable[..., Symbols]] = {
     **dict.fromkeys(["mm", "mv", "dot"], Symbols.__matmul__),
     "bmm": lambda a, b: a.graph.stack([left @ right for left, right in zip(a, b, strict=True)]),
     "addmm": lambda c, a, b, beta=1, alpha=1: c * beta + (a @ b) * alpha,
+    "_linalg_solve_ex": _solve,
+    "linalg_inv_ex": lambda A, **options: _solve(
+        A, A.graph.symbols(np.broadcast_to(np.eye(A.shape[-1]), A.shape))
+    ),
+    "bucketize": _bucket,
+    "searchsorted": lambda edges, a, **options: _bucket(a, edges, **options),
     "sum": _sum,
     "mean": _mean,
     "prod": _reduction(mul),
@@ -191,8 +242,9 @@ ARITHMETIC: dict[str, Callable[..., Symbols]] = {
 REARRANGING = {"cat", "stack", "index", "index_select", "gather", "flip", "roll", "repeat"}
 # These give views, though PyTorch does not say so.
 VIEWS = {"_unsafe_view", "broadcast_tensors"}
-# These read only the shape of their argument.
+# These use no value of their argument in a result.
 SHAPED_LIKE = {
+    "_linalg_check_errors",
     *(f"{kind}_like" for kind in ("zeros", "ones", "full", "empty")),
     *(f"new_{kind}" for kind in ("zeros", "ones", "full", "empty", "empty_strided")),
 }

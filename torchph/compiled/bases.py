@@ -3,34 +3,36 @@
 import math
 from functools import reduce
 from operator import add, mul
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import torch
 from numpy import ndarray
 
+from torchph.compiled.forms import array, built_in
 from torchph.compiled.graph import Operand, Symbols
-from torchph.compiled.kernels import array, built_in, sections
+from torchph.compiled.kernels import sections
+from torchph.compiled.weights import Weights
 from torchph.features.fourier import Waves
 from torchph.features.ridges import Ridges
 from torchph.features.sections import DerivativeSections, Sections
 from torchph.features.terms import Affine, Bends, Mixed, Monomials, One, Stack
 
-if TYPE_CHECKING:
-    from torchph.compiled.parts import Lowering
 
-
-def expand(lowering: "Lowering", basis: Any, x: Symbols, W: Operand) -> Symbols:
+def expand(weights: Weights, basis: Any, x: Symbols, W: Operand) -> Symbols:
     """Return φ(x)ᵀW. Shapes: (n,), (size, k) -> (k,). Where W is numbers, a basis folds its own matrix in."""
     if isinstance(basis, Stack):
         built_in(basis, {Stack: None})
         ends = np.cumsum([own.size for own in basis.bases])
         shares = (W[end - own.size : end] for own, end in zip(basis.bases, ends, strict=True))
-        return reduce(add, (expand(lowering, own, x, w) for own, w in zip(basis.bases, shares, strict=True)))
+        return reduce(add, (expand(weights, own, x, w) for own, w in zip(basis.bases, shares, strict=True)))
     if isinstance(basis, Mixed):
         built_in(basis, {Mixed: None})
-        return expand(lowering, basis.basis, x, array(basis.matrix) @ W) - array(basis.offset) @ W
-    values = built_in(basis, _FORMS)(lowering, basis, x)
-    return values @ (array(basis.whitening) @ W if isinstance(basis, Sections) else W)
+        return expand(weights, basis.basis, x, array(basis.matrix) @ W) - array(basis.offset) @ W
+    if isinstance(basis, Waves):
+        return built_in(basis, {Waves: _waves})(weights, basis, x, W)
+    values = built_in(basis, _FORMS)(weights, basis, x)
+    return values @ (weights.mixed(array(basis.whitening), W) if isinstance(basis, Sections) else W)
 
 
 def saturate(z: Symbols, low: ndarray, high: ndarray) -> Symbols:
@@ -61,7 +63,7 @@ def _scaled(basis: Affine | Monomials, x: Symbols) -> Symbols:
     return (x - array(basis.centre)) / array(basis.scale)
 
 
-def _monomials(lowering: "Lowering", basis: Monomials, x: Symbols) -> Symbols:
+def _monomials(weights: Weights, basis: Monomials, x: Symbols) -> Symbols:
     z = _scaled(basis, x)
     circle = [wave for i in basis.angles for wave in (z[[i]].cos(), z[[i]].sin())]
     variables = x.graph.join([saturate(z, array(basis.low), array(basis.high)), *circle, [1.0]])
@@ -70,35 +72,44 @@ def _monomials(lowering: "Lowering", basis: Monomials, x: Symbols) -> Symbols:
     return reduce(mul, (variables[column] for column in picks.T))
 
 
-def _bends(lowering: "Lowering", basis: Bends, x: Symbols) -> Symbols:
+def _bends(weights: Weights, basis: Bends, x: Symbols) -> Symbols:
     knot, scale, low, high, side, width, power = array(basis.table)
     return _bend(saturate((x[basis.state.tolist()] - knot) / scale, low, high), side, width, power)
 
 
-def _ridges(lowering: "Lowering", basis: Ridges, x: Symbols) -> Symbols:
-    rows, (low, high, side, power) = x.graph.symbols(lowering.coefficients(basis)), array(basis.table)
+def _ridges(weights: Weights, basis: Ridges, x: Symbols) -> Symbols:
+    rows, (low, high, side, power) = x.graph.symbols(weights.coefficients(basis)), array(basis.table)
     signal = saturate(rows[:, :-2] @ (x - array(basis.centre)), low, high)
     return _bend(signal - rows[:, -2], side, rows[:, -1].exp(), power)
 
 
-def _derivative_sections(lowering: "Lowering", basis: DerivativeSections, x: Symbols) -> Symbols:
+def _derivative_sections(weights: Weights, basis: DerivativeSections, x: Symbols) -> Symbols:
     centres = x.graph.tagged(array(basis.centres))
     # Each section depends on its own centre alone, so one derivative of their sum gives them all.
-    return sections(basis.kernel, x, centres).sum().jacobian(centres[:, list(basis.states)]).reshape(-1)
+    return (
+        sections(weights, basis.kernel, x, centres).sum().jacobian(centres[:, list(basis.states)]).reshape(-1)
+    )
 
 
-def _waves(lowering: "Lowering", basis: Waves, x: Symbols) -> Symbols:
-    frequency, amplitude = map(array, basis.kernel.spectrum(basis.draws, len(x)))
-    return (frequency @ x + array(basis.phase)).cos() * (amplitude * math.sqrt(2 / basis.size))
+def _waves(weights: Weights, basis: Waves, x: Symbols, W: Operand) -> Symbols:
+    def spectrum() -> torch.Tensor:
+        return torch.column_stack(basis.kernel.spectrum(basis.draws, len(x)))
+
+    table, phase = x.graph.symbols(weights.computed(spectrum, basis.kernel)), array(basis.phase)
+    angle, amplitude = table[:, :-1] @ x + phase, table[:, -1] * math.sqrt(2 / basis.size)
+    # A wave that is a quarter turn ahead of the one before it is minus that one's sine, and so its slope.
+    ahead = (np.diff(table.nodes[:, :-1], axis=0) == 0).all(1) & (np.diff(phase) == math.pi / 2)
+    values, second = angle.cos(), np.flatnonzero(ahead) + 1
+    values[second], amplitude[second] = angle[second - 1].sin(), -amplitude[second]
+    return values @ (amplitude[:, None] * W)
 
 
 _FORMS: dict[type, Any] = {
-    One: lambda lowering, basis, x: x.graph.symbols([1.0]),
-    Affine: lambda lowering, basis, x: x.graph.join([[1.0], _scaled(basis, x)]),
+    One: lambda weights, basis, x: x.graph.symbols([1.0]),
+    Affine: lambda weights, basis, x: x.graph.join([[1.0], _scaled(basis, x)]),
     Monomials: _monomials,
     Bends: _bends,
     Ridges: _ridges,
-    Sections: lambda lowering, basis, x: sections(basis.kernel, x, array(basis.centres)),
+    Sections: lambda weights, basis, x: sections(weights, basis.kernel, x, array(basis.centres)),
     DerivativeSections: _derivative_sections,
-    Waves: _waves,
 }

@@ -30,6 +30,11 @@ class Graph:
     def __len__(self) -> int:
         return int(self.arrays[3][0])
 
+    @property
+    def constants(self) -> ndarray:
+        nodes, values = (own[: len(self)] for own in self.arrays[:2])
+        return values[nodes[:, 0] == op.CONSTANT]
+
     def new(self, size: int) -> "Symbols":
         """Return `size` more variables."""
         self.variables += size

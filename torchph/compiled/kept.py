@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from torchph.compiled.kernels import NotBuiltIn, require_plain
+from torchph.compiled.forms import NotBuiltIn, require_plain
 from torchph.compiled.lowered import Lowered
 from torchph.model import PortHamiltonian
 
@@ -44,7 +44,7 @@ class Contents:
         self.weights = sum(own.numel() for own in self.tensors if type(own) is nn.Parameter)
         self._objects, self._texts = self._survey(model)
         self._copies: list[Tensor] = []
-        self._lowered: tuple[bool, Lowered] | None = None
+        self._lowered: Lowered | None = None
 
     @classmethod
     def of(cls, model: PortHamiltonian) -> "Contents":
@@ -57,16 +57,16 @@ class Contents:
         return cls(model)
 
     @contextmanager
-    def lowered(self, model: PortHamiltonian, *, driven: bool) -> Iterator[Lowered]:
+    def lowered(self, model: PortHamiltonian) -> Iterator[Lowered]:
         """Lend the lowered form. Its graph may grow meanwhile, so another thread would get its own."""
         kept = self._lowered
-        if kept is None or kept[0] != driven or not all(map(torch.equal, self.tensors, self._copies)):
+        if kept is None or not all(map(torch.equal, self.tensors, self._copies)):
             if sum(map(Tensor.numel, self.tensors)) > _MOST_NUMBERS:
-                yield Lowered(model, driven=driven)
+                yield Lowered(model)
                 return
             self._copies = [own.detach().clone() for own in self.tensors]
-            kept = self._lowered = driven, Lowered(model, driven=driven)
-        yield kept[1]
+            kept = self._lowered = Lowered(model)
+        yield kept
         _kept[model] = self
 
     def _survey(self, model: PortHamiltonian) -> tuple[list[Any], list[str]]:

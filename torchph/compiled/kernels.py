@@ -6,56 +6,35 @@ from operator import add, mul
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torchph.compiled.forms import built_in
 from torchph.compiled.graph import Operand, Symbols
+from torchph.compiled.weights import Weights
 from torchph.kernels import Constant, Gaussian, Matern, Periodic, Polynomial
 from torchph.kernels.algebra import Product, Square, Sum
 
-_METHODS = frozenset({"forward", "gradient", "times", "slope", "pair", "jet"})
 
-
-class NotBuiltIn(Exception):
-    """A module has no compiled form. The message says which."""
-
-
-def array(tensor: Tensor) -> np.ndarray:
-    return (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy(force=True)
-
-
-def built_in(module: Any, forms: dict[type, Any]) -> Any:
-    """Return the form of a module's very class. A subclass or a hook could compute anything."""
-    if type(module) not in forms:
-        raise NotBuiltIn(f"{type(getattr(module, 'function', module)).__name__} is not built in")
-    require_plain(module)
-    return forms[type(module)]
-
-
-def require_plain(module: Any) -> None:
-    """Raise if a hook, or a method set on the object itself, may change what a module computes."""
-    if torch.nn.modules.module._global_forward_hooks or torch.nn.modules.module._global_forward_pre_hooks:
-        raise NotBuiltIn("every module has a hook")
-    if module._forward_hooks or module._forward_pre_hooks or not _METHODS.isdisjoint(vars(module)):
-        raise NotBuiltIn(f"{type(module).__name__} has a hook")
-
-
-def sections(kernel: Any, x: Symbols, centres: Operand) -> Symbols:
+def sections(weights: Weights, kernel: Any, x: Symbols, centres: Operand) -> Symbols:
     """Return k(x, zⱼ). Shapes: (n,), (N, n) -> (N,)."""
     form = built_in(kernel, _FORMS)
     if getattr(kernel, "dims", None) is not None:
         x, centres = x[list(kernel.dims)], centres[:, list(kernel.dims)]
-    return form(kernel, x, centres)
+    return form(weights, kernel, x, centres)
 
 
-def _squared_distance(kernel: Any, x: Symbols, centres: Operand) -> Symbols:
-    length = array(kernel.lengthscale)
-    return ((x / length - centres / length) ** 2).sum()
+def _positive(weights: Weights, logarithm: Tensor, power: float = 1.0) -> Symbols:
+    return (weights.graph.symbols(weights.value(logarithm)) * power).exp()
 
 
-def _matern(kernel: Matern, x: Symbols, centres: Operand) -> Symbols:
+def _squared_distance(weights: Weights, kernel: Any, x: Symbols, centres: Operand) -> Symbols:
+    rate = _positive(weights, kernel.raw_lengthscale, -1.0)
+    return ((x * rate - rate * centres) ** 2).sum()
+
+
+def _matern(weights: Weights, kernel: Matern, x: Symbols, centres: Operand) -> Symbols:
     """Each profile's slope in s² is the next rougher one, which spares the root's singular derivative."""
-    squared = 2 * kernel.nu * _squared_distance(kernel, x, centres)
+    squared = 2 * kernel.nu * _squared_distance(weights, kernel, x, centres)
     s = squared.maximum(np.finfo(float).eps ** 2).sqrt()
     value = decay = (-s).exp()
     if kernel.nu > 1:
@@ -65,22 +44,22 @@ def _matern(kernel: Matern, x: Symbols, centres: Operand) -> Symbols:
     return value
 
 
-def _periodic(kernel: Periodic, x: Symbols, centres: Operand) -> Symbols:
-    waves = ((x - centres) * (math.pi / array(kernel.period))).sin() / array(kernel.lengthscale)
-    return (-2 * (waves**2).sum()).exp()
+def _periodic(weights: Weights, kernel: Any, x: Symbols, centres: Operand) -> Symbols:
+    angles = (x - centres) * (_positive(weights, kernel.raw_period, -1.0) * math.pi)
+    return (-2 * ((angles.sin() * _positive(weights, kernel.raw_lengthscale, -1.0)) ** 2).sum()).exp()
 
 
-def _polynomial(kernel: Polynomial, x: Symbols, centres: Operand) -> Symbols:
-    return (kernel.offset + centres @ (x / array(kernel.lengthscale) ** 2)) ** kernel.degree
+def _polynomial(weights: Weights, kernel: Any, x: Symbols, centres: Operand) -> Symbols:
+    return (kernel.offset + centres @ (x * _positive(weights, kernel.raw_lengthscale, -2.0))) ** kernel.degree
 
 
 _FORMS: dict[type, Any] = {
-    Constant: lambda k, x, z: x.graph.symbols(np.full(len(z), array(k.value))),
-    Gaussian: lambda k, x, z: (-0.5 * _squared_distance(k, x, z)).exp(),
+    Constant: lambda w, k, x, z: _positive(w, k.raw_value) * np.ones(len(z)),
+    Gaussian: lambda w, k, x, z: (-0.5 * _squared_distance(w, k, x, z)).exp(),
     Matern: _matern,
     Periodic: _periodic,
     Polynomial: _polynomial,
-    Sum: lambda k, x, z: reduce(add, (sections(term, x, z) for term in k.terms)),
-    Product: lambda k, x, z: reduce(mul, (sections(term, x, z) for term in k.terms)),
-    Square: lambda k, x, z: sections(k.kernel, x, z) ** 2,
+    Sum: lambda w, k, x, z: reduce(add, (sections(w, term, x, z) for term in k.terms)),
+    Product: lambda w, k, x, z: reduce(mul, (sections(w, term, x, z) for term in k.terms)),
+    Square: lambda w, k, x, z: sections(w, k.kernel, x, z) ** 2,
 }

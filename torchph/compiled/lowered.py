@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from torch import nn
+from torch import Tensor
 
+from torchph.compiled.forms import array, built_in
 from torchph.compiled.graph import Graph, Symbols
-from torchph.compiled.kernels import array, built_in
 from torchph.compiled.parts import Lowering
 from torchph.compiled.tape import Tape
 from torchph.model import PortHamiltonian
@@ -26,30 +26,27 @@ class Slopes(NamedTuple):
 class Lowered:
     """The model's functions of the states `x` and the commands `u`, as they arrive after the delay.
 
-    The tapes take `size` weights. `free` says where those stand: for some modules it gives places in the
-    flattened weight, and the number of the weight at each. Every other value is read from the model now.
-    Unless they are `driven`, the ports receive nothing.
+    The tapes take `size` weights. `free` says where those stand: for some parameters it gives places in the
+    flattened tensor, and the number of the weight at each. Every other value is read from the model now.
 
     Raises:
-        NotBuiltIn: Some module has no form, neither built in nor in `forms`.
+        NotBuiltIn: Some module has no form, neither built in nor in `forms`, and cannot be traced.
     """
 
     def __init__(
         self,
         model: PortHamiltonian,
-        free: Mapping[nn.Module, tuple[ndarray, ndarray]] | None = None,
+        free: Mapping[Tensor, tuple[ndarray, ndarray]] | None = None,
         size: int = 0,
         forms: Mapping[type, Any] | None = None,
-        driven: bool = True,
     ) -> None:
         built_in(model, {PortHamiltonian: None})
         graph = self.graph = Graph()
         self.x, self.u, self.weights = graph.new(model.n_states), graph.new(model.n_inputs), graph.new(size)
-        symbols = {module: (places, self.weights[k]) for module, (places, k) in (free or {}).items()}
-        lower = Lowering(graph, symbols, forms)
+        symbols = {tensor: (places, self.weights[k]) for tensor, (places, k) in (free or {}).items()}
+        lower = Lowering(graph, model.output_offset, symbols, forms)
         self.H, self.J, self.R, self.G = (lower(model.parts[role], self.x) for role in "HJRG")
         self.v = self.u if model.input_map is None else lower(model.input_map, self.u)
-        self.v = self.v * float(driven)
         effort = self.H.jacobian(self.x)
         self.dx = graph.join([self.J - self.R, self.G], 1) @ graph.join([effort, self.v])
         self.y = effort @ self.G

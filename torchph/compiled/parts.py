@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from torch import nn
+from torch import Tensor
 
-from torchph.compiled import bases
-from torchph.compiled.graph import Graph, Operand, Symbols
-from torchph.compiled.kernels import array, built_in
-from torchph.model.known import ConstantMatrix, QuadraticEnergy
+from torchph.compiled import aten, bases
+from torchph.compiled.forms import array, built_in
+from torchph.compiled.graph import Graph, Symbols
+from torchph.compiled.weights import Weights
+from torchph.model.known import ConstantMatrix, QuadraticEnergy, UserPart
 from torchph.model.learned import (
     Bowl,
     Dissipation,
@@ -33,24 +34,22 @@ from torchph.model.network import (
     NetworkSensor,
 )
 from torchph.model.resistors import Resistors
-from torchph.model.sensor import LinearSensor, Readout, Sensor
+from torchph.model.sensor import LinearSensor, Readout, Sensor, UserSensor
 from torchph.model.sums import Gated, PartSum
 
 
-class Lowering:
-    """Turns modules into symbols of one graph.
-
-    `free` gives, for some modules, places in their flattened weight and the symbols that stand there. All
-    other weights become constants. `forms` adds to the classes that are built in.
-    """
+class Lowering(Weights):
+    """Turns modules into symbols of one graph. `forms` adds to the classes that are built in."""
 
     def __init__(
         self,
         graph: Graph,
-        free: Mapping[nn.Module, tuple[ndarray, Symbols]] | None = None,
+        like: Tensor,
+        free: Mapping[Tensor, tuple[ndarray, Symbols]] | None = None,
         forms: Mapping[type, Any] | None = None,
     ) -> None:
-        self.graph, self._free, self._forms = graph, free or {}, _FORMS | dict(forms or {})
+        super().__init__(graph, like, free)
+        self._forms = _FORMS | dict(forms or {})
         self._done: dict[tuple, Symbols] = {}
 
     def __call__(self, part: Any, *arguments: Symbols) -> Symbols:
@@ -62,16 +61,6 @@ class Lowering:
 
     def gradient(self, energy: Any, x: Symbols) -> Symbols:
         return self(energy, x).jacobian(x)
-
-    def coefficients(self, module: Any) -> Operand:
-        """Return base + gain ⊙ weight, as numbers if the module has no free weight."""
-        weight: Operand = array(module.weight)
-        if module in self._free:
-            places, symbols = self._free[module]
-            weight = self.graph.symbols(weight.ravel())
-            weight[places] = symbols
-        scaled = weight.reshape(*module.gain.shape) * array(module.gain)
-        return scaled + array(module.base) if hasattr(module, "base") else scaled
 
     def expand(self, part: Expansion, x: Symbols) -> Symbols:
         size, rows, columns = part.gain.shape
@@ -93,8 +82,22 @@ def _wall(lower: Lowering, part: Wall, x: Symbols) -> Symbols:
 
 
 def _quadratic(lower: Lowering, part: QuadraticEnergy, x: Symbols) -> Symbols:
-    effort = x @ array(part.matrix)
+    effort = x @ lower.value(part.matrix)
     return (x * effort * 0.5).sloped(effort, x).sum()
+
+
+def _users_part(lower: Lowering, part: UserPart, x: Symbols) -> Symbols:
+    if type(part.function) in _FORMS:
+        value = lower(part.function, x)
+        return (value - value.T) / 2 if part.role == "J" else value
+    value = lower.traced(part, x, name=f"your own {part.role}")
+    if part.role != "H":
+        return value
+    if hasattr(part.function, "gradient"):
+        effort = lower.traced(part.gradient, x, name="the gradient of your own H")
+        return (value * np.eye(len(x))[0]).sloped(effort, x).sum()
+    # Where H is NaN, as below the domain of a root, so is its gradient.
+    return value.sloped(value - value + 1, value) if aten.TINY in lower.graph.constants else value
 
 
 def _interconnection(lower: Lowering, part: Interconnection, x: Symbols) -> Symbols:
@@ -167,10 +170,12 @@ _FORMS: dict[type, Any] = {
     Bowl: _bowl,
     Wall: _wall,
     QuadraticEnergy: _quadratic,
+    UserPart: _users_part,
+    UserSensor: lambda lower, part, x, v: lower.traced(part, x, v, name="your own sensor"),
     EnergySum: _sum,
     PartSum: _sum,
     Gated: _gated,
-    ConstantMatrix: lambda lower, part, x: array(part.matrix),
+    ConstantMatrix: lambda lower, part, x: lower.value(part.matrix),
     Interconnection: _interconnection,
     Dissipation: _dissipation,
     Resistors: _resistors,
@@ -178,7 +183,7 @@ _FORMS: dict[type, Any] = {
     InputMap: lambda lower, part, u: u + lower.expand(part, u)[:, 0],
     Readout: lambda lower, part, xv: lower.expand(part, xv)[:, 0],
     Sensor: _sensor,
-    LinearSensor: lambda lower, part, x, v: array(part.matrix) @ lower.graph.join([x, v]),
+    LinearSensor: lambda lower, part, x, v: lower.value(part.matrix) @ lower.graph.join([x, v]),
     NetworkEnergy: lambda lower, part, x: reduce(
         add, (lower(own, x[states]) for own, states in zip(part.parts, part.states, strict=True))
     ),

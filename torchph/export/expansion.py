@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from torch import Tensor
 
 from torchph.compiled import bases
+from torchph.compiled.forms import array
 from torchph.compiled.graph import Graph, Operand, Symbols
-from torchph.compiled.kernels import array
 from torchph.compiled.parts import Lowering
 from torchph.export.lowering import at_points, idle_levels, lowered, translate
 from torchph.export.sums import Algebra, Sum
 from torchph.features.terms import Stack
 from torchph.kernels import Gaussian, Matern, Periodic
 from torchph.model import PortHamiltonian
-from torchph.model.known import UserPart
 from torchph.model.learned import Energy, Expansion
 from torchph.model.resistors import Resistors
 from torchph.model.typical import Typical
@@ -46,9 +46,8 @@ class _Named(NamedTuple):
 class _Naming(Lowering):
     """Marks the nodes at which the values of kernel expansions, and their slopes, enter the graph."""
 
-    def __init__(self, graph: Graph) -> None:
-        forms = {UserPart: lambda lower, part, x: lower(part.function, x), Resistors: _resistors}
-        super().__init__(graph, forms=forms)
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        super().__init__(graph, like, forms={Resistors: _resistors})
         self.named: dict[int, _Named] = {}
         self.kernels: list[str] = []
 
@@ -103,7 +102,7 @@ def expansions(model: PortHamiltonian, points: Typical, budget: int) -> Iterator
 
     def hand_over(lower: Lowering, part: Any, *arguments: Symbols) -> Symbols:
         if not namings:
-            namings.append(_Naming(lower.graph))
+            namings.append(_Naming(lower.graph, model.output_offset))
         return namings[0](part, *arguments)
 
     outermost = (*model.parts.values(), model.input_map, model.sensor)

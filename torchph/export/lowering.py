@@ -1,7 +1,6 @@
 """The graph that every export is read from, and the walk that translates it."""
 
 from collections.abc import Callable, Container, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,6 @@ from torchph.compiled import Lowered, NotBuiltIn
 from torchph.compiled.graph import Graph, Symbols
 from torchph.compiled.loops import operations as op
 from torchph.model import PortHamiltonian
-from torchph.model.known import UserPart
-from torchph.model.part import Part
-from torchph.model.sensor import UserSensor
 from torchph.model.typical import Typical
 
 # How many of a node's three operands it reads. A rule gets only those.
@@ -52,25 +48,10 @@ def lowered(model: PortHamiltonian, forms: Mapping[type, Any] | None = None) -> 
     for name, tensor in model.named_parameters():
         if not tensor.isfinite().all():
             raise ValueError(f"The model cannot be exported: {name} holds NaN or an infinite value.")
-    own = dict.fromkeys([UserPart, UserSensor], partial(_users_own, model))
     try:
-        return Lowered(model, forms=own | dict(forms or {}))
+        return Lowered(model, forms=forms)
     except NotBuiltIn as error:
-        raise ValueError(
-            f"The model cannot be exported: {error}. Only arrays, kernels and the parts that identify "
-            "builds have equations."
-        ) from None
-
-
-def _users_own(model: PortHamiltonian, lower: Any, part: Any, *arguments: Symbols) -> Symbols:
-    function = part.function
-    if isinstance(function, Part):
-        # A learned part that was passed on as known.
-        return lower(function, *arguments)
-    path = next((path for path, module in model.named_modules() if module is part), part.role)
-    name = getattr(function, "__name__", type(function).__name__)
-    block = " in one of its blocks" if path.count(".") > 1 else ""
-    raise NotBuiltIn(f"its {part.role}{block} is your own {name}")
+        raise ValueError(f"The model cannot be exported: {error}.") from None
 
 
 def needed(graph: Graph, outputs: ndarray, known: Container[int] = ()) -> dict[int, tuple[int, ...]]:

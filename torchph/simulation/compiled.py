@@ -51,8 +51,7 @@ def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -
         contents = Contents.of(model)
         if not plain(*contents.tensors) or contents.weights > _LARGE:
             return None
-        # No input at all leaves the ports without one, which an input map would not.
-        with contents.lowered(model, driven=bool(drive.pieces.shape[-1])) as lowered:
+        with contents.lowered(model) as lowered:
             length, brief = len(lowered.field.code), len(x0) * len(drive.rows) < _BRIEF
             if length * len(x0) > _LARGE and (brief or length > LONGEST):
                 return None
@@ -114,7 +113,7 @@ def _rows(
 
 
 def _numbers(tensor: Tensor) -> ndarray:
-    from torchph.compiled.kernels import array
+    from torchph.compiled.forms import array
 
     return np.ascontiguousarray(array(tensor))
 

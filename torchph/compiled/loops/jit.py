@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 _HERE = Path(__file__).parent
 _njit: Any = numba.njit
@@ -54,14 +54,33 @@ def _cache() -> Path | None:
 CACHE = _cache()
 
 
+class _Store(caching.FunctionCache):
+    """A loop's machine code in `CACHE`. That folder's name dates it, and not the source's path or time."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        config: Any = numba.config
+        before, config.CACHE_DIR = config.CACHE_DIR, str(CACHE)
+        try:
+            super().__init__(function)
+        finally:
+            config.CACHE_DIR = before
+        self._cache_file = caching.IndexDataCacheFile(str(CACHE), self._impl.filename_base, None)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            # A crash can leave a file cut short, and unpickling then fails in any way.
+            self.flush()
+            return None
+
+
 def loop(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. Its machine code is kept on disk."""
-    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(CACHE or before)  # type: ignore[attr-defined]
-    try:
-        return _njit(cache=CACHE is not None, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+    compiled = _njit(**_OPTIONS)(function)
+    if CACHE is not None:
+        compiled._cache = _Store(function)
+    return compiled
 
 
 def inner(function: Callable[..., Any]) -> Any:

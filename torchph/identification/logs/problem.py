@@ -11,7 +11,6 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchph.cleaning.records import Record
-from torchph.compiled.tracing import forms_for
 from torchph.identification.logs.correlation import Prefilter, effective_share
 from torchph.identification.logs.shooting import Shooting
 from torchph.identification.logs.windows import Windows
@@ -109,8 +108,7 @@ class Problem:
     ) -> Fit | None:
         """Return a start fitted by the criterion, or None if it diverges. The noise is `like` a fit's."""
         windows = Windows.of(self.records, start.hold, *criterion)
-        forms = forms_for(start.library.matrices.x)
-        error = Shooting(windows, self.n_measured, self.size, (), effort, self.workers, forms).on(
+        error = Shooting(windows, self.n_measured, self.size, (), effort, self.workers).on(
             windows, start.states
         )
         noise = like.noise if like else Noise(torch.full_like(self.size, 0.05), self.size, floor=_FLOOR)

@@ -1,6 +1,6 @@
 """Multiple shooting: the error of a model's runs over windows, whose first states are fitted too."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -40,9 +40,10 @@ _BUILDING, _SCREENING = 6000, 40_000
 class Compiled:
     """An assembly's tapes. Its channels are the first `n_measured` states, y if that is measured, and z."""
 
-    def __init__(self, assembly: Assembly, n_measured: int, forms: Mapping[type, Any]) -> None:
+    def __init__(self, assembly: Assembly, n_measured: int) -> None:
         self.assembly = assembly
-        model = self.model = Lowered(assembly.model, assembly.slots, len(assembly.owner), forms)
+        free = {module.get_parameter("weight"): slots for module, slots in assembly.slots.items()}
+        model = self.model = Lowered(assembly.model, free, len(assembly.owner))
         y = model.y[:]
         for port, (number, unit) in assembly.offsets.items():
             y[port] = y[port] + model.weights[number] * unit
@@ -92,7 +93,6 @@ class Shooting:
     firsts: Sequence[ndarray]
     effort: Effort
     workers: Workers
-    forms: Mapping[type, Any]
     tolerance: float = 2.0**-13
     # How many times more exact than usual the steps are.
     rigour: float = 1.0
@@ -152,7 +152,7 @@ class Shooting:
             firsts = [own + change @ move for own, change in zip(firsts, refit.changes, strict=True)]
         compiled = self.compiled
         if compiled is None or compiled.assembly is not assembly:
-            compiled = Compiled(assembly, self.n_measured, self.forms)
+            compiled = Compiled(assembly, self.n_measured)
             self.effort.add(_BUILDING)
         tolerance = self.tolerance
         if self.shots is not None:
