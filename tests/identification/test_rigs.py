@@ -331,13 +331,13 @@ def test_a_cell_that_was_run_down_once_is_predicted_at_another_pace_and_charge()
 
 
 def test_one_lost_fold_does_not_outweigh_three_good_ones(monkeypatch):
-    predict = validation.Shooting.predict
+    predict = validation.Runs.predict
 
     def lost_at_first(self, schedule, *rest):
         runs, channels = predict(self, schedule, *rest)
         return runs, channels * (np.nan if schedule.t[0] == 0 else 1)
 
-    monkeypatch.setattr(validation.Shooting, "predict", lost_at_first)
+    monkeypatch.setattr(validation.Runs, "predict", lost_at_first)
     log = linear_log(OSCILLATOR, commands(0), noise=0.003)
     held_out = ph.identify(log, hidden=2).summary.validation["model"]["z1"]
     # The geometric mean over the folds, one of which counts as ten spreads.

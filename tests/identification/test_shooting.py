@@ -7,28 +7,29 @@ from scipy import signal
 
 import torchph as ph
 from torchph.cleaning.records import excerpt, stacked, unbroken
-from torchph.identification.logs import shooting
+from torchph.fitting import simulator
+from torchph.fitting.correlation import Prefilter, Section, effective_share, period, whitening
+from torchph.fitting.effort import Effort
+from torchph.fitting.evidence import Noise
+from torchph.fitting.stages import Criterion, lengthened, steadied
+from torchph.fitting.windows import Windows
+from torchph.fitting.workers import Workers
 from torchph.identification.logs.cliffs import opens_cliff, reach
-from torchph.identification.logs.correlation import Prefilter, Section, effective_share, period, whitening
 from torchph.identification.logs.decimation import decimated
 from torchph.identification.logs.first_flows import FirstFlows
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.margins import with_margins
-from torchph.identification.logs.problem import Criterion, lengthened, steadied
-from torchph.identification.logs.shooting import Compiled, Shooting
-from torchph.identification.logs.windows import Windows
-from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Fit, Noise, place
+from torchph.identification.logs.runs import Runs
+from torchph.identification.selection.evidence import Fit, place
 from torchph.identification.terms.assembly import Assembly
 from torchph.identification.terms.library import Layout, TermLibrary
 from torchph.identification.terms.shapes import Shape
 from torchph.identification.terms.term import PriorKnowledge, Term
-from torchph.identification.workers import Workers
 from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
 from torchph.solvers.scales import Scales
 
-T = 0.1 * np.arange(120)
+T, ONE = 0.1 * np.arange(120), np.ones(1)
 
 
 def wired(friction_width):
@@ -54,7 +55,7 @@ def wired(friction_width):
         Term("delay", 0): 1.4,
     }
     table = library.completed({term: (x.new_tensor([weight]), 1.0) for term, weight in weights.items()})
-    return Assembly(library, list(table)), torch.cat([weight for weight, _ in table.values()]) + 0.05
+    return Assembly(library, list(table)), torch.cat([weight for weight, _ in table.values()]).numpy() + 0.05
 
 
 @pytest.mark.parametrize(
@@ -73,24 +74,21 @@ def test_the_sensitivities_of_a_run_are_those_of_simulate(width, prefilter):
         values = torch.cat([run.x[:, :1], run.z], 1).numpy()
         return (prefilter(values, 0) if prefilter else values).ravel()
 
-    both, steps = torch.cat([vector, vector.new_tensor([0.3, -0.2])]), 1e-5 * torch.eye(len(vector) + 2)
+    both, steps = np.r_[vector, 0.3, -0.2], 1e-5 * np.eye(len(vector) + 2)
     J = np.array(
-        [
-            (readings(*(both + s).tensor_split([-2])) - readings(*(both - s).tensor_split([-2]))) / 2e-5
-            for s in steps
-        ]
+        [(readings(*np.split(both + s, [-2])) - readings(*np.split(both - s, [-2]))) / 2e-5 for s in steps]
     ).T
     # What a refit of the first state can imitate is taken out.
     J = J[:, :-2] - J[:, -2:] @ np.linalg.lstsq(J[:, -2:], J[:, :-2], rcond=None)[0]
     windows, ones = (
         Windows.of(unbroken([log], ()), "cubic", 120, prefilter),
-        torch.ones(2, dtype=torch.float64),
+        np.ones(2),
     )
-    error = Shooting(windows, 1, ones, [np.array([[0.3, -0.2]])], Effort(), Workers(count=1), {}, 1e-7)
+    error = Runs(windows, ones, [np.array([[0.3, -0.2]])], Effort(), Workers(count=1), 1e-7)
     error = error.after(assembly, vector, None)
     np.testing.assert_allclose(error.values.ravel(), readings(vector, both[-2:]), atol=1e-5)
     size = np.linalg.norm(J, axis=0)
-    gram = error.moments(assembly, vector, 1e4 * ones)[0].sum(0).numpy()
+    gram = error.moments(assembly, vector, 1e4 * ones)[0].sum(0)
     np.testing.assert_allclose(gram / size / size[:, None], J.T @ J / size / size[:, None], atol=0.02)
 
 
@@ -102,8 +100,8 @@ def test_steps_become_more_exact_only_where_their_error_shows_beside_the_noise(n
     run = ph.simulate(assembly.model, first[0], T, u, hold="cubic", rtol=1e-10)
     missed = noise * torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
     log = ph.Trajectory(t=T, u=u, x=run.x[:, :1] + missed[:, :1], z=run.z + missed[:, 1:])
-    windows, ones = Windows.of(unbroken([log], ()), "cubic", 120), torch.ones(2, dtype=torch.float64)
-    error = Shooting(windows, 1, ones, [first], Effort(), Workers(count=1), {}).after(assembly, vector, None)
+    windows, ones = Windows.of(unbroken([log], ()), "cubic", 120), np.ones(2)
+    error = Runs(windows, ones, [first], Effort(), Workers(count=1)).after(assembly, vector, None)
     fit = Fit(assembly, vector, 0 * vector, Noise(noise * ones, 120 * ones), error)
     steady = steadied(fit)
     assert (steady is not fit) == finer
@@ -175,14 +173,14 @@ def test_a_spring_that_gives_way_just_outside_the_data_is_a_cliff():
     u = np.sin(T)
     x = torch.from_numpy(signal.lsim(([1.0], [1, 1]), u, T)[1])[:, None]
     one, log = x.new_ones(1), ph.Trajectory(t=T, u=u, x=x)
-    library = TermLibrary(PriorKnowledge(), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
+    library = TermLibrary(PriorKnowledge(measured=1), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
     windows = Windows.of(unbroken([log], ()), "linear", 120, None)
-    error = Shooting(windows, 1, one, [np.zeros((1, 1))], Effort(), Workers(count=1), {}, 1e-7)
+    error = Runs(windows, ONE, [np.zeros((1, 1))], Effort(), Workers(count=1), 1e-7)
 
     def with_sixth_power(weight):
         lag = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (one, 1.0))
         power = Term("H", 0, 0, Shape("power", (0,), ((0,) * 6,)))
-        return place(library, lag | {power: (weight * one, 1.0)}, Noise(one, 120 * one), error)
+        return place(library, lag | {power: (weight * one, 1.0)}, Noise(ONE, 120 * ONE), error)
 
     plain, harder, softer = map(with_sixth_power, (0.0, 0.03, -0.03))
     assert softer.residual.states.max() < 1.3 * x.max()
@@ -200,8 +198,8 @@ def test_a_power_keeps_its_law_when_a_hidden_state_has_outgrown_its_start():
     table |= {Term("sensor", 0, 1): (one, 1.0)}
     table |= {Term("H", 0, 0, Shape("power", (0,), ((0,) * 4,))): (0.1 * one, 1.0)}
     windows = Windows.of(unbroken([ph.Trajectory(t=T, u=5 * np.sin(T), z=np.sin(T))], ()), "linear", 120)
-    error = Shooting(windows, 0, one, [np.zeros((1, 1))], Effort(), Workers(count=1), {}, 1e-7)
-    narrow = place(library, table, Noise(one, 120 * one), error)
+    error = Runs(windows, ONE, [np.zeros((1, 1))], Effort(), Workers(count=1), 1e-7)
+    narrow = place(library, table, Noise(ONE, 120 * ONE), error)
     wide = with_margins(narrow)
 
     def cubic_share(fit, x):
@@ -216,12 +214,12 @@ def test_a_power_keeps_its_law_when_a_hidden_state_has_outgrown_its_start():
 @torch.no_grad()
 def test_the_prior_on_first_flows_has_the_slopes_of_the_model():
     (assembly, vector), rows = wired(0.3), np.random.default_rng(0).normal(size=(30, 3))
-    compiled, numbers, opens = Compiled(assembly, 1, {}), assembly.weights(vector), np.arange(30) % 20 == 0
+    compiled, numbers, opens = assembly.simulator, assembly.numbers(vector), np.arange(30) % 20 == 0
     flows = FirstFlows.of(compiled.model, numbers, rows, opens, store=0)
     changes = np.random.default_rng(1).normal(size=(2, 2, len(vector) + 1))
 
     def dx(step, points=rows[opens]):
-        assembly.set(vector + torch.from_numpy(step[:-1]))
+        assembly.set(vector + step[:-1])
         x = points[:, :2] + (changes @ step if step.any() else 0)
         return assembly.model(torch.from_numpy(x), torch.from_numpy(points[:, 2:])).numpy()
 
@@ -264,16 +262,16 @@ def test_a_longer_window_that_diverges_stays_cut_and_the_others_grow(sensitive, 
         lost = any(b - a > 10 and times & set(schedule.t[a:b]) for a, b, *_ in schedule.windows)
         return runs._replace(stopped=0.0) if lost else runs
 
-    integrate, u = shooting.integrate, np.sin(T)
-    monkeypatch.setattr(shooting, "integrate", fragile)
+    integrate, u = simulator.integrate, np.sin(T)
+    monkeypatch.setattr(simulator, "integrate", fragile)
     x = torch.from_numpy(signal.lsim(([1.0], [1, 1]), u, T)[1])[:, None]
     one, log = x.new_ones(1), ph.Trajectory(t=T, u=u, x=x)
-    library = TermLibrary(PriorKnowledge(), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
+    library = TermLibrary(PriorKnowledge(measured=1), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
     windows = Windows.of(unbroken([log], ()), "linear", 10)
-    error = Shooting(windows, 1, one, [x[::10].numpy()], Effort(), Workers(count=1), {}, 1e-7)
+    error = Runs(windows, ONE, [x[::10].numpy()], Effort(), Workers(count=1), 1e-7)
     table = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (0.9 * one, 1.0))
     fit = lengthened(
-        place(library, table, Noise(one, 120 * one), error), criterion=Criterion(30), iterations=20
+        place(library, table, Noise(ONE, 120 * ONE), error), criterion=Criterion(30), iterations=20
     )
     assert (fit and np.flatnonzero(fit.residual.windows.opens).tolist()) == opens
     assert fit is None or fit.error < 1e-3

@@ -19,6 +19,7 @@ from torchph.data.names import complete_names
 from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
+from torchph.fitting.workers import Workers
 from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
 from torchph.identification.diagnostics.posterior import posterior_of
@@ -33,7 +34,6 @@ from torchph.identification.samples.cleaning import missed_samples, wild_samples
 from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, fit_samples, spread
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
-from torchph.identification.workers import Workers
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.model.known import UserPart
@@ -216,7 +216,7 @@ def _from_logs(
     own = summary(fit, model, progress, residuals, said, hold_given=options["hold"] is not None)
     errors = {"model": found.held_out, "linear": found.linear}
     validation = {
-        who: dict(zip(residuals.names, e.errors * fit.residual.size.numpy(), strict=True))
+        who: dict(zip(residuals.names, e.errors * fit.residual.size, strict=True))
         for who, e in errors.items()
     }
     repairs = [fault.repair for fault in faults]

@@ -74,6 +74,7 @@ class Summary:
         constants: The `value` and `std` of each fitted constant of your equations or your own modules.
         drifts: The fit's disturbance model, which is often empty. Each is (place, signal, std, time).
         white: If there are drifts, the standard deviation of each reading's own white noise.
+        wraps: For each reading that wrapped around, the range of its counter.
     """
 
     depends_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -91,6 +92,7 @@ class Summary:
     constants: Mapping[str, Constant] = field(default_factory=dict)
     drifts: Sequence[Drift] = ()
     white: Mapping[str, float] = field(default_factory=dict)
+    wraps: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Plain numbers in fixed containers, so that they go into a file and come back the same.

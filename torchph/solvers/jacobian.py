@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 
 from torchph.features.ridges import Ridges
@@ -83,7 +85,8 @@ class FreeWeights:
         return torch.cat(blocks, -1)
 
     def curvature(self, vector: Tensor, gradient: Tensor) -> Tensor:
-        return factor_curvature(self._labels, vector, gradient)
+        arrays = (own.numpy(force=True) for own in (self._labels, vector, gradient))
+        return vector.new_tensor(factor_curvature(*arrays))
 
     def _difference(self, at: "Sensitivity", part: Any, entry: tuple) -> Tensor:
         weight, ends = part.weight.data, []
@@ -95,17 +98,16 @@ class FreeWeights:
         return (ends[0] - ends[1])[..., None] / (2 * _NUDGE)
 
 
-def factor_curvature(columns: Tensor, vector: Tensor, gradient: Tensor) -> Tensor:
+def factor_curvature(columns: ndarray, vector: ndarray, gradient: ndarray) -> ndarray:
     """Return a diagonal to add to the Gauss–Newton matrix, given the misfit's gradient at `vector`.
 
     The weights in one column of a factor share a positive number in `columns`, and all others have 0. The
     model is quadratic in such a column c, so along c the matrix lacks gradient·c / ‖c‖². Without it, a
     column that should vanish overshoots zero and stalls every other weight.
     """
-    sums = vector.new_zeros(2, 1 + int(columns.max()) if len(columns) else 1)
-    sums.index_add_(1, columns, torch.stack([gradient * vector, vector.square()]))
-    sums[0, 0] = 0
-    return (sums[0].clamp_min(0) / sums[1].clamp_min(1e-30))[columns]
+    along, squares = (np.bincount(columns, own, minlength=1) for own in (gradient * vector, vector**2))
+    along[0] = 0
+    return (along.clip(0) / squares.clip(1e-30))[columns]
 
 
 def _without_resistors(R: Part) -> Part:

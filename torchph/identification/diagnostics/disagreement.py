@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchph.errors import DataWarning
+from torchph.fitting.stages import criterion_of
 from torchph.identification.diagnostics.regression import ROWS_PER_COLUMN
 from torchph.identification.diagnostics.residuals import SMALL, Residuals
 from torchph.identification.diagnostics.signals import joined
-from torchph.identification.logs.problem import carried, criterion_of
+from torchph.identification.logs.problem import carried
 from torchph.identification.selection.evidence import Fit
 
 # Logs disagree if weights of their own leave less than this share of the error that they have together.

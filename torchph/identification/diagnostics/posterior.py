@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchph.identification.selection.evidence import Fit, narrowed
+from torchph.fitting.evidence import narrowed
+from torchph.identification.selection.evidence import Fit
 from torchph.model.findings import Posterior
 from torchph.solvers.jacobian import FreeWeights, Sensitivity
 
@@ -19,14 +20,14 @@ def posterior_of(fit: Fit, x: Tensor, u: Tensor) -> Posterior:
     root = _in_fixed_coordinates(fit) if assembly.library.hidden else fit.root
     if delays := [number for number, _ in assembly.delays.values()]:
         # A draw keeps the model's delay, so its lags must not move as if to make up for another.
-        root = narrowed(root, _HELD**0.5 * torch.eye(len(root)).to(root)[delays])
+        root = narrowed(root, _HELD**0.5 * np.eye(len(root))[delays])
     numbers = []
     for part in free.parts:
         own, (places, fitted) = np.full(part.gain.numel(), -1), assembly.slots.get(part, ([], []))
         own[places] = fitted
         numbers += own[part.gain.flatten().cpu().numpy() != 0].tolist()
-    factor = torch.cat([root, root.new_zeros(1, len(root))])[numbers]
-    precision = torch.cat([fit.prior, root.new_tensor([_HELD])])[numbers]
+    factor = fit.tensor(np.r_[root, np.zeros((1, len(root)))][numbers])
+    precision = fit.tensor(np.append(fit.prior, _HELD)[numbers])
     x, u = x[::stride].clone(), u[::stride].clone()
     spread = (free.jacobian(Sensitivity(fit.model, x, u)) @ factor).square().sum((0, 2)).sqrt()
     # A draw's motion may stray from its target by a fraction of the posterior's own spread.
@@ -34,13 +35,13 @@ def posterior_of(fit: Fit, x: Tensor, u: Tensor) -> Posterior:
     return Posterior(factor, precision, x, u, weights)
 
 
-def _in_fixed_coordinates(fit: Fit) -> Tensor:
+def _in_fixed_coordinates(fit: Fit) -> np.ndarray:
     """Return the posterior's root, given that the hidden states are hardly shifted, rescaled or mixed.
 
     Such changes leave every prediction alone, but only along a curve, which a Gaussian cannot follow. They
     are the directions that the data says nothing about, and the prior alone bounds.
     """
-    scale = fit.prior.rsqrt()
-    spreads, directions = torch.linalg.eigh(fit.covariance / scale / scale[:, None])
-    unseen = directions[:, spreads > 0.5].mT
+    scale = fit.prior**-0.5
+    spreads, directions = np.linalg.eigh(fit.covariance / scale / scale[:, None])
+    unseen = directions[:, spreads > 0.5].T
     return narrowed(fit.root, unseen / scale / max(fit.error, 1e-4))

@@ -69,7 +69,7 @@ def log_residuals(fit: Fit, logs: Sequence[Trajectory], held_out: ndarray) -> Re
         misses=misses,
         x=x,
         u=u,
-        errors=fit.errors.numpy(),
+        errors=fit.errors,
         correlation=np.array([_correlation(own[1:], own[:-1]) for own in seen]),
         held_out=held_out,
         places=_places(windows.records, logs),
@@ -94,7 +94,7 @@ def sample_residuals(fit: Fit, samples: Samples, seen: Samples) -> Residuals:
         misses=misses,
         x=table[:, :n],
         u=table[:, n:],
-        errors=fit.errors.cpu().numpy(),
+        errors=fit.errors,
         correlation=np.array(correlation),
     )
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy import ndarray
 
 from torchph.errors import DataWarning
+from torchph.fitting.evidence import narrowed
 from torchph.identification.diagnostics.experiment import never_changes
 from torchph.identification.diagnostics.residuals import Residuals
 from torchph.identification.progress import Progress
-from torchph.identification.selection.evidence import Fit, narrowed
+from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.shapes import EXACT_ROWS, ONE
 from torchph.identification.terms.term import Term
 from torchph.model import PortHamiltonian
@@ -46,7 +47,7 @@ def summary(
     """`hold_given` is None for samples, which have no hold."""
     return Summary(
         depends_on=depends_on(fit, model.names.states),
-        noise=dict(zip(residuals.names, (fit.errors * fit.residual.size).tolist(), strict=False)),
+        noise=dict(zip(residuals.names, (fit.errors * fit.residual.size.tolist()).tolist(), strict=False)),
         structure=[*structure(fit, model), *_sensors(fit, model)],
         choices=[*choices(fit, model, residuals, hold_given=hold_given), *progress.choices],
         undetermined=list(undetermined(fit, model)),
@@ -146,8 +147,7 @@ def undetermined(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
         still = [name for name, same in zip(signals, constant, strict=False) if same]
         if still:
             yield f"The effect of {_listing(still)}, which never changed in the data."
-    loose = torch.zeros_like(fit.precision).index_add(0, fit.assembly.owner, _variances(fit))
-    sizes = torch.zeros_like(fit.precision).index_add(0, fit.assembly.owner, fit.vector.square())
+    loose, sizes = (np.bincount(fit.assembly.owner, own) for own in (_variances(fit), fit.vector**2))
     weak = [t for t, a, b in zip(fit.terms, loose, sizes, strict=True) if t.nonlinear and a > b / 9]
     for role in ("H", "J", "R", "G"):
         if laws := _listing(_law(fit, term, names.states) for term in weak if term.place == role):
@@ -162,14 +162,14 @@ def _residual(fit: Fit, residuals: Residuals) -> str:
     return f"{size}. White noise gives {100 * white:.2g}%, and the rest is model error or coloured noise."
 
 
-def _variances(fit: Fit) -> Tensor:
+def _variances(fit: Fit) -> ndarray:
     """Return the weights' variances, with the free scales held, and the knot and width of each bend.
 
     A term's size trades against those with no change to the motion.
     """
-    tunings = fit.vector.new_tensor([term.place == "tuning" for term in fit.terms], dtype=torch.bool)
-    held = torch.eye(len(fit.vector)).to(fit.vector)[tunings[fit.assembly.owner]]
-    return narrowed(fit.pinned_root, held / _HELD).square().sum(1)
+    tunings = np.array([term.place == "tuning" for term in fit.terms], bool)
+    held = np.eye(len(fit.vector))[tunings[fit.assembly.owner]]
+    return (narrowed(fit.pinned_root, held / _HELD) ** 2).sum(1)
 
 
 def _all_terms(fit: Fit) -> list[Term]:

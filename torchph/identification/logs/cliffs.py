@@ -5,7 +5,7 @@ import torch
 from numpy import ndarray
 
 from torchph.identification.logs.realisation import typical_rows
-from torchph.identification.logs.shooting import Shooting
+from torchph.identification.logs.runs import Runs
 from torchph.identification.selection.evidence import Fit
 
 # Distances are from the middle of the states' ranges, in half ranges. Runs start at the first, and have
@@ -20,7 +20,7 @@ PRICE = 1.25
 
 def reach(fit: Fit) -> float:
     """Return how far short runs get from beyond each extreme of the states. Above 1, there is a cliff."""
-    error: Shooting = fit.residual
+    error: Runs = fit.residual
     library, x = fit.assembly.library, error.states
     # A free swing that is made larger may rightly turn over.
     if not library.m:
@@ -31,7 +31,7 @@ def reach(fit: Fit) -> float:
     own = spans[np.searchsorted(spans[:, 1], starts, "right")]
     _, schedule = error.windows.over(np.c_[starts, np.minimum(starts + _ROWS, own[:, 1]), own[:, 2:]])
     runs, _ = error.predict(
-        schedule, middle + _START * (x[starts] - middle), fit.assembly.weights(fit.vector)
+        schedule, middle + _START * (x[starts] - middle), fit.assembly.numbers(fit.vector)
     )
     if runs.stopped is not None:
         return np.inf

@@ -9,13 +9,10 @@ from itertools import takewhile
 import numpy as np
 import torch
 
-from torchph.identification.logs.cliffs import opens_cliff
-from torchph.identification.logs.growth import grown_starts, has_idle_state, only_drifts
-from torchph.identification.logs.margins import with_margins
-from torchph.identification.logs.problem import (
+from torchph.fitting.effort import Effort
+from torchph.fitting.evidence import settle, with_own_noise
+from torchph.fitting.stages import (
     Criterion,
-    Problem,
-    Start,
     affordable,
     criterion_of,
     lengthened,
@@ -23,12 +20,15 @@ from torchph.identification.logs.problem import (
     steadied,
     with_effective_size,
 )
-from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Fit, place, settle, with_own_noise
+from torchph.fitting.workers import Workers
+from torchph.identification.logs.cliffs import opens_cliff
+from torchph.identification.logs.growth import grown_starts, has_idle_state, only_drifts
+from torchph.identification.logs.margins import with_margins
+from torchph.identification.logs.problem import Problem, Start
+from torchph.identification.selection.evidence import Fit, place
 from torchph.identification.selection.stepwise import Stepwise
 from torchph.identification.terms.candidates import Scope
 from torchph.identification.terms.term import Term
-from torchph.identification.workers import Workers
 from torchph.simulation.inputs import HOLDS
 
 # Another hold, a delay, a further state or a nonlinear model must gain this many nats.
@@ -123,7 +123,8 @@ class Contender:
             if self.effort.exhausted or (last is before and not gain > least_gain):
                 return
             stuck = self._stepwise.select(before, scope, 1, self.note) is before
-            gain = -math.inf if stuck else float((before.errors / self.fit.errors).log().nanmean())
+            read = before.noise.counts > 0
+            gain = -math.inf if stuck else float(np.log(before.errors[read] / self.fit.errors[read]).mean())
             self._rounds[scope] = self.fit, gain
 
     def select_simple_terms(self) -> None:
@@ -154,7 +155,7 @@ class Contender:
                 fit = trial if trial.score < fit.score - CLEARLY else fit
         for term in (Term("delay", j) for j in moving if problem.delay is None):
             if term not in fit.terms:
-                table = fit.table() | {term: (fit.vector.new_tensor([0.3]), 1.0)}
+                table = fit.table() | {term: (fit.tensor(np.array([0.3])), 1.0)}
                 start = replace(place(fit.assembly.library, table, fit.noise, fit.residual), pinned=True)
                 trial = settle(start, iterations=8, beat=fit.score)
                 fit = trial if trial is not None and trial.score < fit.score - CLEARLY else fit
@@ -180,7 +181,7 @@ class Contender:
         effective = fit.noise.effective
         gained = score(fit, effective) - score(best, effective) - fit.noise.penalty
         # The score also gains by any needless term that was pruned, which is no merit of the state.
-        explained = effective * float(fit.noise.counts @ (fit.errors / best.errors).log().nan_to_num())
+        explained = effective * float(fit.noise.counts @ np.nan_to_num(np.log(fit.errors / best.errors)))
         if grew := min(gained, explained) > CLEARLY and not only_drifts(best):
             self.note(best)
         return grew

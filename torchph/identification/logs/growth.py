@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchph.identification.logs.correlation import lagged
+from torchph.fitting.correlation import lagged
 from torchph.identification.logs.margins import covering
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.ringing import ringing
@@ -98,7 +98,7 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, p
         if old.shares[i] == share or not old.abstract
     }
     new |= {Term("sensor", row, 1 + i): 0.0 for row in range(old.c) for i in added}
-    table |= {term: (fit.vector.new_tensor([weight]), 1.0) for term, weight in new.items()}
+    table |= {term: (fit.tensor(np.array([weight])), 1.0) for term, weight in new.items()}
     return Start(name, library, table, states, fit.residual.windows.hold)
 
 

@@ -7,9 +7,10 @@ weights are fitted.
 import torch
 from numpy import ndarray
 
-from torchph.identification.logs.problem import affordable
+from torchph.fitting.evidence import settle
+from torchph.fitting.stages import affordable
 from torchph.identification.logs.realisation import typical_rows
-from torchph.identification.selection.evidence import Fit, place, settle
+from torchph.identification.selection.evidence import Fit, place
 from torchph.identification.terms.library import TermLibrary
 
 # The share of the usual margin that must be left.

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
 
+from torchph.fitting.stages import Criterion, criterion_of
 from torchph.identification.logs.budget import Budget
 from torchph.identification.logs.contender import GAIN, ROUNDS, Contender, score, take_through
-from torchph.identification.logs.problem import Criterion, Problem, criterion_of
+from torchph.identification.logs.problem import Problem
 from torchph.identification.logs.starts import Starts
 from torchph.identification.logs.validation import DISPROVEN, cross_validate
 from torchph.identification.progress import Progress

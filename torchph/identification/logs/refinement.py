@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from operator import attrgetter
 
+from torchph.fitting.stages import criterion_of
 from torchph.identification.logs.budget import Budget
 from torchph.identification.logs.contender import FINE_GAIN, Contender, take_through
-from torchph.identification.logs.problem import criterion_of
 from torchph.identification.logs.validation import OVERFITTED, Entry, judged
 from torchph.identification.selection.evidence import Fit
 

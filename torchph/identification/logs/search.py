@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchph.cleaning.records import (
     Record,
@@ -19,19 +18,14 @@ from torchph.cleaning.records import (
 )
 from torchph.data import Trajectory
 from torchph.errors import FitError
+from torchph.fitting.correlation import period
+from torchph.fitting.stages import LONGEST_WINDOW, Criterion, criterion_of, unfiltered
+from torchph.fitting.workers import Workers
 from torchph.identification.logs.budget import RIVAL_BUDGET, budget_for
 from torchph.identification.logs.contender import Contender
-from torchph.identification.logs.correlation import period
 from torchph.identification.logs.decimation import decimated, pace
 from torchph.identification.logs.margins import with_margins
-from torchph.identification.logs.problem import (
-    LONGEST_WINDOW,
-    Criterion,
-    Problem,
-    carried,
-    criterion_of,
-    unfiltered,
-)
+from torchph.identification.logs.problem import Problem, carried
 from torchph.identification.logs.race import Race
 from torchph.identification.logs.refinement import refined
 from torchph.identification.logs.starts import Starts, find_starts
@@ -39,7 +33,6 @@ from torchph.identification.logs.validation import OVERFITTED, Entry, HeldOut, c
 from torchph.identification.progress import Progress
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
-from torchph.identification.workers import Workers
 
 # The search sees this many radians of the fastest motion, within these numbers of rows.
 _RADIANS, _SEARCH_ROWS = 600, (3600, 12_000)
@@ -119,7 +112,7 @@ def _records(
 def _problem(
     records: list[Record], log: Trajectory, knowledge: PriorKnowledge, workers: Workers, given: dict
 ) -> Problem:
-    fastest, size = pace(records), torch.from_numpy(mean_and_spread(stacked(records))[1])
+    fastest, size = pace(records), mean_and_spread(stacked(records))[1]
     seen = excerpt(records, int(np.clip(_RADIANS / fastest, *_SEARCH_ROWS)))
     return Problem(
         seen,

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchph.cleaning.records import Record
-from torchph.identification.logs.correlation import Prefilter
+from torchph.fitting.correlation import Prefilter
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.linear.models import PATTERN_ORDER, linear_models
 from torchph.identification.logs.patterns import modal_start, physical_starts, splits

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchph.identification.logs.correlation import lagged
+from torchph.fitting.correlation import lagged
 from torchph.identification.logs.linear.modal import Modal
 from torchph.identification.logs.problem import Problem, Start
 from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
@@ -38,7 +38,7 @@ def sealed_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
     """Yield a sealed store with a curved sensor and a few lags, if that fits as well as the linear model."""
     records, wiring, point = problem.records, linear.wiring, operating_point(problem)
     inputs = [record.arrived(wiring.hold, wiring.delay * problem.step) - point for record in records]
-    u, size = np.concatenate(inputs), problem.size.numpy()
+    u, size = np.concatenate(inputs), problem.size
     z = np.concatenate([record.joined(linear.grid.mean) for record in records]) / size
     times = np.geomspace(1, max(_SLOWEST * max(map(len, records)), 2), 12)
     lags = [np.concatenate([lagged(own, time) for own in inputs]) for time in times]

@@ -12,21 +12,15 @@ from numpy import ndarray
 
 from torchph.cleaning.records import Record
 from torchph.estimation.first_states import most_probable, state_prior
-from torchph.identification.lazy import cached_property
+from torchph.fitting.correlation import effective_share
+from torchph.fitting.lazy import cached_property
+from torchph.fitting.stages import Criterion, affordable, criterion_of, refit, unfiltered
+from torchph.fitting.workers import Workers
 from torchph.identification.logs.cliffs import PRICE, reach
 from torchph.identification.logs.contender import CLEARLY, Contender
-from torchph.identification.logs.correlation import effective_share
-from torchph.identification.logs.problem import (
-    Criterion,
-    affordable,
-    criterion_of,
-    refit,
-    unfiltered,
-)
-from torchph.identification.logs.shooting import Shooting
+from torchph.identification.logs.runs import Runs
 from torchph.identification.logs.stores import store_in_step
 from torchph.identification.selection.evidence import Fit
-from torchph.identification.workers import Workers
 from torchph.solvers.levenberg import minimise
 
 _FOLDS, _SHORT_BLOCKS = 4, 6
@@ -174,14 +168,14 @@ def cross_validate(fit: Fit, field: Sequence[Fit]) -> HeldOut:
     first run also goes on to the end of its window, and the larger error counts. The `field` holds all the
     fits that are compared, which get the same blocks and warm-ups.
     """
-    error: Shooting = fit.residual
+    error: Runs = fit.residual
     windows, x = error.windows, error.states
     rows, libraries = len(x), [own.assembly.library for own in field]
     wanted = max(_WARM_UP // windows.records[0].factor, 3 * max(own.n for own in libraries))
     warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
     blocks = _blocks(windows.records, warm_up, sealed=any(own.sealed is not None for own in libraries))
     whole = windows.spans
-    noise = unfiltered(fit).errors.numpy().clip(fit.noise.floor)
+    noise = unfiltered(fit).errors.clip(fit.noise.floor)
     held, onward, driven = [], [], fit.assembly.library.m > 0
     for fold in range(_FOLDS):
         unseen = blocks == fold
@@ -243,17 +237,15 @@ def _values(misses: ndarray) -> float:
     return count * effective_share(np.nan_to_num(misses), count, least=1.0) if count else 1.0
 
 
-def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Shooting, noise: ndarray) -> list[ndarray]:
+def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Runs, noise: ndarray) -> list[ndarray]:
     """Return each run's misses after its warm-up. `runs` (W, 4) are as in a `Schedule` over all the rows."""
     if not len(runs):
         return []
-    windows, x, weights = fitted.windows, fitted.states, fit.assembly.weights(fit.vector)
+    windows, x, weights = fitted.windows, fitted.states, fit.assembly.numbers(fit.vector)
 
     def residual(own: ndarray, firsts: ndarray) -> tuple[ndarray, ndarray]:
         rows, schedule = windows.over(own)
-        return rows, (
-            fitted.predict(schedule, firsts, weights)[1] - windows.measured[rows]
-        ) / fitted.size.numpy()
+        return rows, (fitted.predict(schedule, firsts, weights)[1] - windows.measured[rows]) / fitted.size
 
     def early(states: ndarray) -> ndarray:
         rows, values = residual(np.repeat(starts, states.shape[1], 0), states.reshape(-1, states.shape[2]))

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchph.data import Samples
-from torchph.identification.lazy import cached_property
-from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Block, Moments, moments_of
+from torchph.fitting.effort import Effort
+from torchph.fitting.evidence import Moments
+from torchph.fitting.lazy import cached_property
+from torchph.fitting.workers import Workers
+from torchph.identification.selection.evidence import Block, moments_of
 from torchph.identification.terms.assembly import Assembly
-from torchph.identification.workers import Workers
 from torchph.model import PortHamiltonian
 from torchph.solvers.jacobian import Sensitivity, predict
 
@@ -27,7 +30,7 @@ class DerivativeError:
 
     samples: Samples
     size: Tensor
-    squares: Tensor
+    squares: ndarray
     effort: Effort
     prior_cost, prior_rows = 0.0, None
     # Its work is in torch, where threads would only wait for each other.
@@ -37,13 +40,13 @@ class DerivativeError:
     def of(cls, samples: Samples, signals: Tensor, effort: Effort) -> "DerivativeError":
         """Return the residual of no model yet, for signals (dx, y) of these sizes."""
         size = signals[: samples.n_states if samples.y is None else None]
-        return cls(samples, size, torch.full_like(size, torch.inf), effort)
+        return cls(samples, size, np.full(len(size), np.inf), effort)
 
     @cached_property
-    def counts(self) -> Tensor:
-        return torch.full_like(self.size, len(self.samples))
+    def counts(self) -> ndarray:
+        return np.full(len(self.size), float(len(self.samples)))
 
-    def after(self, assembly: Assembly, vector: Tensor, step: Tensor | None) -> "DerivativeError":
+    def after(self, assembly: Assembly, vector: ndarray, step: ndarray | None) -> "DerivativeError":
         assembly.set(vector)
         model = assembly.model
         self.effort.evaluate(model, len(self.samples))
@@ -51,12 +54,14 @@ class DerivativeError:
             self._residual(predict(model, chunk.x, chunk.u), chunk, model).square().sum(0)
             for chunk in self._chunks(4 * model.n_states)
         ]
-        return replace(self, squares=torch.stack(squares).sum(0))
+        return replace(self, squares=torch.stack(squares).sum(0).numpy(force=True))
 
-    def moments(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Moments:
-        return moments_of(self.blocks(assembly, vector, weights))
+    def moments(self, assembly: Assembly, vector: ndarray, emphasis: ndarray) -> Moments:
+        return moments_of(self.blocks(assembly, vector, emphasis))
 
-    def blocks(self, assembly: Assembly, vector: Tensor, weights: Tensor) -> Iterator[tuple[Block, Tensor]]:
+    def blocks(
+        self, assembly: Assembly, vector: ndarray, emphasis: ndarray
+    ) -> Iterator[tuple[Block, Tensor]]:
         assembly.set(vector)
         for chunk in self._chunks(max(len(assembly.owner), 32)):
             self.effort.evaluate(assembly.model, len(chunk), calls=3)

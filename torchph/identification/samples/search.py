@@ -1,14 +1,16 @@
 """The search on samples of dx/dt."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchph.data import Samples
 from torchph.errors import FitError
+from torchph.fitting.effort import Effort
+from torchph.fitting.evidence import Noise, settle, with_own_noise
 from torchph.identification.progress import Progress
 from torchph.identification.samples.derivative_error import DerivativeError
-from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Fit, Noise, place, settle, with_own_noise
+from torchph.identification.selection.evidence import Fit, place
 from torchph.identification.selection.stepwise import Stepwise
 from torchph.identification.terms.candidates import KERNELS, POWERS, Scope
 from torchph.identification.terms.library import TermLibrary
@@ -81,7 +83,7 @@ def first_fit(
 ) -> Fit:
     """Select constants and powers from each of a few linear models, and return the more probable end."""
     residual = DerivativeError.of(samples, library.scales.signals, search.effort)
-    noise = Noise(torch.full_like(residual.size, 0.1), residual.counts, effective, floor=floor)
+    noise = Noise(np.full(len(residual.size), 0.1), residual.counts, effective, floor=floor)
     best, history = None, []
     for pattern in patterns(library, samples):
         if best is not None and search.effort.exhausted:

@@ -79,7 +79,7 @@ def _best(fit: Fit, blocks: Sequence[Block], terms: list[Term], room: int) -> li
     sizes = [fit.assembly.library.size(term) for term in terms]
     if sum(sizes) <= room:
         return terms
-    pulls = [block.residual * fit.noise.weights.square() for block in blocks]
+    pulls = [block.residual * fit.tensor(fit.noise.emphasis**2) for block in blocks]
     ways = (block.readings.pull if block.readings and _kind(terms[0])[0] else block.pull for block in blocks)
     pulls = [way(pull) for way, pull in zip(ways, pulls, strict=True)]
     scores = [s for _, group in groupby(terms, _kind) for s in _alignment(fit, blocks, pulls, list(group))]
@@ -121,7 +121,10 @@ def _alignment(fit: Fit, blocks: Sequence[Block], pulls: list[Tensor], terms: li
         if block.readings and _kind(terms[0])[0]:
             emphasis = block.readings.emphasis
             last = slice(-emphasis.shape[1], None)
-            pull, weights = pull[:, last] * emphasis, (emphasis * fit.noise.weights[last]).square()
+            pull, weights = (
+                pull[:, last] * emphasis,
+                (emphasis * fit.tensor(fit.noise.emphasis)[last]).square(),
+            )
         return columns.sums(pull, weights), columns.owner
 
     parts, (owner, *_) = zip(

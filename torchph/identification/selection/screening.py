@@ -7,14 +7,15 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torchph.fitting.workers import aside
 from torchph.identification.selection.columns import candidate_columns, shortlist
 from torchph.identification.selection.evidence import Fit, moments_of
 from torchph.identification.terms.candidates import BENDS, Scope, candidates
 from torchph.identification.terms.laws import laws
 from torchph.identification.terms.term import Term
-from torchph.identification.workers import aside
 
 # Candidates are judged on a matrix of at most this many numbers.
 _NUMBERS = 6_000_000
@@ -30,16 +31,16 @@ class Move(NamedTuple):
     drop: tuple[Term, ...] = ()
 
 
-def removals(fit: Fit, spared: set[Term]) -> list[tuple[Term, Tensor]]:
+def removals(fit: Fit, spared: set[Term]) -> list[tuple[Term, ndarray]]:
     """Return terms that do not pay for themselves, worst first, each with the vector once it has gone."""
-    covariance, vector, library = fit.pinned_covariance, fit.vector, fit.assembly.library
-    spans = _spans(fit.assembly.sizes)
+    covariance, vector, prior = map(torch.from_numpy, (fit.pinned_covariance, fit.vector, fit.prior))
+    spans, library = _spans(fit.assembly.sizes), fit.assembly.library
     left = [k for k, term in enumerate(fit.terms) if not library.permanent(term) and term not in spared]
     costs, precision = fit.charges(fit.terms), fit.precision.tolist()
     found = []
     while left:
         variance = covariance.diagonal().clamp_min(1e-300)
-        single = ((vector.square() / variance + (fit.prior * variance).log()) / 2).tolist()
+        single = ((vector.square() / variance + (prior * variance).log()) / 2).tolist()
         worth = {}
         for k in left:
             span = spans[k]
@@ -55,7 +56,7 @@ def removals(fit: Fit, spared: set[Term]) -> list[tuple[Term, Tensor]]:
         whiten, _ = _whitener(covariance[spans[k], spans[k]], precision[k])
         pull = covariance[:, spans[k]] @ whiten.mT
         vector, covariance = vector - pull @ (whiten @ vector[spans[k]]), covariance - pull @ pull.mT
-        found.append((fit.terms[k], vector))
+        found.append((fit.terms[k], vector.numpy()))
     return found
 
 
@@ -64,7 +65,7 @@ class Screening:
 
     @aside()
     def __init__(self, fit: Fit, scope: Scope) -> None:
-        blocks, weights, library = list(fit.blocks()), fit.noise.weights, fit.assembly.library
+        blocks, weights, library = list(fit.blocks()), fit.tensor(fit.noise.emphasis), fit.assembly.library
         more = []
         if library.tuned:
             fit = fit.with_moments(moments_of(blocks))
@@ -84,12 +85,13 @@ class Screening:
         residual = (torch.cat([block.residual for block, _ in blocks]) * weights).flatten()
         # What the present weights can imitate is taken out explicitly. A difference of Gram matrices
         # would lose the little that is left to rounding.
-        self._imitation = fit.pinned_root @ (fit.pinned_root.mT @ (old.mT @ new))
+        root, self._vector, self._prior = map(fit.tensor, (fit.pinned_root, fit.vector, fit.prior))
+        self._imitation, self._covariance = root @ (root.mT @ (old.mT @ new)), root @ root.mT
         unlike = new.addmm_(old, self._imitation, alpha=-1)
-        priors = torch.cat([fit.prior.sqrt().diag(), fit.pins])
+        priors = torch.cat([self._prior.sqrt().diag(), fit.tensor(fit.pins)])
         self._left = torch.cat([unlike, -priors @ self._imitation]).mT.contiguous()
         self._pull = -self._left @ torch.cat(
-            [residual, fit.prior.sqrt() * fit.vector, residual.new_zeros(len(fit.pins))]
+            [residual, self._prior.sqrt() * self._vector, residual.new_zeros(len(fit.pins))]
         )
         self._fit, self._judge = fit, _Judge(fit, terms)
         self._rows = dict(zip(fit.terms, _numbered(fit.assembly.sizes, residual), strict=True))
@@ -106,46 +108,47 @@ class Screening:
             found += _together(fit, finalists, self._left[index], self._pull[index])
         for dropped in _releases(fit):
             rows, whiten, volume = self._release(dropped)
-            regained, lost = whiten @ self._imitation[rows], whiten @ fit.vector[rows]
+            regained, lost = whiten @ self._imitation[rows], whiten @ self._vector[rows]
             refund = sum(fit.charges(dropped)) - volume / 2
             wider = [gram + more for gram, more in zip(grams, judge.grams(regained.mT), strict=True)]
             swaps = judge.moves(wider, self._pull + lost @ regained, count=2, lost=float(lost @ lost))
             found += [Move(move.gain + refund, move.add, dropped) for move in swaps]
         return sorted(found, key=lambda move: -round(move.gain, 3))
 
-    def weights(self, move: Move) -> tuple[Tensor, dict[Term, Tensor]]:
+    def weights(self, move: Move) -> tuple[ndarray, dict[Term, Tensor]]:
         """Return the present vector and the new terms' weights as the linearised fit would set them."""
-        fit, columns = self._fit, [self._judge.columns[term] for term in move.add]
+        columns = [self._judge.columns[term] for term in move.add]
         index, sizes = torch.cat(columns), [len(own) for own in columns]
         prior = torch.cat(
             [torch.full_like(self._pull[own], p) for own, p in zip(columns, move.add.values(), strict=True)]
         )
         gram, pull = self._left[index] @ self._left[index].mT + prior.diag(), self._pull[index]
-        imitation, vector = self._imitation[:, index], fit.vector
+        imitation, vector = self._imitation[:, index], self._vector
         if move.drop:
             rows, whiten, _ = self._release(move.drop)
             regained, lost, spread = (
                 whiten @ imitation[rows],
                 whiten @ vector[rows],
-                fit.pinned_covariance[:, rows] @ whiten.mT,
+                self._covariance[:, rows] @ whiten.mT,
             )
             gram, pull = gram + regained.mT @ regained, pull + lost @ regained
             imitation, vector = imitation - spread @ regained, vector - spread @ lost
         whiten, _ = _whitener(gram, 1.0)
         new = whiten.mT @ (whiten @ pull)
         added = dict(zip(move.add, new.split(sizes), strict=True))
-        return vector - imitation @ new, {t: w.abs().sqrt() if t.squared else w for t, w in added.items()}
+        vector = vector - imitation @ new
+        return vector.cpu().numpy(), {t: w.abs().sqrt() if t.squared else w for t, w in added.items()}
 
     def _release(self, dropped: Sequence[Term]) -> tuple[Tensor, Tensor, float]:
         rows = torch.cat([self._rows[term] for term in dropped])
-        return rows, *_whitener(self._fit.pinned_covariance[rows][:, rows], self._fit.prior[rows])
+        return rows, *_whitener(self._covariance[rows][:, rows], self._prior[rows])
 
 
 class _Judge:
     """Scores many candidate terms at once, in batches of equal size."""
 
     def __init__(self, fit: Fit, terms: Sequence[Term]) -> None:
-        library, like = fit.assembly.library, fit.vector
+        library, like = fit.assembly.library, fit.assembly.library.scales.state
         sizes = [library.size(term) for term in terms]
         self.columns = dict(zip(terms, _numbered(sizes, like), strict=True))
         by_size = defaultdict(list)

@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
-from torch import Tensor
+from numpy import ndarray
 
-from torchph.identification.selection.effort import Effort
-from torchph.identification.selection.evidence import Fit, place, settle
+from torchph.fitting.effort import Effort
+from torchph.fitting.evidence import settle
+from torchph.identification.selection.evidence import Fit, place
 from torchph.identification.selection.screening import Move, Screening, removals
 from torchph.identification.terms.candidates import Scope
 from torchph.identification.terms.laws import freed
@@ -160,7 +161,7 @@ def _starts(fit: Fit, screening: Screening, move: Move) -> Iterator[Fit]:
     yield _changed(fit, fit.vector, move.drop, timid)
 
 
-def _changed(fit: Fit, vector: Tensor, drop: Iterable[Term], add: Table) -> Fit:
+def _changed(fit: Fit, vector: ndarray, drop: Iterable[Term], add: Table) -> Fit:
     table = fit.rejudged(vector=vector).table()
     for term in drop:
         del table[term]

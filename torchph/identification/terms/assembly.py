@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 
 from torchph.features.ridges import Ridges
 from torchph.features.terms import Affine, Stack
-from torchph.identification.lazy import cached_property
+from torchph.fitting.lazy import cached_property
+from torchph.fitting.weights import Weights
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.shapes import ONE, TURN, Shape, tuned, tuning_gains
 from torchph.identification.terms.term import Place, Term
@@ -36,7 +38,7 @@ from torchph.solvers.linear_start import FLOOR
 _Entries = tuple[list[Any], list[float]]
 
 
-class Assembly:
+class Assembly(Weights):
     """The model for a list of terms. Its weights are one vector, in the order of the terms.
 
     Attributes:
@@ -75,16 +77,29 @@ class Assembly:
         )
         for term in self._in("delay"):
             self.model.delay[term.row] = library.fixed.get(term, 0.0) * library.unit(term)
-        self.origin = self._like.new_tensor(
-            np.repeat([library.fixed.get(t, 0.0) for t in self.terms], self.sizes)
-        )
-        self.owner = self._index(np.repeat(np.arange(len(self.terms)), self.sizes))
+        self.owner, self.scale = np.repeat(np.arange(len(self.terms)), self.sizes), self._like.cpu().numpy()
+        self.origin = np.array([library.fixed.get(term, 0.0) for term in self.terms])[self.owner]
 
-    def weights(self, vector: Tensor) -> np.ndarray:
-        return (vector + self.origin).numpy()
+    @cached_property
+    def simulator(self) -> Any:
+        # Importing Numba takes a while, which a fit to samples is spared.
+        from torchph.compiled import Lowered
+        from torchph.fitting.simulator import Simulator
 
-    def set(self, vector: Tensor) -> None:
-        vector = vector + self.origin
+        n, m, knowledge = self.library.n, self.library.m, self.library.knowledge
+        free = {module.get_parameter("weight"): slots for module, slots in self.slots.items()}
+        lowered = Lowered(self.model, free, len(self.owner))
+        channels = [
+            *range(knowledge.measured),
+            *range(n if knowledge.with_y else n + m, n + m + self.library.c),
+        ]
+        return Simulator(lowered, channels, self.offsets, self.delays)
+
+    def numbers(self, vector: ndarray) -> ndarray:
+        return vector + self.origin
+
+    def set(self, weights: ndarray) -> None:
+        vector = torch.from_numpy(self.numbers(weights)).to(self._like)
         for module, (places, numbers) in self.slots.items():
             module.get_parameter("weight").data.view(-1)[places] = vector[numbers]
         for port, (number, unit) in self.offsets.items():
@@ -101,15 +116,14 @@ class Assembly:
             result[:, self.library.n + port, number] = unit
         return result
 
-    def curvature(self, vector: Tensor, gradient: Tensor) -> Tensor:
+    def curvature(self, vector: ndarray, gradient: ndarray) -> ndarray:
         return factor_curvature(self._factor_columns, vector, gradient)
 
-    def pins(self, vector: Tensor) -> Tensor:
-        """Return rows (g, size) that measure the relative change of each scale that the data leaves free."""
+    def pins(self, vector: ndarray) -> ndarray:
         rows = self._pinned * vector
-        return rows / rows.square().sum(1, keepdim=True).clamp_min(1e-4)
+        return rows / (rows**2).sum(1, keepdims=True).clip(1e-4)
 
-    def shape(self, term: Term, vector: Tensor) -> Shape:
+    def shape(self, term: Term, vector: ndarray) -> Shape:
         """Return a term's shape as its tuning has left it."""
         if (first := self.first.get(term.tuning)) is None:
             return term.shape
@@ -119,17 +133,17 @@ class Assembly:
         return tuned(term.shape, weights, turns, knot=library.has_knot(term.tuning))
 
     @cached_property
-    def charges(self) -> tuple[float, float]:
+    def charges(self) -> tuple[float, float]:  # type: ignore[override]
         """The cost and the complexity of all the terms."""
         return sum(map(self.library.cost, self.terms)), sum(map(self.library.complexity, self.terms))
 
     @cached_property
-    def precision_limits(self) -> tuple[Tensor, ...]:
-        limits = [self.library.precision_limits(term) for term in self.terms]
-        return self._like.new_tensor(limits).reshape(-1, 2).unbind(1)
+    def precision_limits(self) -> tuple[ndarray, ndarray]:  # type: ignore[override]
+        least, most = np.reshape([self.library.precision_limits(term) for term in self.terms], (-1, 2)).T
+        return least, most
 
     @cached_property
-    def _pinned(self) -> Tensor:
+    def _pinned(self) -> ndarray:
         library, knowledge = self.library, self.library.knowledge
         hidden = () if knowledge.known else range(library.n - library.hidden, library.n)
         # A sensor that reads a state as it is has fixed that state's scale.
@@ -140,17 +154,17 @@ class Assembly:
             # H's own scale is held through J or R, since new terms of H could make up for its bowl.
             constant = [term.place if term.shape == ONE else None for term in self.terms]
             member.append([place == ("J" if "J" in constant else "R") for place in constant])
-        return self._like.new_tensor(member).reshape(len(member), len(self.terms))[:, self.owner]
+        return np.reshape(member, (len(member), len(self.terms)))[:, self.owner]
 
     @cached_property
-    def _factor_columns(self) -> Tensor:
+    def _factor_columns(self) -> ndarray:
         """Weights in one column of L or of the bowl's A, or in one resistor, share a positive number."""
         groups: dict[Any, int] = {None: 0}
         keys = (
             t if t.place == "resistor" else (t.place, t.column) if t.place in ("bowl", "R") else None
             for t in self.terms
         )
-        return self._index([groups.setdefault(key, len(groups)) for key in keys])[self.owner]
+        return np.array([groups.setdefault(key, len(groups)) for key in keys], int)[self.owner]
 
     @cached_property
     def _expansions(self) -> list[tuple[Any, Tensor, list[Tensor], Tensor]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchph.identification.terms.assembly import Assembly
@@ -17,7 +18,7 @@ _PAIRED_STATES = 4
 _POWERS = ((0.03, -1.0), (0.3, -1.0), (0.1, -0.5), (0.1, 1.0), (0.1, 2.0))
 
 
-def laws(assembly: Assembly, vector: Tensor, effort: Tensor) -> list[Term]:
+def laws(assembly: Assembly, vector: ndarray, effort: Tensor) -> list[Term]:
     """Return the laws that could join a model whose efforts are `effort` (N, n)."""
     library, found = assembly.library, []
     effort = effort[:: 1 + len(effort) // 2000]
@@ -37,7 +38,7 @@ def laws(assembly: Assembly, vector: Tensor, effort: Tensor) -> list[Term]:
     return found
 
 
-def freed(assembly: Assembly, vector: Tensor, term: Term) -> Term | None:
+def freed(assembly: Assembly, vector: ndarray, term: Term) -> Term | None:
     """Return the same law with a direction that may turn within its whole stage, if that is new."""
     library = assembly.library
     if term.place not in ("H", "resistor", "stage") or term.shape.kind != "bend":

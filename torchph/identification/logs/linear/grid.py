@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.cleaning.records import Record, mean_and_spread, stacked, usual_step
-from torchph.identification.logs.correlation import Prefilter
+from torchph.fitting.correlation import Prefilter
 from torchph.identification.logs.decimation import NODES, ORTHONORMAL, WEIGHTS, projected
 
 _POWERS = np.arange(4)

@@ -15,9 +15,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchph.compiled.loops.modes import run_blocks
-from torchph.identification.lazy import cached_property
+from torchph.fitting.lazy import cached_property
+from torchph.fitting.workers import aside
 from torchph.identification.logs.linear.grid import Arrived, Grid
-from torchph.identification.workers import aside
 from torchph.solvers.levenberg import minimise
 
 # The fastest oscillation and decay, in radians per row, and the slowest motion, in radians per record.

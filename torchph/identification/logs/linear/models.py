@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchph.cleaning.records import Record, excerpt
-from torchph.identification.logs.correlation import Prefilter, whitening
+from torchph.fitting.correlation import Prefilter, whitening
 from torchph.identification.logs.linear.bent import bent_models, clipped
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.modal import Modal

@@ -7,13 +7,13 @@ from functools import cache
 import numpy as np
 from numpy import ndarray
 
-from torchph.identification.lazy import cached_property
-from torchph.identification.logs.correlation import effective_share
+from torchph.fitting.correlation import effective_share
+from torchph.fitting.effort import Effort
+from torchph.fitting.lazy import cached_property
+from torchph.fitting.workers import Workers
 from torchph.identification.logs.linear.grid import Grid
 from torchph.identification.logs.linear.guesses import Subspace, likely_delays
 from torchph.identification.logs.linear.modal import Modal, Wiring
-from torchph.identification.selection.effort import Effort
-from torchph.identification.workers import Workers
 from torchph.simulation.inputs import HOLDS
 
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 28, 32, 36, 42, 48)

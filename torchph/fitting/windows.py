@@ -10,8 +10,8 @@ from numpy import ndarray
 from torchph.cleaning.records import Record, stacked
 from torchph.compiled import Schedule
 from torchph.compiled.loops import sensitivities
-from torchph.identification.lazy import cached_property
-from torchph.identification.logs.correlation import Prefilter
+from torchph.fitting.correlation import Prefilter
+from torchph.fitting.lazy import cached_property
 
 # Windows are worked on in batches of about this many rows, so that long logs need no more memory per step.
 _BATCH_ROWS = 2500
