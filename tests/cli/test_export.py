@@ -25,6 +25,15 @@ def test_export_writes_c_and_latex(model, tmp_path, capsys):
     assert document.endswith("\\end{document}\n") and "arm.tex" in capsys.readouterr().out
 
 
+def test_export_passes_on_the_step_and_the_precision(model, tmp_path, capsys):
+    assert main(["export", "rig", "--to", "c", "--dt", "0.05", "--single", "--out", "out"]) == 0
+    header = (tmp_path / "out" / "model.h").read_text()
+    assert "#define MODEL_DT 0.05f" in header and "double" not in header
+    with pytest.raises(SystemExit):
+        main(["export", "rig", "--to", "fmu", "--single", "--out", "out"])
+    assert "need --to c" in capsys.readouterr().err
+
+
 def test_export_replaces_only_what_it_wrote(tmp_path, capsys):
     line, file = ["export", "rig", "--to", "c", "--out", "."], tmp_path / "model.c"
     assert main(line) == 0

@@ -31,11 +31,14 @@ def parse(words: list[str]) -> Namespace:
     identify = command("identify", "fit a model to logs, and write it with a report")
     _identify_options(identify)
     _simulate_options(command("simulate", "run a model under the inputs of a log"))
-    _export_options(command("export", "write a model as C code or as LaTeX equations"))
+    export = command("export", "write a model as C code, as an FMU or as LaTeX equations")
+    _export_options(export)
     command("fit", "train with Lightning from a config file")
     options = parser.parse_args(words)
     if options.command == "identify" and (problem := _conflict(options)):
         identify.error(problem)
+    if options.command == "export" and options.to != "c" and (options.dt or options.single):
+        export.error("--dt and --single need --to c")
     return options
 
 
@@ -107,8 +110,18 @@ def _simulate_options(parser: ArgumentParser) -> None:
 def _export_options(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
     parser.add_argument(
-        "--to", choices=("c", "latex"), required=True, help="c writes NAME.c and NAME.h, and latex NAME.tex"
+        "--to",
+        choices=("c", "fmu", "latex"),
+        required=True,
+        help="write NAME.c and NAME.h, NAME.fmu or NAME.tex",
     )
+    parser.add_argument(
+        "--dt",
+        type=_step,
+        metavar="STEP",
+        help="C with a step of this length and of fixed cost, the delay's buffer and an observer",
+    )
+    parser.add_argument("--single", action="store_true", help="C that uses float only")
     parser.add_argument("--out", type=_path, required=True, metavar="DIR", help="where the files go")
     parser.add_argument(
         "--name",

@@ -1,4 +1,4 @@
-"""`torchph export`: a model becomes C code or a LaTeX document."""
+"""`torchph export`: a model becomes C code, an FMU or a LaTeX document."""
 
 from argparse import Namespace
 
@@ -7,8 +7,10 @@ from torchph.cli.reading import model_file
 from torchph.cli.results import require_writable, staging
 from torchph.export import equations
 from torchph.export.c_code import c_files
+from torchph.export.fmu import fmu_archive
 from torchph.model import load
 
+_SUFFIXES = {"c": (".c", ".h"), "fmu": (".fmu",), "latex": (".tex",)}
 _DOCUMENT = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{amsmath}
@@ -22,14 +24,17 @@ _DOCUMENT = r"""\documentclass{article}
 
 def run(options: Namespace) -> None:
     file = model_file(options.model)
-    names = [options.name + suffix for suffix in ((".c", ".h") if options.to == "c" else (".tex",))]
+    names = [options.name + suffix for suffix in _SUFFIXES[options.to]]
     require_writable([options.out / name for name in names], [file])
     model = load(file)
     if options.to == "c":
-        texts = c_files(model, options.name)
+        texts = c_files(model, options.name, dt=options.dt, single=options.single)
+        contents = {name: text.encode("ascii") for name, text in texts.items()}
+    elif options.to == "fmu":
+        contents = {names[0]: fmu_archive(model, options.name)}
     else:
-        texts = {names[0]: _DOCUMENT % equations(model).latex()}
+        contents = {names[0]: (_DOCUMENT % equations(model).latex()).encode("ascii")}
     with staging(options.out) as scratch:
-        for name, text in texts.items():
-            (scratch / name).write_text(text, encoding="ascii")
+        for name, content in contents.items():
+            (scratch / name).write_bytes(content)
     say(f"Wrote {' and '.join(str(options.out / name) for name in names)}")

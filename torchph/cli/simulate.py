@@ -16,6 +16,7 @@ from torchph.data.names import Names
 from torchph.data.reading import split_sheet, table_signals, table_times
 from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
+from torchph.export.signals import column_names
 from torchph.model import PortHamiltonian, load
 from torchph.model.typical import typical
 from torchph.report.runs import excursion, first_state, free_run, holes
@@ -63,19 +64,13 @@ def run(options: Namespace) -> None:
 
 
 def _columns(names: Names, run: Trajectory) -> dict[str, Sequence[object]]:
-    """Return the run's signals by name. Where two share one, a sensor keeps it, and else the first."""
-    groups = {
-        "input": (names.inputs, run.u),
-        "state": (names.states, run.x),
-        "output": (names.outputs, run.y),
-        "sensor": (names.sensors, run.z),
+    groups = zip(column_names(names).values(), (run.u, run.x, run.y, run.z), strict=True)
+    return {
+        name: column
+        for group, signal in groups
+        if signal is not None
+        for name, column in zip(group, signal.T.tolist(), strict=True)
     }
-    columns: dict[str, Sequence[object]] = {}
-    for kind, (group, signal) in groups.items():
-        taken = {names.time, *columns, *(() if kind == "sensor" else names.sensors)}
-        for i, name in enumerate(group if signal is not None else ()):
-            columns[f"{name} ({kind})" if name in taken else name] = signal[:, i].tolist()
-    return columns
 
 
 def _scores(model: PortHamiltonian, log: Trajectory, run: Trajectory, warmup: int) -> Iterator[str]:

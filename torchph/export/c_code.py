@@ -2,16 +2,18 @@
 
 import math
 import re
-import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from importlib.resources import files
+from collections.abc import Callable, Iterator, Mapping
 from itertools import count
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchph.compiled import Lowered
 from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
+from torchph.export.c_header import declarations, description, template
+from torchph.export.evaluation import require_single
+from torchph.export.fixed_step import RODAS, FixedStep, Method, fixed_step
 from torchph.export.lowering import FUNCTIONS, lowered, translate
 from torchph.model import PortHamiltonian
 from torchph.model.typical import Typical, typical
@@ -29,91 +31,65 @@ _OPERATIONS = {
     # Inside the region of the data, every basis that levels off asks for tanh(0).
     op.TANH: "{0} == 0 ? 0 : tanh({0})",
 }
-_HOLDS = {
-    "zero": "u stays constant from one row of a log to the next, as in model_step.",
-    "linear": "u moves in a straight line from one row of a log to the next, as in model_ramp.",
-    "cubic": "u follows a cubic spline through the rows of a log. model_ramp comes nearest to that.",
-}
+# The integer with a number's bits, the mask of its exponent, and two bounds on what rounding leaves of it.
+_DOUBLE = ("uint64_t", "0x7ff0000000000000u", "1e-14", "1e-300")
+_SINGLE = ("uint32_t", "0x7f800000u", "1e-7", "1e-30")
+_TO_SINGLE = re.compile(
+    r"(?P<comment>/\*.*?\*/)|(?P<type>\bdouble\b)|(?P<number>(?<![\w.])\d+(\.\d*(e[-+]?\d+)?|e[-+]?\d+))"
+    rf"|\b({'|'.join(FUNCTIONS.values())}|pow|fabs|fmax|fmin|floor)(?=\()",
+    re.DOTALL,
+)
 
 
-def c_files(model: PortHamiltonian, name: str = "model") -> dict[str, str]:
-    """Return the texts of NAME.h and NAME.c by their file names. `name`, an identifier, is the prefix."""
+def c_files(
+    model: PortHamiltonian, name: str = "model", *, dt: float | None = None, single: bool = False
+) -> dict[str, str]:
+    """Return the texts of NAME.h and NAME.c by their file names. `name`, an identifier, is the prefix.
+
+    With `dt` the step has that length and a fixed cost. With `single` all numbers are floats.
+    """
     source, points, cased = lowered(model), typical(model), {"model": name, "MODEL": name.upper()}
+    if single:
+        require_single(model, source)
+    step = None if dt is None else fixed_step(model, source, dt, single=single)
 
-    def renamed(text: str) -> str:
+    def finished(text: str) -> str:
+        text = _TO_SINGLE.sub(_as_single, text) if single else text
         return re.sub(r"\bmodel(?=_|\.h)|\bMODEL(?=_)", lambda old: cased[old[0]], text)
 
     # The user's names go in last, so that they are not renamed.
-    opening = f"/* {_OPENING}\n" + _commented(_signals(model, points, renamed)) + " */\n"
     return {
-        f"{name}.h": opening + renamed(_header(model)),
-        f"{name}.c": renamed("\n".join(_source(source, points))),
+        f"{name}.h": description(model, points, step, single, finished)
+        + finished(declarations(model, step, single)),
+        f"{name}.c": finished("\n".join(_source(source, points, step, single))),
     }
 
 
-def _quoted(name: str) -> str:
-    """Return a user's text such that it cannot end a comment, begin one, join lines or form a trigraph."""
-    safe = re.sub(r'[^ -~]|[*?\\"]', lambda odd: f"<U+{ord(odd[0]):04X}>", name[:200])
-    return f'"{safe}"'
+def table(name: str, values: ArrayLike, *sizes: str) -> str:
+    """Return a constant array. An empty row gets a zero, since C has no empty arrays."""
+    array = np.asarray(values)
+    spell = _literal if array.dtype.kind == "f" else str
 
+    def braced(part: np.ndarray) -> str:
+        return "{" + (", ".join(map(braced if part.ndim > 1 else spell, part)) or "0") + "}"
 
-def _commented(lines: Iterable[str]) -> str:
-    return "".join(f" * {line}".rstrip() + "\n" for line in lines)
+    kind, shape = "double" if array.dtype.kind == "f" else "int", "".join(f"[{size}]" for size in sizes)
+    return f"static const {kind} {name}{shape} = {braced(array)};"
 
 
 def _literal(value: float) -> str:
-    text = repr(float(value)) if math.isfinite(value) else "NAN" if math.isnan(value) else "HUGE_VAL"
-    return f"({text})" if text.startswith("-") else f"(-{text})" if value < 0 else text
+    # Under -ffast-math there is no infinity, and as a bound the largest number does as well.
+    text = "NAN" if math.isnan(value) else repr(float(np.nan_to_num(value)))
+    return f"({text})" if text.startswith("-") else text
 
 
-_OPENING = """A port-Hamiltonian model, exported by torchph.
- *
- *     dx/dt = (J(x) - R(x)) grad H(x) + G(x) v,   y = G(x)' grad H(x),   z = h(x, v),   v = map(u)
- *
- * It is C99 and needs only libm. No function allocates or keeps any state, so any thread may call them.
- * A result may overwrite an argument. An array with no entries may be NULL.
- *"""
+def _as_single(found: re.Match[str]) -> str:
+    if found["number"]:
+        return f"{np.float32(min(float(found[0]), float(np.finfo(np.float32).max)))!s}f"
+    return found["comment"] or ("float" if found["type"] else f"{found[0]}f")
 
 
-def _signals(model: PortHamiltonian, points: Typical, renamed: Callable[[str], str]) -> Iterator[str]:
-    def seen(column: np.ndarray) -> list[str]:
-        return [] if np.isnan(column).any() else [f"typically {column.min():.6g} to {column.max():.6g}"]
-
-    def listed(array: str, names: Iterable[str], notes: Iterable[list[str]]) -> Iterator[str]:
-        for i, (name, own) in enumerate(zip(names, notes, strict=True)):
-            yield "    " + ", ".join([f"{array}[{i}]  {_quoted(name)}", *own])
-
-    names, measured = model.names, model.n_states - model.n_hidden
-    yield "Units: each signal has those of its column in the logs that the model was fitted to."
-    yield f"dt, the delays and dx/dt use the unit of the column {_quoted(names.time)}."
-    yield from ("", "Order:")
-    kinds = (
-        ["hidden"] * (i >= measured) + ["an angle in radians"] * bool(turns)
-        for i, turns in enumerate(points.periodic)
-    )
-    yield from listed("x", names.states, (a + seen(x) for a, x in zip(kinds, points.x.T, strict=True)))
-    delays = ([f"delay {delay!r}"] for delay in model.delay.tolist())
-    yield from listed("u", names.inputs, (a + seen(u) for a, u in zip(delays, points.u.T, strict=True)))
-    offsets = ([f"its sensor adds {each!r}"] * bool(each) for each in model.output_offset.tolist())
-    yield from listed("y", names.outputs, offsets)
-    yield from listed("z", names.sensors, [[]] * model.n_sensors)
-    if model.n_inputs:
-        late = "The functions take u as it arrives. Keep the past commands, and give those sent at t - delay."
-        for paragraph in (f"Hold: {_HOLDS[model.hold]}", f"Delay: {late if model.delay.any() else 'none.'}"):
-            yield from ("", *textwrap.wrap(renamed(paragraph), 104))
-
-
-def _header(model: PortHamiltonian) -> str:
-    delays = ", ".join(map(repr, model.delay.tolist()))
-    return files(__package__).joinpath("header.h").read_text("ascii") % {
-        "n": model.n_states,
-        "m": model.n_inputs,
-        "c": model.n_sensors,
-        "delays": delays or "0.0",
-    }
-
-
-def _source(model: Lowered, points: Typical) -> Iterator[str]:
+def _source(model: Lowered, points: Typical, step: FixedStep | None, single: bool) -> Iterator[str]:
     yield '/* Exported by torchph. model.h says how to use it. */\n#include "model.h"\n'
     yield "#include <math.h>\n#include <stdint.h>\n"
     x, both = {"x": model.x}, {"x": model.x, "u": model.u}
@@ -124,11 +100,44 @@ def _source(model: Lowered, points: Typical) -> Iterator[str]:
     yield from _function(
         "model_jacobian", both, {"A": model.dx.jacobian(model.x), "B": model.dx.jacobian(model.u)}
     )
+    word, exponent, rounding, tiny = _SINGLE if single else _DOUBLE
+    yield f"typedef {word} word;\n#define EXPONENT {exponent}\n"
+    yield "/* An array cannot be empty, so those for the inputs have ROOM entries. */"
+    yield "enum { N = MODEL_N_STATES, M = MODEL_N_INPUTS, ROOM = M ? M : 1 };"
+    yield "#define FIELD model_dx\n#define SLOPES model_jacobian\n"
     yield "/* The mean and the spread of each state in the data, or zeros where those are not known. */"
-    for name, values in {"centre": points.x.mean(0), "spread": points.x.std(0)}.items():
-        numbers = ", ".join(map(repr, np.nan_to_num(values).tolist()))
-        yield f"static const double {name}[MODEL_N_STATES] = {{{numbers}}};"
-    yield "\n" + files(__package__).joinpath("step.c").read_text("ascii")
+    yield table("centre", np.nan_to_num(points.x.mean(0)), "N")
+    if step is None:
+        yield table("spread", np.nan_to_num(points.x.std(0)), "N")
+        yield f"#define ROUNDING {rounding}\n#define TINY {tiny}\n"
+        yield from (*_method(RODAS), template("step.c"), template("adaptive.c"))
+        return
+    signals = model.graph.join([model.x, model.y + model.output_offset, model.z])
+    yield f"\nenum {{ SIGNALS = {len(signals)} }};"
+    yield from _function("measure", both, {"signals": signals})
+    yield from (*_timetable(step), *_method(step.method), template("step.c"), template("fixed.c"))
+
+
+def _method(method: Method) -> Iterator[str]:
+    yield f"/* {method.title}. */"
+    yield f"enum {{ STAGES = {len(method.node)} }};\n#define IMPLICIT {int(method.diagonal > 0)}"
+    if method.diagonal:
+        yield f"static const double diagonal = {method.diagonal};"
+    for name in ("node", "reach", "weight", *(("carry", "lead") if method.diagonal else ())):
+        values = getattr(method, name).astype(float)
+        yield table(name, values, *("STAGES", "STAGES - 1")[: values.ndim])
+    yield ""
+
+
+def _timetable(step: FixedStep) -> Iterator[str]:
+    shares, parts, ages, phases = map(np.array, zip(*step.stretches, strict=True))
+    yield "/* A step has stretches in which no new command arrives, each in parts of equal length. In each,"
+    yield " * an input has the command of `age` steps ago, from the share `phase` of that step on. */"
+    yield f"enum {{ STRETCHES = {len(parts)}, KEPT = {step.oldest.max(initial=0) + 1} }};"
+    yield table("parts", parts, "STRETCHES")
+    yield table("length", step.dt * shares / parts, "STRETCHES")
+    yield table("age", ages, "STRETCHES", "ROOM")
+    yield table("phase", phases, "STRETCHES", "ROOM") + "\n"
 
 
 def _function(name: str, inputs: Mapping[str, Symbols], outputs: Mapping[str, Symbols]) -> Iterator[str]:
@@ -153,7 +162,9 @@ def _function(name: str, inputs: Mapping[str, Symbols], outputs: Mapping[str, Sy
     }
     body += [f"    {place} = {value};" for place, value in results.items()]
     arguments = [*(f"const double *{array}" for array in inputs), *(f"double *{array}" for array in outputs)]
-    yield f"void {name}({', '.join(arguments)})\n{{"
+    yield f"{'' if name.startswith('model_') else 'static '}void {name}({', '.join(arguments)})\n{{"
     code = "\n".join(body)
-    yield from (f"    (void){array};" for array in (*inputs, *outputs) if f"{array}[" not in code)
+    yield from (
+        f"    (void){array};" for array in (*inputs, *outputs) if not re.search(rf"\b{array}\[", code)
+    )
     yield from (*body, "}\n")

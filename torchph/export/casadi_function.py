@@ -1,22 +1,33 @@
 """A model as a CasADi function."""
 
 import operator
+from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
+from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
+from torchph.export.fixed_step import FixedStep, Stretch, advanced, fixed_step
 from torchph.export.lowering import FUNCTIONS, lowered, translate
 from torchph.model import PortHamiltonian
 
 
-def to_casadi(model: PortHamiltonian) -> Any:
+def to_casadi(model: PortHamiltonian, *, dt: float | None = None) -> Any:
     """Return a `casadi.Function` from x and u to dx, y and z, which equals the model everywhere.
 
     It is made of SX operations, so CasADi can differentiate it. As in `model(x, u)`, u is the command as it
-    arrives, after `model.delay`, and y includes `model.output_offset`, as in a log. z is empty if there are
+    arrives, after `model.delay`. y includes `model.output_offset`, as in a log, and z is empty if there are
     no sensors. It needs the package casadi.
 
+    Args:
+        model: The model.
+        dt: Return one step of this length instead: from x and u to `next`, y and z. u is then the command as
+            it is sent, and is held for the step. After the model's states, x has the commands that are still
+            under way: ceil(delay / dt) for each input in turn, newest first. y and z are those at x.
+
     Raises:
-        ValueError: A part is your own module or function. The message names it.
+        ValueError: A part cannot be traced, or dt is too coarse. The message names the part, or a dt that
+            would do.
     """
     try:
         import casadi
@@ -40,8 +51,41 @@ def to_casadi(model: PortHamiltonian) -> Any:
     x, u = casadi.SX.sym("x", model.n_states), casadi.SX.sym("u", model.n_inputs)
     nodes = source.graph.join([source.x, source.u]).nodes.tolist()
     known = dict(zip(nodes, [*x.elements(), *u.elements()], strict=True))
-    outputs = [
-        casadi.vertcat(casadi.SX(0, 1), *translate(symbols, rules, known))
-        for symbols in (source.dx, source.y + source.output_offset, source.z)
-    ]
-    return casadi.Function("model", [x, u], outputs, ["x", "u"], ["dx", "y", "z"])
+
+    def matrix(symbols: Symbols) -> Any:
+        entries = casadi.vertcat(casadi.SX(0, 1), *translate(symbols.T, rules, known))
+        return casadi.sparsify(entries.reshape(symbols.shape)) if len(symbols.shape) > 1 else entries
+
+    outputs = [matrix(symbols) for symbols in (source.dx, source.y + source.output_offset, source.z)]
+    function = casadi.Function("model", [x, u], outputs, ["x", "u"], ["dx", "y", "z"])
+    if dt is None:
+        return function
+    slopes = casadi.Function("slopes", [x, u], [matrix(source.dx.jacobian(source.x))])
+    return _stepping(casadi, function, slopes, fixed_step(model, source, dt))
+
+
+def _stepping(casadi: Any, function: Any, slopes: Any, step: FixedStep) -> Any:
+    n, oldest = function.numel_in(0), step.oldest.tolist()
+    whole, u = casadi.SX.sym("x", n + sum(oldest)), casadi.SX.sym("u", len(oldest))
+    past = iter(whole.elements()[n:])
+    # Each input's commands by their age, in steps.
+    sent = [[now, *islice(past, count)] for now, count in zip(u.elements(), oldest, strict=True)]
+
+    def arriving(stretch: Stretch) -> Any:
+        return casadi.vertcat(
+            casadi.SX(0, 1), *(own[age] for own, age in zip(sent, stretch.age, strict=True))
+        )
+
+    def linearised(x: Any, u: Any, rate: float, c: float) -> tuple[Callable, float]:
+        inverse = casadi.inv(c * casadi.SX.eye(n) - slopes(x, u))
+        return lambda side: inverse @ side, 0.0
+
+    x = whole[:n]
+    _, y, z = function(x, arriving(step.stretches[0]))
+    for stretch in step.stretches:
+        span, command = stretch.share * step.dt, arriving(stretch)
+        x = advanced(
+            step.method, lambda x, u: function(x, u)[0], linearised, x, command, 0.0, span, stretch.parts
+        )
+    after = casadi.vertcat(x, *(command for own in sent for command in own[:-1]))
+    return casadi.Function("step", [whole, u], [after, y, z], ["x", "u"], ["next", "y", "z"])
