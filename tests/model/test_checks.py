@@ -96,7 +96,7 @@ class File:
             # A shared module's tensor has a copy for each place in which it stands.
             old = self.tensors[owner[name]["tensor"]]
             for key, own in self.tensors.items():
-                if key.endswith(name) and torch.equal(own, old):
+                if (key.endswith(name) or own is old) and torch.equal(own, old):
                     self.tensors[key] = value.clone()
         else:
             owner[name] = value
@@ -124,7 +124,7 @@ def node(kind, number=900, **arguments):
 
 def test_every_class_that_a_file_can_name_has_a_rule():
     tables = [kernels.RULES, bases.RULES, core.ENERGIES, *core.MATRICES.values(), wiring.INPUT_MAPS]
-    tables += [wiring.READOUTS, wiring.SENSORS, wiring.REGIONS, wiring.POSTERIORS]
+    tables += [wiring.READOUTS, wiring.SENSORS, wiring.REGIONS, wiring.POSTERIORS, core.SOURCES]
     abstract = {"Kernel", "Combination", "Elementary", "Radial", "Basis", "Part", "Expansion", "Blockwise"}
     assert set().union(*tables) == blueprint._storable().keys() - abstract
 

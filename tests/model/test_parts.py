@@ -72,3 +72,23 @@ def test_bad_parts_are_named(parts, message):
     good = {"H": torch.eye(2), "J": [[0, 1], [-1, 0]], "R": torch.eye(2), "G": [0, 1]}
     with pytest.raises(ValueError, match=message):
         ph.PortHamiltonian(2, 1, **good | parts)
+
+
+def test_no_command_is_a_command_of_zero(assembly, points):
+    model, x, zero = assembly.model, points[0], torch.zeros(2)
+    model.sensor = torch.ones(1, 5)
+    assert model.port_input(zero).any()
+    torch.testing.assert_close(model(x), model(x, zero))
+    torch.testing.assert_close(model.reading(x), model.reading(x, zero))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_declared_zeros_hold_and_all_other_entries_are_free(seed):
+    generator, kernel = torch.Generator().manual_seed(seed), ph.kernels.Gaussian(1.0)
+    zeros = {role: torch.rand(4, 2 if role == "G" else 4, generator=generator) < 0.25 for role in "JRG"}
+    parts = dict.fromkeys("HJRG", kernel)
+    model = ph.PortHamiltonian(4, 2, **parts, features=ph.features.RandomFourier(3), zeros=zeros)
+    x, empty = torch.randn(4, generator=generator), zeros["R"].diagonal()
+    assert torch.equal(model.G(x) == 0, zeros["G"])
+    assert torch.equal(model.J(x) == 0, zeros["J"] | zeros["J"].T | torch.eye(4, dtype=torch.bool))
+    assert torch.equal(model.R(x) == 0, zeros["R"] | zeros["R"].T | empty | empty[:, None])

@@ -43,9 +43,11 @@ def test_a_released_file_opens_and_answers_as_it_did(file):
 
 
 def test_the_released_files_hold_every_class_that_a_file_can():
-    held = {type(module).__name__ for file in SAVED for module in ph.load(file).modules()}
+    models = [ph.load(file) for file in SAVED]
+    held = {type(module).__name__ for model in models for module in (*model.modules(), model.posterior)}
     concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
-    assert concrete - held <= {"UserPart", "UserSensor"}
+    unreleased = {"ParameterEnergy", "ParameterMatrix", "ParameterSensor", "Steered", "NetworkSource"}
+    assert concrete - held <= {"UserPart", "UserSensor", *unreleased}
 
 
 def test_a_program_that_only_loads_finds_every_class():
@@ -76,7 +78,7 @@ def test_a_users_module_is_asked_for_and_gets_its_tensors_back(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-40]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-8] + b"\x01" * 8), "checksum"),
         (lambda path: path.write_text("t,x\n0,1\n"), "not a safetensors"),
-        (lambda path: rewrite(path, format_version="3"), "newer"),
+        (lambda path: rewrite(path, format_version="99"), "newer"),
         (lambda path: rewrite(path, format="other"), "not a torchph model"),
     ],
 )

@@ -100,7 +100,8 @@ def section_basis(kernel: Kernel, centres: Tensor, role: Role, instead: str) -> 
     states = kernel.states(centres.shape[1])
     order = len(centres) * (len(states) if role == "H" else 1)
     require_memory(4 * order**2, f"The {order:,} × {order:,} Gram matrix of {role}", instead)
-    kernel, centres = kernel.to(centres.device), centres.clone()
+    # The centres are rows of the data, and go into the model's file. So only the columns in use are kept.
+    kernel, centres = kernel.to(centres.device), centres * _axes(centres, states).sum(0) + 0.0
     with torch.no_grad():
         gram = derivative_gram(kernel, centres, states) if role == "H" else value_gram(kernel, centres)
         if not gram.isfinite().all() or not gram.any():

@@ -4,6 +4,7 @@
 from torchph.features import ridges as ridges
 from torchph.model import network as network
 from torchph.model import resistors as resistors
+from torchph.model import steering as steering
 from torchph.model import sums as sums
 from torchph.model.port_hamiltonian import PortHamiltonian
 from torchph.model.storage import load, save

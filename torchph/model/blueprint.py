@@ -23,6 +23,8 @@ from torchph.model.region import Region
 from torchph.model.sensor import UserSensor
 
 _HOMES = ("torchph.kernels", "torchph.features", "torchph.model")
+# Arguments that a class has gained, with the values that an older file implies.
+_ADDED = {"Posterior": {"owners": None, "places": None}}
 
 
 class MissingFunction(Exception):
@@ -78,7 +80,7 @@ class Describer:
         if isinstance(value, Tensor):
             key = self._keys.get(id(value), f"#{len(self.tensors)}")
             self.tensors[key] = value
-            return {"tensor": key}
+            return {"parameter" if isinstance(value, nn.Parameter) else "tensor": key}
         if isinstance(value, list | tuple | nn.ModuleList):
             return [self(item) for item in value]
         if self._classes.get(type(value).__name__) is not type(value):
@@ -108,6 +110,7 @@ class Parser:
         self._tensors = tensors
         self._arguments = {name: _argument_names(cls) for name, cls in _storable().items()}
         self._nodes: dict[int, Node] = {}
+        self._parameters: dict[str, nn.Parameter] = {}
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -116,12 +119,17 @@ class Parser:
             return value
         if "tensor" in value:
             return _found(self._tensors, value["tensor"], "tensor")
+        if "parameter" in value:
+            tensor = _found(self._tensors, value["parameter"], "tensor")
+            return self._parameters.setdefault(value["parameter"], nn.Parameter(tensor, requires_grad=False))
         if "same" in value:
             return _found(self._nodes, value["same"], "earlier module")
         if "function" in value:
             return UserFunction(str(value["function"]), str(value["was"]))
         kind, arguments = value["class"], value["arguments"]
         names = _found(self._arguments, kind, "class")
+        if isinstance(arguments, dict):
+            arguments = _ADDED.get(kind, {}) | arguments
         if not isinstance(arguments, dict) or set(arguments) != set(names):
             raise ValueError(f"the arguments of {kind} must be ({', '.join(names)}).")
         node = self._nodes[value["number"]] = Node(kind, {name: self(own) for name, own in arguments.items()})
@@ -139,6 +147,9 @@ class Builder:
     def __call__(self, node: Any) -> Any:
         if isinstance(node, list):
             return [self(item) for item in node]
+        if isinstance(node, nn.Parameter):
+            # Parts that share a parameter name the same one.
+            return node.requires_grad_()
         if isinstance(node, Tensor):
             return node.clone()
         if isinstance(node, UserFunction):

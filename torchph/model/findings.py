@@ -162,7 +162,8 @@ class Posterior(nn.Module):
     """A Gaussian over the P free weights, whose covariance is factor factorᵀ.
 
     `precision` (P,) is the prior's. `x` and `u` are states and inputs typical of the data, and
-    `weights` (n + m,) is one over the noise of dx and y there.
+    `weights` (n + m,) is one over the noise of dx and y there. The weights are the entries `places[i]` of
+    each flattened parameter named `owners[i]`. Formats 1 and 2 have None for both, and imply an order.
     """
 
     factor: Tensor
@@ -170,9 +171,22 @@ class Posterior(nn.Module):
     x: Tensor
     u: Tensor
     weights: Tensor
+    owners: list[str] | None = None
+    places: list[list[int]] | None = None
 
-    def __init__(self, factor: Tensor, precision: Tensor, x: Tensor, u: Tensor, weights: Tensor) -> None:
+    def __init__(
+        self,
+        factor: Tensor,
+        precision: Tensor,
+        x: Tensor,
+        u: Tensor,
+        weights: Tensor,
+        owners: Sequence[str] | None = None,
+        places: Sequence[Sequence[int]] | None = None,
+    ) -> None:
         super().__init__()
+        if owners is not None and places is not None:
+            self.owners, self.places = list(owners), [list(map(int, own)) for own in places]
         for name, value in {
             "factor": factor,
             "precision": precision,

@@ -1,12 +1,15 @@
 """The parts that the user supplies: constant matrices, and their own functions of the state."""
 
 from collections.abc import Callable
+from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchph.data.arrays import Array, as_tensor
 from torchph.model.learned import Expansion
+from torchph.model.parameters import parameter_part
 from torchph.model.part import Part
 
 
@@ -22,7 +25,7 @@ class ConstantMatrix(Part):
     def forward(self, x: Tensor) -> Tensor:
         return self.matrix.expand(*x.shape[:-1], -1, -1)
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
         return vector @ self.matrix.mT
 
 
@@ -48,41 +51,31 @@ class UserPart(Part):
     An energy may bring a closed-form `gradient(x)` method; otherwise it is differentiated.
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor], role: str) -> None:
+    def __init__(self, function: Callable[..., Tensor], role: str) -> None:
         super().__init__()
         self.function = function
         self.role = role
 
-    def forward(self, x: Tensor) -> Tensor:
-        value = self.function(x.reshape(-1, x.shape[-1]))
+    @property
+    def steering(self) -> tuple[int, ...]:
+        return self.function.steering if isinstance(self.function, Part) else ()
+
+    def forward(self, x: Tensor, *v: Tensor) -> Tensor:
+        value = call_in_dtype(self.function, *(signal.reshape(-1, signal.shape[-1]) for signal in (x, *v)))
         if self.role == "H":
             return value.reshape(x.shape[:-1])
         value = value.reshape(*x.shape[:-1], *value.shape[1:])
         return (value - value.mT) / 2 if self.role == "J" else value
 
     def gradient(self, x: Tensor) -> Tensor:
-        if hasattr(self.function, "gradient"):
-            return self.function.gradient(x.reshape(-1, x.shape[-1])).reshape(x.shape)
-        if torch.compiler.is_exporting():
-            return self._traced_gradient(x)
-        return torch.func.grad(lambda state: self(state).sum())(x)
-
-    def _traced_gradient(self, x: Tensor) -> Tensor:
-        """torch.export cannot follow a derivative, but it can follow the plain operations that one makes."""
-        from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
-
-        def slope(x: Tensor, weights: dict[str, Tensor]) -> Tensor:
-            return torch.func.grad(lambda state: torch.func.functional_call(self, weights, (state,)).sum())(x)
-
-        weights = dict(self.named_parameters()) | dict(self.named_buffers())
-        with disable_proxy_modes_tracing(), torch._C.DisableTorchFunction():
-            graph = make_fx(slope)(x, weights)
-        return graph.forward(x, weights)
+        if not hasattr(self.function, "gradient"):
+            return super().gradient(x)
+        return call_in_dtype(self.function, x.reshape(-1, x.shape[-1]), method="gradient").reshape(x.shape)
 
     def check(self, x: Tensor, columns: int) -> None:
         """Raise if the function has the wrong shape or structure at any of the states x (N, n)."""
         with torch.no_grad():
-            value = self.function(x)
+            value = call_in_dtype(self.function, x)
         wanted = [(len(x),), (len(x), 1)] if self.role == "H" else [(*x.shape, columns)]
         if not isinstance(value, Tensor) or value.shape not in wanted:
             got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
@@ -94,9 +87,33 @@ class UserPart(Part):
             require_structure(value[value.isfinite().all(-1).all(-1)], self.role)
 
 
+def call_in_dtype(function: Any, *signals: Tensor, method: str = "__call__") -> Tensor:
+    """Call a user's function in the dtype of the signals. A module of another dtype is left as it is: it
+    runs on casts of its tensors, through which the gradients reach them."""
+    dtype = signals[0].dtype
+    own = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
+    if all(tensor.dtype == dtype or not tensor.is_floating_point() for tensor in own):
+        return getattr(function, method)(*signals)
+    caller = _Caller(function, method)
+    named = chain(caller.named_parameters(), caller.named_buffers())
+    casts = {name: tensor.to(dtype) for name, tensor in named if tensor.is_floating_point()}
+    return torch.func.functional_call(caller, casts, signals)
+
+
+class _Caller(nn.Module):
+    """`functional_call` can only call a module, and not one of its methods."""
+
+    def __init__(self, module: nn.Module, method: str) -> None:
+        super().__init__()
+        self.module, self.method = module, method
+
+    def forward(self, *signals: Tensor) -> Tensor:
+        return getattr(self.module, self.method)(*signals)
+
+
 def require_structure(matrices: Tensor, role: str) -> None:
     """Raise unless every matrix is skew (J), or symmetric and positive semidefinite (H and R)."""
-    if role == "G" or matrices.numel() == 0:
+    if role in ("G", "source") or matrices.numel() == 0:
         return
     matrices = matrices.detach()
     # Typed and single-precision numbers are a little off, and a matrix in mixed units has entries of
@@ -109,7 +126,7 @@ def require_structure(matrices: Tensor, role: str) -> None:
     if (wrong := (matrices - mirror).abs() > tolerance * size).any():
         *batch, a, b = wrong.nonzero()[0].tolist()
         matrix = matrices[tuple(batch)]
-        kind = "skew-symmetric (J = −Jᵀ)" if role == "J" else "symmetric positive semidefinite"
+        kind = "skew-symmetric (J = -J^T)" if role == "J" else "symmetric positive semidefinite"
         raise ValueError(
             f"{role} must be {kind}, but {role}[{a}, {b}] = {matrix[a, b]:g} "
             f"and {role}[{b}, {a}] = {matrix[b, a]:g}."
@@ -129,7 +146,7 @@ def known_part(given: Array, role: str, n_states: int, columns: int) -> Part:
     if isinstance(given, Part):
         return given
     if callable(given):
-        part = UserPart(given.double() if isinstance(given, nn.Module) else given, role)
+        part = UserPart(given, role)
         device = next((tensor.device for tensor in part.state_dict().values()), None)
         generator = torch.Generator().manual_seed(0)
         probes = torch.rand(n_states + 17, n_states, dtype=torch.float64, generator=generator) - 0.5
@@ -143,9 +160,11 @@ def known_part(given: Array, role: str, n_states: int, columns: int) -> Part:
     if not matrix.isfinite().all():
         raise ValueError(f"{role} holds NaN or an infinite value.")
     require_structure(matrix, role)
+    if isinstance(given, nn.Parameter):
+        return parameter_part(given, role, matrix)
     if role == "J":
         matrix = (matrix - matrix.mT) / 2
-    elif role != "G":
+    elif role in ("H", "R"):
         matrix = _nearest_semidefinite((matrix + matrix.mT) / 2)
     return QuadraticEnergy(matrix) if role == "H" else ConstantMatrix(matrix)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchph.features.base import Basis
 from torchph.features.terms import Affine, One
 from torchph.model.part import Part, matvec
+from torchph.model.stamps import Stamp, bears, stamp_of
 
 
 class Expansion(Part):
@@ -18,6 +19,7 @@ class Expansion(Part):
     """
 
     gain: Tensor
+    _first: Stamp = ()
 
     def __init__(self, basis: Basis, gain: Tensor) -> None:
         super().__init__()
@@ -25,6 +27,15 @@ class Expansion(Part):
         self.register_buffer("gain", gain.contiguous())
         self.weight = nn.Parameter(torch.zeros_like(self.gain))
         self._constant = isinstance(basis, One)
+
+    @property
+    def fresh(self) -> bool:
+        """Whether the weights are still the random ones that the part was built with."""
+        return bool(self._first) and bears(self.parameters(recurse=False), self._first)
+
+    def mark_fresh(self) -> None:
+        """Declare that the present weights were never fitted."""
+        self._first = stamp_of([self.weight])
 
     def coefficients(self) -> Tensor:
         return self.gain * self.weight
@@ -112,7 +123,7 @@ class Interconnection(Expansion):
         upper = self.expand(x)
         return upper - upper.mT
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
         upper = self._matrix(x)
         return matvec(upper - upper.mT, vector)
 
@@ -124,7 +135,7 @@ class Dissipation(Expansion):
         factor = self.expand(x)
         return factor @ factor.mT
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
         factor = self._matrix(x)
         return matvec(factor, matvec(factor.mT, vector))
 
@@ -151,7 +162,7 @@ class InputMatrix(Expansion):
     def forward(self, x: Tensor) -> Tensor:
         return self.expand(x)
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
         return matvec(self._matrix(x), vector)
 
 

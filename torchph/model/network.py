@@ -6,7 +6,7 @@ They hold the blocks' own parts, not copies, so that training the network trains
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import torch
@@ -40,7 +40,9 @@ class Blockwise(Part):
 
     def diagonal(self, x: Tensor) -> Tensor:
         """Return the blocks' matrices down a diagonal. Rows follow the states, columns the blocks."""
-        matrices = [part(own) for part, own in self.each(x)]
+        return self._down_diagonal([part(own) for part, own in self.each(x)])
+
+    def _down_diagonal(self, matrices: Sequence[Tensor]) -> Tensor:
         widths = [matrix.shape[-1] for matrix in matrices]
         pads = [(sum(widths[:i]), sum(widths[i + 1 :])) for i in range(len(widths))]
         return self.merge([nn.functional.pad(m, pad) for m, pad in zip(matrices, pads, strict=True)], -2)
@@ -73,31 +75,75 @@ class NetworkPorts(Blockwise):
     def forward(self, x: Tensor) -> Tensor:
         return self.diagonal(x)[..., self.external]
 
+    def feeds(self) -> list[list[int]]:
+        """Return, for each block, the network's input at each of its ports, or −1 where that is closed."""
+        inputs = [self.external.index(k) if k in self.external else -1 for k in range(sum(self.counts))]
+        return [
+            inputs[end - count : end] for count, end in zip(self.counts, accumulate(self.counts), strict=True)
+        ]
+
 
 class NetworkMatrix(Blockwise):
-    """diag(Mᵢ) + G coupling Gᵀ, which is the network's J or R. G has a column for every port."""
+    """diag(Mᵢ) + G coupling Gᵀ, which is the network's J or R. G has a column for every port.
+
+    A block is steered by the network's inputs alone, so no coupled port may steer.
+    """
 
     coupling: Tensor
-    ports: Blockwise
+    ports: NetworkPorts
 
     def __init__(
-        self, parts: Sequence[nn.Module], states: Sequence[Sequence[int]], ports: Blockwise, coupling: Tensor
+        self,
+        parts: Sequence[nn.Module],
+        states: Sequence[Sequence[int]],
+        ports: NetworkPorts,
+        coupling: Tensor,
     ) -> None:
         super().__init__(parts, states)
         # The network's G owns it. `functional_call` does not restore a module that is registered twice.
         object.__setattr__(self, "ports", ports)
         self.register_buffer("coupling", coupling)
 
-    def forward(self, x: Tensor) -> Tensor:
-        G = self.ports.diagonal(x)
-        return self.merge([self.diagonal(x)]) + G @ self.coupling @ G.mT
+    @property
+    def steering(self) -> tuple[int, ...]:
+        if not any(part.steering for part in self.parts):
+            return ()
+        fed = zip(self.parts, self.ports.feeds(), strict=True)
+        return tuple(sorted({inputs[k] for part, inputs in fed for k in part.steering} - {-1}))
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *v: Tensor) -> Tensor:
         G = self.ports.diagonal(x)
-        own = [
-            part.times(state, v) for (part, state), v in zip(self.each(x), self.split(vector), strict=True)
-        ]
+        own = [part(state, *inputs) for part, state, inputs in self._blocks(x, *v)]
+        return self.merge([self._down_diagonal(own)]) + G @ self.coupling @ G.mT
+
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
+        G, blocks = self.ports.diagonal(x), zip(self._blocks(x, *v), self.split(vector), strict=True)
+        own = [part.times(state, share, *inputs) for (part, state, inputs), share in blocks]
         return self.merge(own) + matvec(G, matvec(G.mT, vector) @ self.coupling.mT)
+
+    def _blocks(self, x: Tensor, *v: Tensor) -> Iterator[tuple[Any, Tensor, tuple[Tensor, ...]]]:
+        """Yield each block's part, its states, and its inputs if it takes them."""
+        for i, (part, state) in enumerate(self.each(x)):
+            if part.steering:
+                padded = torch.cat([*v, torch.zeros_like(x[..., :1])], -1)
+                yield part, state, (padded[..., self.ports.feeds()[i] if v else [-1] * self.ports.counts[i]],)
+            else:
+                yield part, state, ()
+
+
+class NetworkSource(Part):
+    """The sources of those blocks that have one. `states[i]` are the states that `sources[i]` acts on."""
+
+    def __init__(self, sources: Sequence[nn.Module], states: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        self.sources: Any = nn.ModuleList(sources)
+        self.states = [list(own) for own in states]
+
+    def forward(self, x: Tensor) -> Tensor:
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        pairs = zip(self.sources, self.states, strict=True)
+        first, *rest = (identity[:, own] @ source(x[..., own]) for source, own in pairs)
+        return sum(rest, first)
 
 
 class NetworkRegion(Part):

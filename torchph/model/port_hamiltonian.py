@@ -1,6 +1,8 @@
 """The model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import torch
@@ -9,12 +11,16 @@ from torch import Tensor, nn
 from torchph.data.arrays import Array, as_tensor, batch_shape, checked_delay
 from torchph.data.names import Names, complete_names
 from torchph.features.base import Features, Role
-from torchph.kernels import Kernel
+from torchph.features.terms import One
+from torchph.kernels import Constant, Kernel
+from torchph.model.coarse import coarse_posterior, coarse_region
 from torchph.model.findings import Posterior, Summary
 from torchph.model.known import known_part
 from torchph.model.learned import Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part, matvec
 from torchph.model.sensor import count_readings, known_sensor
+from torchph.model.stamps import Finding
+from torchph.model.zeros import factor_pattern, free_entries
 
 ROLES: tuple[Role, ...] = ("H", "J", "R", "G")
 
@@ -23,8 +29,9 @@ class PortHamiltonian(nn.Module):
     """dx/dt = (J(x) − R(x)) ∇H(x) + G(x) u and y = G(x)ᵀ ∇H(x), so that dH/dt ≤ yᵀu.
 
     Each of H, J, R and G is a kernel (learn it), an array (known and constant; for H, the Q of
-    ½ xᵀQx) or an `nn.Module` (your own function of a batch of states). States are (..., n) and inputs
-    (..., m). The model is float64 until you cast it.
+    ½ xᵀQx), an `nn.Parameter` (such an array, to be trained) or an `nn.Module` (your own function of a batch
+    of states). States are (..., n) and inputs (..., m). The model computes in float64 until you cast it, and
+    leaves your own modules and parameters in their dtype.
 
     Around that core lies the rig's wiring, which carries no energy: the port receives
     v(t) = port_input(u(t − delay)), and the sensors read z = sensor(x, v).
@@ -32,10 +39,13 @@ class PortHamiltonian(nn.Module):
     Args:
         n_states: n.
         n_inputs: m, which may be 0. G is then left out.
+        source: A constant load or supply s, which is added to dx/dt and gives the power sᵀ∇H: an array or an
+            `nn.Parameter` shaped (n,), or `kernels.Constant()` to learn it.
         sensor: A matrix C for z = C x, or [C D] for z = C x + D v, or your own function or module from
             states (N, n) and port inputs (N, m) to readings (N, c).
         delay: The dead time of the inputs, in the units of t: one number, or one for each input.
         features: How kernels become finite bases. Needed if any part is a kernel.
+        zeros: For any of "J", "R" and "G" that is a kernel, a mask that is True at the entries that are zero.
         names: The names of the states, inputs, outputs and sensors.
         seed: Seeds the small random weights that learned parts start with.
 
@@ -48,13 +58,18 @@ class PortHamiltonian(nn.Module):
         n_hidden: How many of the states, the last ones, were not measured. That is all of them if
             the sensors are the only readings.
         output_offset: What the sensors of y read at y = 0, shaped (m,). `output` does not add it.
-        summary: What `identify` chose, or None for a model built by hand.
+        source: The part that gives s, shaped (..., n, 1), or None. Assign to it as in the constructor.
+        summary: What the last fit found. It is None if there was none, or the weights have changed since.
+        posterior: The uncertainty of the weights, for as long as `summary`.
     """
 
     output_offset: Tensor
     delay: Tensor
     sensor: nn.Module | None
+    source: Part | None
     n_sensors: int
+    summary = Finding[Summary]()
+    posterior = Finding[Posterior]()
 
     def __init__(
         self,
@@ -65,9 +80,11 @@ class PortHamiltonian(nn.Module):
         J: Array,
         R: Array,
         G: Array = None,
+        source: Array = None,
         sensor: Array = None,
         delay: Array = 0.0,
         features: Features | None = None,
+        zeros: Mapping[str, Array] | None = None,
         names: Names | None = None,
         seed: int = 0,
     ) -> None:
@@ -82,30 +99,43 @@ class PortHamiltonian(nn.Module):
         if n_inputs == 0 and (G is None or isinstance(G, Kernel)):
             G = torch.zeros(n_states, 0)
         generator = torch.Generator().manual_seed(seed)
+        given = dict(zip(ROLES, (H, J, R, G), strict=True))
+        learned = "".join(role for role in ROLES if isinstance(given[role], Kernel))
+        free = free_entries(zeros, learned, n_states, n_inputs)
         self.parts: Any = nn.ModuleDict(
-            {
-                role: self._part(given, role, features, generator)
-                for role, given in zip(ROLES, (H, J, R, G), strict=True)
-            }
+            {role: self._part(given[role], role, features, free.get(role), generator) for role in ROLES}
         )
-        device = next((tensor.device for tensor in self.parts.buffers() if tensor.numel()), None)
+        tensors = chain(self.parts.buffers(), self.parts.parameters())
+        device = next((tensor.device for tensor in tensors if tensor.numel()), None)
         self.register_buffer("output_offset", torch.zeros(n_inputs, dtype=torch.float64, device=device))
         self.hold = "zero"
         self.n_hidden = 0
-        self.summary: Summary | None = None
         self.input_map: nn.Module | None = None
         self.region: nn.Module | None = None
-        self.posterior: Posterior | None = None
+        self.source = source
         self.register_buffer("delay", checked_delay(delay, n_inputs).to(self.output_offset))
         self.sensor = sensor
         self.names = complete_names(names, n_states, n_inputs, self.n_sensors)
 
+    @property
+    def fresh(self) -> bool:
+        """Whether some kernel part still has the random weights that it was built with."""
+        return any(isinstance(part, Expansion) and part.fresh for part in self.modules())
+
+    @property
+    def steering(self) -> tuple[int, ...]:
+        """The numbers of the inputs that enter J or R, as a duty cycle or a valve's opening does."""
+        return tuple(sorted({*self.parts["J"].steering, *self.parts["R"].steering}))
+
     def forward(self, x: Array, u: Array = None) -> Tensor:
-        """Return dx/dt, shaped (..., n). Leaving u out leaves the ports without input."""
-        x, parts = self._states(x), self.parts
-        effort = parts["H"].gradient(x)
-        flow = parts["J"].times(x, effort) - parts["R"].times(x, effort)
-        return flow if u is None else flow + parts["G"].times(x, self.port_input(u))
+        """Return dx/dt, shaped (..., n). Here and in every other method, no u means a command of zero."""
+        H, J, R, G = (self.parts[role] for role in ROLES)
+        x, v = self._point(x, u) if J.steering or R.steering else (self._states(x), self._arriving(u))
+        effort = H.gradient(x)
+        flow = J.times(x, effort, *J.given(v)) - R.times(x, effort, *R.given(v))
+        if self.source is not None:
+            flow = flow + self.source(x)[..., 0]
+        return flow if u is None and self.input_map is None else flow + G.times(x, v)
 
     def energy(self, x: Array) -> Tensor:
         """Return H(x), shaped (...)."""
@@ -120,41 +150,42 @@ class PortHamiltonian(nn.Module):
         return matvec(self.G(x).mT, self.effort(x))
 
     def reading(self, x: Array, u: Array = None) -> Tensor:
-        """Return z, shaped (..., c). The leading axes of x and u broadcast, and no u means no input."""
+        """Return z, shaped (..., c). The leading axes of x and u broadcast."""
         if self.sensor is None:
             raise ValueError(
                 "The model has no sensors. Build it with sensor=, or identify it from a log with z. "
                 "output(x) gives y."
             )
-        x = self._states(x)
-        v = x.new_zeros(self.n_inputs) if u is None else self.port_input(u)
-        try:
-            batch = batch_shape(x, v)
-        except RuntimeError:
-            raise ValueError(
-                f"x has shape {tuple(x.shape)} but u has {tuple(v.shape)}. Give one input for each state, "
-                "or one for all."
-            ) from None
-        return self.sensor(x.expand(*batch, -1), v.expand(*batch, -1))
+        return self.sensor(*self._point(x, u))
 
-    def dissipation(self, x: Array) -> Tensor:
-        """Return the power lost, ∇H(x)ᵀ R(x) ∇H(x) ≥ 0, shaped (...)."""
-        x = self._states(x)
+    def dissipation(self, x: Array, u: Array = None) -> Tensor:
+        """Return the power lost, ∇H(x)ᵀ R ∇H(x) ≥ 0, shaped (...). u matters only if it steers R."""
+        x, *v = self._arguments("R", x, u)
         effort = self.effort(x)
-        return (effort * self.parts["R"].times(x, effort)).sum(-1)
+        return (effort * self.parts["R"].times(x, effort, *v)).sum(-1)
+
+    def source_power(self, x: Array) -> Tensor:
+        """Return the power sᵀ∇H(x) that the source gives, shaped (...). It is negative where a load takes it.
+
+        The balance is dH/dt = yᵀv + source_power − dissipation.
+        """
+        x = self._states(x)
+        if self.source is None:
+            return x.new_zeros(x.shape[:-1])
+        return (self.effort(x) * self.source(x)[..., 0]).sum(-1)
 
     def port_input(self, u: Array) -> Tensor:
         """Return what the port receives for the command u: u itself, unless an input map was learned."""
         u = self._inputs(u)
         return u if self.input_map is None else self.input_map(u)
 
-    def J(self, x: Array) -> Tensor:
-        """Return the skew interconnection matrix, shaped (..., n, n)."""
-        return self.parts["J"](self._states(x))
+    def J(self, x: Array, u: Array = None) -> Tensor:
+        """Return the skew interconnection matrix, shaped (..., n, n). u matters only if it steers J."""
+        return self.parts["J"](*self._arguments("J", x, u))
 
-    def R(self, x: Array) -> Tensor:
-        """Return the positive semidefinite dissipation matrix, shaped (..., n, n)."""
-        return self.parts["R"](self._states(x))
+    def R(self, x: Array, u: Array = None) -> Tensor:
+        """Return the semidefinite dissipation matrix, shaped (..., n, n). u matters only if it steers R."""
+        return self.parts["R"](*self._arguments("R", x, u))
 
     def G(self, x: Array) -> Tensor:
         """Return the input matrix, shaped (..., n, m)."""
@@ -169,21 +200,54 @@ class PortHamiltonian(nn.Module):
             value = checked_delay(value, self.n_inputs).to(self.output_offset)
         elif name == "sensor":
             value = self._adopted_sensor(value)
+        elif name == "source":
+            value = self._adopted_source(value)
+        elif name == "region":
+            value = coarse_region(value)
+        elif name == "posterior":
+            value = coarse_posterior(value)
         elif name == "names" and self.n_sensors and not value.sensors:
             value = replace(value, sensors=self.names.sensors)
-        super().__setattr__(name, value)
+        if isinstance(getattr(type(self), name, None), Finding):
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Also take what 0.1.0 and 0.2.0 pickled. A default on the class would hide a submodule."""
         super().__setstate__(state)
-        # torchph 0.1.0 pickled neither. A default on the class would hide a submodule or a buffer.
         if "delay" not in self._buffers:
             self.register_buffer("delay", torch.zeros_like(self.output_offset))
             self.sensor = None
+        if not hasattr(self, "source"):
+            posterior, self.source = self._modules.pop("posterior", None), None
+            self.summary = state["summary"]
+            object.__setattr__(self, "posterior", posterior)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        # Weights from torchph 0.1.0 say nothing of a delay, so the model keeps its own.
+        # Weights from 0.1.0 say nothing of a delay, so the model keeps its own. Up to 0.2.0 they hold the
+        # posterior, which would then describe a model without the summary that belongs to it.
         state_dict.setdefault(prefix + "delay", self.delay)
+        for key in [key for key in state_dict if key.startswith(prefix + "posterior.")]:
+            del state_dict[key]
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _adopted_source(self, given: Array) -> Part | None:
+        if given is None or isinstance(given, Part):
+            return given
+        if isinstance(given, Constant):
+            part = InputMatrix(
+                One(), given.value.detach().sqrt().to(self.output_offset).repeat(1, self.n_states, 1)
+            )
+            part.mark_fresh()
+            return part
+        if callable(given):
+            raise ValueError(
+                f"source is constant, so it cannot be a {type(given).__name__}. Give "
+                f"{self.n_states} numbers, an nn.Parameter of them, or kernels.Constant() to learn them."
+            )
+        known = known_part(given, "source", self.n_states, 1)
+        return known if isinstance(given, nn.Parameter) else known.to(self.output_offset)
 
     def _adopted_sensor(self, given: Array) -> Part | None:
         """Return the part for a new sensor, and keep the count and the names in step with it."""
@@ -193,6 +257,24 @@ class PortHamiltonian(nn.Module):
         if len(self.names.sensors) != self.n_sensors:
             self.names = replace(self.names, sensors=complete_names(None, 0, 0, self.n_sensors).sensors)
         return part
+
+    def _arriving(self, u: Array) -> Tensor:
+        return self.port_input(torch.zeros_like(self.output_offset) if u is None else u)
+
+    def _point(self, x: Array, u: Array) -> tuple[Tensor, Tensor]:
+        """Return the states and the port's input, with the same leading axes."""
+        x, v = self._states(x), self._arriving(u)
+        try:
+            batch = batch_shape(x, v)
+        except RuntimeError:
+            raise ValueError(
+                f"x has shape {tuple(x.shape)} but u has {tuple(v.shape)}. Give one input for each state, "
+                "or one for all."
+            ) from None
+        return x.expand(*batch, -1), v.expand(*batch, -1)
+
+    def _arguments(self, role: str, x: Array, u: Array) -> tuple[Tensor, ...]:
+        return self._point(x, u) if self.parts[role].steering else (self._states(x),)
 
     def _states(self, x: Array) -> Tensor:
         return self._signal(x, "x", self.n_states, "states")
@@ -212,7 +294,14 @@ class PortHamiltonian(nn.Module):
             tensor = tensor.unsqueeze(-1)
         return tensor.to(self.output_offset)
 
-    def _part(self, given: Array, role: Role, features: Features | None, generator: torch.Generator) -> Part:
+    def _part(
+        self,
+        given: Array,
+        role: Role,
+        features: Features | None,
+        free: Tensor | None,
+        generator: torch.Generator,
+    ) -> Part:
         n = self.n_states
         if given is None:
             raise ValueError(f"{role} is missing. Give a kernel to learn it, an array or a module.")
@@ -226,19 +315,20 @@ class PortHamiltonian(nn.Module):
         basis = features.basis(given, n, role)
         device = next((tensor.device for tensor in basis.buffers()), None)
 
-        def free(rows: int, columns: int) -> Tensor:
-            return torch.ones(basis.size, rows, columns, dtype=torch.float64, device=device)
+        def gain(pattern: Tensor) -> Tensor:
+            return pattern.to(device, torch.float64).repeat(basis.size, 1, 1)
 
         part: Expansion
-        if role == "H":
-            part = Energy(basis, free(1, 1))
+        if free is None:
+            part = Energy(basis, gain(torch.ones(1, 1)))
         elif role == "J":
-            part = Interconnection(basis, free(n, n).triu(1))
+            part = Interconnection(basis, gain(free.triu(1)))
         elif role == "R":
-            part = Dissipation(basis, free(n, min(n + 2, n * basis.size)))
+            part = Dissipation(basis, gain(factor_pattern(free, n * basis.size)))
         else:
-            part = InputMatrix(basis, free(n, self.n_inputs))
+            part = InputMatrix(basis, gain(free))
         # All zeros would be a saddle point, which gradient descent never leaves.
         noise = torch.randn(part.gain.shape, dtype=torch.float64, generator=generator)
         part.weight.data.copy_(0.1 * noise.to(part.gain) * part.gain)
+        part.mark_fresh()
         return part

@@ -31,15 +31,19 @@ class Resistors(Part):
     def coefficients(self) -> Tensor:
         return self.base + self.gain * self.weight
 
-    def forward(self, x: Tensor) -> Tensor:
-        w, strength = self._laws(x)
-        return self.rest(x) + (w.mT * strength.unsqueeze(-2)) @ w
+    @property
+    def steering(self) -> tuple[int, ...]:
+        return self.rest.steering
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *v: Tensor) -> Tensor:
         w, strength = self._laws(x)
-        return self.rest.times(x, vector) + (strength * (vector @ w.mT)) @ w
+        return self.rest(x, *v) + (w.mT * strength.unsqueeze(-2)) @ w
 
-    def tangent(self, x: Tensor) -> Tensor:
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
+        w, strength = self._laws(x)
+        return self.rest.times(x, vector, *v) + (strength * (vector @ w.mT)) @ w
+
+    def tangent(self, x: Tensor, *v: Tensor) -> Tensor:
         """Return the derivative of the flow R(x) e in the effort e, which the resistors feel too."""
         rows, (side, power) = self.coefficients(), self.table
         w, (knot, width, size) = rows[:, :-3], rows[:, -3:].mT
@@ -48,7 +52,7 @@ class Resistors(Part):
         slope = torch.where(
             side == 0, root**power * (1 + power * effort * shifted / root**2), (1 + side * shifted / root) / 2
         )
-        return self.rest(x) + (w.mT * (size.square() * slope).unsqueeze(-2)) @ w
+        return self.rest(x, *v) + (w.mT * (size.square() * slope).unsqueeze(-2)) @ w
 
     def _laws(self, x: Tensor) -> tuple[Tensor, Tensor]:
         rows, (side, power) = self.coefficients(), self.table

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from itertools import chain
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchph.data.arrays import Array, as_tensor
+from torchph.model.known import call_in_dtype
 from torchph.model.learned import Expansion, InputMap
+from torchph.model.parameters import ParameterSensor
 from torchph.model.part import Part
 
 
@@ -54,7 +56,7 @@ class UserSensor(Part):
 
     def forward(self, x: Tensor, v: Tensor) -> Tensor:
         states = x.reshape(-1, x.shape[-1])
-        z = self.function(states, v.reshape(states.shape[0], v.shape[-1]))
+        z = call_in_dtype(self.function, states, v.reshape(states.shape[0], v.shape[-1]))
         if not isinstance(z, Tensor) or z.ndim not in (1, 2) or z.shape[0] != states.shape[0]:
             got = tuple(z.shape) if isinstance(z, Tensor) else type(z).__name__
             raise ValueError(
@@ -69,7 +71,7 @@ def known_sensor(given: Array, n_states: int, n_inputs: int, like: Tensor) -> Pa
     if isinstance(given, Part):
         return given
     if callable(given):
-        return UserSensor(given).to(like)
+        return UserSensor(given)
     matrix = torch.atleast_2d(as_tensor(given, "sensor")).to(like)
     if matrix.ndim != 2 or not len(matrix) or matrix.shape[1] not in (n_states, n_states + n_inputs):
         raise ValueError(
@@ -78,6 +80,8 @@ def known_sensor(given: Array, n_states: int, n_inputs: int, like: Tensor) -> Pa
         )
     if not matrix.isfinite().all():
         raise ValueError("sensor holds NaN or an infinite value.")
+    if isinstance(given, nn.Parameter):
+        return ParameterSensor(given)
     return LinearSensor(
         torch.cat([matrix, like.new_zeros(len(matrix), n_states + n_inputs - matrix.shape[1])], 1)
     )

@@ -16,12 +16,17 @@ class PartSum(Part):
         super().__init__()
         self.terms: Any = nn.ModuleList(terms)
 
-    def forward(self, *signals: Tensor) -> Tensor:
-        first, *rest = (term(*signals) for term in self.terms)
+    @property
+    def steering(self) -> tuple[int, ...]:
+        return tuple(sorted({k for term in self.terms for k in term.steering}))
+
+    def forward(self, x: Tensor, *v: Tensor) -> Tensor:
+        # Every sensor takes v, but of matrices only the steered ones do.
+        first, *rest = (term(x, *(term.given(*v) if self.steering else v)) for term in self.terms)
         return sum(rest, first)
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
-        first, *rest = (term.times(x, vector) for term in self.terms)
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
+        first, *rest = (term.times(x, vector, *term.given(*v)) for term in self.terms)
         return sum(rest, first)
 
 
@@ -39,14 +44,18 @@ class Gated(Part):
         self.register_buffer("gain", gain)
         self.weight = nn.Parameter(torch.zeros_like(gain))
 
+    @property
+    def steering(self) -> tuple[int, ...]:
+        return self.part.steering
+
     def forward(self, *signals: Tensor) -> Tensor:
         return self._factor() * self.part(*signals)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._factor() * self.part.gradient(x)
 
-    def times(self, x: Tensor, vector: Tensor) -> Tensor:
-        return self._factor() * self.part.times(x, vector)
+    def times(self, x: Tensor, vector: Tensor, *v: Tensor) -> Tensor:
+        return self._factor() * self.part.times(x, vector, *v)
 
     def _factor(self) -> Tensor:
         g = (self.gain * self.weight)[0]

@@ -14,9 +14,9 @@ _WEIGHTS = (1 / 20, 49 / 180, 16 / 45, 49 / 180, 1 / 20)
 
 
 class DiscreteGradient:
-    """b − a = h ((J − R) ē + G u), where ē·(b − a) = H(b) − H(a), and J, R, G and u are taken midway.
+    """b − a = h ((J − R) ē + G u + s), where ē·(b − a) = H(b) − H(a), and J, R, G and u are taken midway.
 
-    Multiplying by ē gives the balance H(b) − H(a) = h (ēᵀ G u − ēᵀ R ē), whatever h is.
+    Multiplying by ē gives the balance H(b) − H(a) = h (ēᵀ G u + ēᵀ s − ēᵀ R ē), whatever h is.
     """
 
     controls_error = False
@@ -41,24 +41,27 @@ class DiscreteGradient:
         return Linearised(residual, identity - by_end, identity + by_start, None)
 
     def balance(self, x: Tensor, steps: Steps) -> Tensor:
-        """Return the energy that each step takes in through the ports, and that it dissipates: (K, B, 2)."""
+        """Return the energy that each step takes from the ports, dissipates, and takes from the source."""
 
         def powers(a: Tensor, b: Tensor, u: Tensor) -> Tensor:
-            effort, _, loss, push = self._terms(a, b, u)
-            return torch.stack([(effort * push).sum(-1), (effort * loss).sum(-1)], -1)
+            effort, _, *flows = self._terms(a, b, u)
+            return torch.stack([(effort * flow).sum(-1) for flow in flows], -1)
 
         return steps.widths() * by_rows(powers, x, steps.stages[:, :, 0], steps.u[:, :, 0])
 
     def _flow(self, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
-        _, exchange, loss, push = self._terms(a, b, u)
-        return exchange - loss + push
+        _, exchange, push, loss, source = self._terms(a, b, u)
+        return exchange - loss + push + source
 
-    def _terms(self, a: Tensor, b: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return ē, J ē, R ē and G u."""
-        middle, effort, parts = (a + b) / 2, self._mean_effort(a, b), self.model.parts
+    def _terms(self, a: Tensor, b: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+        """Return ē, J ē, G u, R ē and s."""
+        model, middle, effort = self.model, (a + b) / 2, self._mean_effort(a, b)
+        J, R, G = (model.parts[role] for role in "JRG")
         command = self.system.command(middle, u)
-        push = parts["G"].times(middle, self.model.port_input(command)) if command.shape[-1] else 0 * effort
-        return effort, parts["J"].times(middle, effort), parts["R"].times(middle, effort), push
+        v = model.port_input(command if command.shape[-1] else a.new_zeros(len(a), model.n_inputs))
+        exchange, loss = (part.times(middle, effort, *part.given(v)) for part in (J, R))
+        source = 0 * effort if model.source is None else model.source(middle)[..., 0]
+        return effort, exchange, G.times(middle, v), loss, source
 
     def _mean_effort(self, a: Tensor, b: Tensor) -> Tensor:
         """Return ē: the mean of ∇H along the step, plus what the quadrature missed of H(b) − H(a).

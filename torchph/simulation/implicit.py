@@ -36,7 +36,7 @@ def radau(system: System, x0: Tensor, tolerance: Tolerance, *, differentiable: b
 def discrete_gradient(
     system: System, x0: Tensor, tolerance: Tolerance, *, differentiable: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the states (T, B, n), and the energy supplied and dissipated so far (T, B, 2)."""
+    """Return the states (T, B, n), and the energy supplied, dissipated and sourced so far (T, B, 3)."""
     scheme = DiscreteGradient(system, x0)
     sweep = Sweep(system, scheme, tolerance, x0.detach(), system.elapsed, math.inf)
     steps = _solve(sweep, x0, math.inf, differentiable)

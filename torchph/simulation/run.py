@@ -35,15 +35,17 @@ _METHODS = (*_IMPLICIT, *ADAPTIVE, *FIXED)
 
 
 class BalancedRun(Trajectory):
-    """A run with its energy accounts (..., T): H(x) − H(x[0]) = supplied − dissipated, to rounding."""
+    """A run with its energy accounts (..., T): H(x) − H(x[0]) = supplied + sourced − dissipated."""
 
     supplied: Tensor
     dissipated: Tensor
+    sourced: Tensor
 
     def __getitem__(self, rows: slice) -> "BalancedRun":
         other = super().__getitem__(rows)
-        other.supplied, other.dissipated = (
-            total[..., rows] - total[..., rows][..., :1] for total in (self.supplied, self.dissipated)
+        other.supplied, other.dissipated, other.sourced = (
+            total[..., rows] - total[..., rows][..., :1]
+            for total in (self.supplied, self.dissipated, self.sourced)
         )
         return other
 
@@ -89,7 +91,7 @@ def simulate(
     Returns:
         A `Trajectory` with x (..., T, n), the whole input u as it was sent, the readings z if the model has
         sensors, and y as it would be measured, that is with `model.output_offset`. After
-        "discrete_gradient" it also has `supplied` and `dissipated`.
+        "discrete_gradient" it also has `supplied`, `dissipated` and `sourced`.
 
     Raises:
         SimulationError: The run diverged, or the method could not go on.
@@ -128,7 +130,7 @@ def _torch_run(
     system: System, x0: Tensor, rtol: float, atol: Tensor | None, method: str | None, adjoint: bool
 ) -> Outcome:
     model, drive = system.model, system.drive
-    x, balance = x0[None], x0.new_zeros(1, len(x0), 2)
+    x, balance = x0[None], x0.new_zeros(1, len(x0), 3)
     if len(drive.rows) > 1:
         differentiable = _needs_gradients(system, x0)
         with torch.no_grad():
@@ -264,6 +266,6 @@ def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> T
             raise SimulationError(f"The run's signals overflow {x.dtype}.")
     run = (Trajectory if accounts is None else BalancedRun)._of_checked(t, x, by_run(u), y, z, names)
     if isinstance(run, BalancedRun):
-        run.supplied, run.dissipated = accounts.unbind(-1)
+        run.supplied, run.dissipated, run.sourced = accounts.unbind(-1)
     run.outside = outside
     return run

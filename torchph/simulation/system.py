@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     y: Tensor | None = None
     z: Tensor | None = None
     outside: Tensor | None = None
-    # The energy supplied and the energy dissipated.
+    # The energy supplied through the ports, dissipated, and given by the source.
     accounts: Tensor | None = None
 
 

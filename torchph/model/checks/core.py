@@ -13,11 +13,13 @@ from torchph.model.known import require_structure
 
 
 class Block(NamedTuple):
-    """A model, or one block of a network: its number of states, and its H and G once they are checked."""
+    """A model, or one block of a network: its number of states, its H and G once they are checked, and the
+    number of inputs that may steer it."""
 
     n: int
     H: Node | None = None
     G: Node | None = None
+    m: int = 0
 
 
 def check_energy(entry: Entry, n: int) -> None:
@@ -27,6 +29,10 @@ def check_energy(entry: Entry, n: int) -> None:
 def check_matrix(entry: Entry, role: str, block: Block, columns: int) -> None:
     """Check a J, R or G with so many columns."""
     entry.apply(MATRICES[role], f"a model's {role}", role, block, columns)
+
+
+def check_source(entry: Entry, n: int) -> None:
+    entry.apply(SOURCES, "a source", n)
 
 
 def check_expansion(
@@ -117,6 +123,35 @@ def _constant(entry: Entry, role: str, block: Block, columns: int) -> None:
     _structured(entry, entry.tensor("matrix", block.n, columns), role)
 
 
+def _parameter_matrix(entry: Entry, role: str, block: Block, columns: int) -> None:
+    """Any value will do, since the role decides what is made of it."""
+    entry.require(entry["role"] == role, f"role must be {role!r}")
+    entry.indices(entry.listed(entry["order"], "order", block.n), "order", block.n)
+    size = entry.parameter(entry["matrix"], "matrix").numel()
+    entry.require(size == block.n * columns, f"matrix must have {block.n * columns} entries")
+
+
+def _steered(entry: Entry, role: str, block: Block, columns: int) -> None:
+    entry.require(bool(entry.indices(entry["inputs"], "inputs", block.m)), "inputs must not be empty")
+    entry.child("part").apply(STEERED[role], f"a steered {role}", block.n + block.m, block.n)
+
+
+def _learned_source(entry: Entry, n: int) -> None:
+    entry.require(entry.child("basis").node.kind == "One", "a source must be constant")
+    check_expansion(entry, n, n, 1)
+
+
+def _source_sum(entry: Entry, n: int) -> None:
+    for term in entry.children("terms"):
+        check_source(term, n)
+
+
+def _network_source(entry: Entry, n: int) -> None:
+    sources = entry.children("sources")
+    for source, states in zip(sources, entry.listed(entry["states"], "states", len(sources)), strict=True):
+        check_source(source, len(entry.indices(states, "states", n)))
+
+
 def _matrix_sum(entry: Entry, role: str, block: Block, columns: int) -> None:
     for term in entry.children("terms"):
         check_matrix(term, role, block, columns)
@@ -149,19 +184,22 @@ def _network_ports(entry: Entry, role: str, block: Block, columns: int) -> None:
 
 
 def _network_matrix(entry: Entry, role: str, block: Block, columns: int) -> None:
-    ports = sum(check_own(entry, "ports", block.G, "NetworkPorts").arguments["counts"])
-    _structured(entry, entry.tensor("coupling", ports, ports), role)
+    counts = check_own(entry, "ports", block.G, "NetworkPorts").arguments["counts"]
+    _structured(entry, entry.tensor("coupling", sum(counts), sum(counts)), role)
 
     def share(whole: Node | None, i: int) -> Node | None:
         alike = whole is not None and whole.arguments.get("states") == entry["states"]
         return whole.arguments["parts"][i] if whole is not None and alike else None
 
     for i, (part, size) in enumerate(_blocks(entry, block.n)):
-        check_matrix(part, role, Block(size, share(block.H, i), share(block.G, i)), size)
+        G = share(block.G, i)
+        check_matrix(part, role, Block(size, share(block.H, i), G, 0 if G is None else counts[i]), size)
 
 
+_PARAMETER: Rules = {"ParameterMatrix": _parameter_matrix}
 ENERGIES: Rules = {
     "QuadraticEnergy": _quadratic,
+    "ParameterEnergy": lambda entry, n: entry.child("Q").apply(_PARAMETER, "a Q", "R", Block(n), n),
     "Energy": lambda entry, n: check_expansion(entry, n, 1, 1, smooth=True),
     "Bowl": _bowl,
     "Wall": _wall,
@@ -170,15 +208,21 @@ ENERGIES: Rules = {
     "NetworkEnergy": _network_energy,
     "UserPart": lambda entry, n: _user_part(entry, "H"),
 }
-_ANY: Rules = {
+_ANY: Rules = _PARAMETER | {
     "ConstantMatrix": _constant,
     "PartSum": _matrix_sum,
     "Gated": _gated_matrix,
     "UserPart": lambda entry, role, *_: _user_part(entry, role),
 }
 MATRICES: dict[str, Rules] = {
-    "J": _ANY | {"Interconnection": _square, "NetworkMatrix": _network_matrix},
-    "R": _ANY | {"Dissipation": _square, "Resistors": _resistors, "NetworkMatrix": _network_matrix},
+    "J": _ANY | {"Interconnection": _square, "Steered": _steered, "NetworkMatrix": _network_matrix},
+    "R": _ANY
+    | {
+        "Dissipation": _square,
+        "Resistors": _resistors,
+        "Steered": _steered,
+        "NetworkMatrix": _network_matrix,
+    },
     "G": _ANY
     | {
         "InputMatrix": lambda entry, role, block, columns: check_expansion(entry, block.n, block.n, columns),
@@ -186,4 +230,15 @@ MATRICES: dict[str, Rules] = {
         "Dissipation": _square,
         "NetworkPorts": _network_ports,
     },
+}
+STEERED: dict[str, Rules] = {
+    "J": {"Interconnection": lambda entry, variables, n: check_expansion(entry, variables, n, n)},
+    "R": {"Dissipation": lambda entry, variables, n: check_expansion(entry, variables, n, None)},
+}
+SOURCES: Rules = {
+    "ConstantMatrix": lambda entry, n: _constant(entry, "G", Block(n), 1),
+    "ParameterMatrix": lambda entry, n: _parameter_matrix(entry, "G", Block(n), 1),
+    "InputMatrix": _learned_source,
+    "PartSum": _source_sum,
+    "NetworkSource": _network_source,
 }

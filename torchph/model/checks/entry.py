@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchph.model.blueprint import Node
 
@@ -80,7 +80,7 @@ class Entry:
     ) -> Tensor:
         """None allows an axis any length. Without a `dtype` it holds floats, and comes in the model's own."""
         value = self[name]
-        self.require(isinstance(value, Tensor), f"{name} must be a tensor")
+        self.require(type(value) is Tensor, f"{name} must be a tensor")
         self.spend(8 * value.numel())
         fits = value.ndim == len(shape) and all(
             a in (None, b) for a, b in zip(shape, value.shape, strict=True)
@@ -94,6 +94,12 @@ class Entry:
             value = value.to(self.dtype)
             self.require(~value.isnan(), f"{name} holds NaN")
             self.require(infinite or value.isfinite(), f"{name} holds an infinite value")
+        return value
+
+    def parameter(self, value: Any, name: str) -> Tensor:
+        valid = isinstance(value, nn.Parameter) and value.dtype in FLOATS and value.ndim <= 2
+        self.require(valid and value.numel() > 0, f"{name} must be a parameter of floats")
+        self.spend(8 * value.numel())
         return value
 
     def broadcast(self, name: str, length: int) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchph.data.names import Names
 from torchph.model.blueprint import Node
 from torchph.model.checks import wiring
-from torchph.model.checks.core import Block, check_energy, check_matrix
+from torchph.model.checks.core import Block, check_energy, check_matrix, check_source
 from torchph.model.checks.entry import EXTRA_BYTES, FLOATS, Budget, Entry, InvalidModel, shown
 from torchph.model.findings import Summary
 
@@ -28,8 +28,8 @@ def check_model(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> int | 
     if offset.dtype not in FLOATS:
         raise InvalidModel(f"output_offset cannot be of type {offset.dtype}.")
     budget = Budget(EXTRA_BYTES + 8 * sum(tensor.numel() for tensor in tensors.values()))
-    # Version 1 has neither a sensor nor a delay.
-    given = {"sensor": None} | fields | {"output_offset": offset, "delay": tensors.get("delay")}
+    # Format 1 has no delay.
+    given = fields | {"output_offset": offset, "delay": tensors.get("delay")}
     model = Entry(Node("PortHamiltonian", given), "the model", budget, offset.dtype)
     n, m = model.count("n_states", 1), model.count("n_inputs")
     model.spend(_NAME_BYTES * (n + 2 * m))
@@ -38,7 +38,9 @@ def check_model(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> int | 
         model.require(model.tensor("delay", m) >= 0, "delay must not be negative")
     check_energy(model.child("H"), n)
     check_matrix(model.child("G"), "G", Block(n), m)
-    block = Block(n, model["H"], model["G"])
+    if model["source"] is not None:
+        check_source(model.child("source"), n)
+    block = Block(n, model["H"], model["G"], m)
     for role in "JR":
         check_matrix(model.child(role), role, block, n)
     if model["input_map"] is not None:
@@ -71,7 +73,7 @@ def check_state(model: nn.Module, state: Mapping[str, Tensor]) -> None:
         if not isinstance(own, nn.Parameter):
             if not torch.equal(value, own):
                 raise InvalidModel(f"the tensor {name} is not the one that its module is described with.")
-        elif not value.isfinite().all() or (".raw_" in name and not value.exp().log().isfinite().all()):
+        elif not value.isfinite().all() or (".kernel." in name and not value.exp().log().isfinite().all()):
             raise InvalidModel(f"the tensor {name} holds NaN, or a value that is too large.")
 
 
@@ -79,7 +81,8 @@ def _check_labels(model: Entry, n: int) -> None:
     model.count("n_hidden", 0, n)
     hold = model["hold"]
     model.require(hold in ("zero", "linear", "cubic"), f"hold cannot be {shown(hold)}")
-    model.require(_conforms(model["frozen"], Sequence[str]), "frozen must list names")
+    for name in ("frozen", "fresh"):
+        model.require(_conforms(model[name], Sequence[str]), f"{name} must list names")
     for name, kind in (("names", Names), ("summary", Summary)):
         if name == "summary" and model[name] is None:
             continue

@@ -43,6 +43,12 @@ def _sensor(entry: Entry, block: Block, m: int) -> int:
     return count
 
 
+def _parameter_sensor(entry: Entry, block: Block, m: int) -> int:
+    count, width = torch.atleast_2d(entry.parameter(entry["matrix"], "matrix")).shape
+    entry.require(width in (block.n, block.n + m), f"matrix must have {block.n} or {block.n + m} columns")
+    return count
+
+
 def _sensor_sum(entry: Entry, block: Block, m: int) -> int | None:
     counts = {check_sensor(term, block, m) for term in entry.children("terms")}
     entry.require(len(counts - {None}) <= 1, "the terms must give the same number of readings")
@@ -84,6 +90,14 @@ def _posterior(entry: Entry, n: int, m: int) -> None:
     weights = entry.tensor("weights", None, infinite=True)
     entry.require(len(weights) >= n + m, f"weights must have at least {n + m} entries")
     entry.require(torch.cat([precision, weights]) >= 0, "precision and weights must not be negative")
+    if entry["owners"] is not None:
+        owners = entry.listed(entry["owners"], "owners")
+        entry.require(all(isinstance(name, str) for name in owners), "owners must list names")
+        places = [
+            entry.indices(own, "places", 2**31)
+            for own in entry.listed(entry["places"], "places", len(owners))
+        ]
+        entry.require(sum(map(len, places)) <= len(precision), "factor must have a row for each place")
 
 
 INPUT_MAPS: Rules = {
@@ -96,6 +110,7 @@ SENSORS: Rules = {
     "PartSum": _sensor_sum,
     "Gated": lambda entry, block, m: check_sensor(check_gate(entry, may_be_signed=True), block, m),
     "LinearSensor": lambda entry, block, m: len(entry.tensor("matrix", None, block.n + m)),
+    "ParameterSensor": _parameter_sensor,
     "NetworkSensor": _network_sensor,
     "UserSensor": lambda entry, block, m: check_function(entry),
 }
