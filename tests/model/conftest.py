@@ -2,31 +2,42 @@ import pytest
 import torch
 
 import torchph as ph
-from torchph.identification.terms.assembly import Assembly
-from torchph.identification.terms.library import TermLibrary
-from torchph.identification.terms.shapes import ONE
-from torchph.identification.terms.term import PriorKnowledge, Term
-from torchph.solvers.scales import measure
+from torchph.features.ridges import Ridges
+from torchph.features.terms import Affine, Bends, Monomials, One, Stack
+from torchph.model.learned import Bowl, Dissipation, Energy, EnergySum, InputMap, InputMatrix, Interconnection
 
 
 @pytest.fixture
-def assembly():
-    """Three states, one an angle, and two ports, with every kind of term and random weights."""
+def learned():
+    """Three states, one an angle, and two ports, with every kind of basis and random weights."""
     generator = torch.Generator().manual_seed(0)
-    x, dx, u, y = torch.randn(40, 10, dtype=torch.float64, generator=generator).split([3, 3, 2, 2], 1)
-    scales = measure(ph.Samples(x=x, dx=dx, u=u, y=y), {}, [2])
-    words = TermLibrary(PriorKnowledge(angles=[2], features=ph.features.Nystrom(x, 4)), scales, x, u)
-    terms = [Term("bowl", row, column) for row, column in ((0, 0), (1, 0), (2, 0), (2, 1))]
-    for place, row, column in (("H", 0, 0), ("J", 0, 2), ("R", 1, 0), ("G", 2, 1)):
-        shapes = words.shapes(place)
-        picked = [*shapes.powers(3, 2)[::5], shapes.forms(3, (0, 1)), *shapes.bends(0)[::7]]
-        terms += [Term(place, row, column, shape) for shape in (*picked, shapes.kernels((0, 2))[0])]
-    terms += [Term("J", 0, 1), Term("R", 0, 0), Term("R", 2, 3), Term("G", 0, 0), Term("offset", 1)]
-    terms += [Term("map", 1, 0, shape) for shape in (ONE, words.commands.bends(1)[3])]
-    built = Assembly(words, terms)
-    built.vector = 0.3 * torch.randn(len(built.owner), dtype=torch.float64, generator=generator)
-    built.set(built.vector)
-    return built
+
+    def draw(*shape):
+        return torch.randn(shape, dtype=torch.float64, generator=generator)
+
+    def shapes(role):
+        edge, law = torch.full((3,), 2.0).double(), torch.tensor([[-2.0], [2], [1], [2]]).double()
+        bend = torch.tensor([[0.2], [0.5], [-4], [3], [0], [0.3], [0.5]]).double()
+        return Stack(
+            [
+                One(),
+                Monomials(draw(3), edge, -edge, edge, [2], [[0, 0, 1], [1, 3], [4]]),
+                Bends(torch.tensor([1]), bend),
+                Ridges(draw(3), draw(1, 5) / 2, draw(1, 5), law),
+                ph.features.Nystrom(draw(20, 3), 3).basis(ph.kernels.Gaussian(1.0, dims=[0, 2]), 3, role),
+            ]
+        )
+
+    def part(kind, basis, rows, columns, *more):
+        built = kind(basis, draw(basis.size, rows, columns), *more)
+        built.weight.data = 0.3 * draw(*built.gain.shape)
+        return built
+
+    H = EnergySum([part(Bowl, Affine(draw(3), draw(3).exp()), 3, 1, 1e-3), part(Energy, shapes("H"), 1, 1)])
+    J, R = part(Interconnection, shapes("J"), 3, 3), part(Dissipation, shapes("R"), 3, 4)
+    model = ph.PortHamiltonian(3, 2, H=H, J=J, R=R, G=part(InputMatrix, shapes("G"), 3, 2))
+    model.input_map, model.output_offset = part(InputMap, Affine(draw(2), draw(2).exp()), 2, 1), draw(2)
+    return model
 
 
 @pytest.fixture

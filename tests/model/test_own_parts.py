@@ -89,8 +89,8 @@ def test_a_parameter_learns_its_true_value_from_zero():
     torch.testing.assert_close(model.R(X), truth.R(X), rtol=0, atol=0.02)
 
 
-def test_pruning_does_not_go_stale(assembly, points, tmp_path):
-    model, plain = assembly.model, copy.deepcopy(assembly.model)
+def test_pruning_does_not_go_stale(learned, points, tmp_path):
+    model, plain = learned, copy.deepcopy(learned)
     for part, twin in zip(list(model.modules()), plain.modules(), strict=True):
         if "weight" in part._parameters:
             prune.l1_unstructured(part, "weight", 0.2)

@@ -4,16 +4,15 @@ import pytest
 import torch
 
 import torchph as ph
-from torchph.solvers.jacobian import Sensitivity, predict
 
 
-def test_the_effort_is_the_gradient_of_the_energy(assembly, points):
-    model, x = assembly.model, points[0].clone().requires_grad_()
+def test_the_effort_is_the_gradient_of_the_energy(learned, points):
+    model, x = learned, points[0].clone().requires_grad_()
     torch.testing.assert_close(model.effort(x), torch.autograd.grad(model.energy(x).sum(), x)[0])
 
 
-def test_the_model_is_its_equation_and_creates_no_energy(assembly, points):
-    model, (x, u) = assembly.model, points
+def test_the_model_is_its_equation_and_creates_no_energy(learned, points):
+    model, (x, u) = learned, points
     J, R, effort, port = model.J(x), model.R(x), model.effort(x), model.port_input(u)
     flow = ((J - R) @ effort[..., None] + model.G(x) @ port[..., None])[..., 0]
     torch.testing.assert_close(model(x, u), flow)
@@ -22,34 +21,23 @@ def test_the_model_is_its_equation_and_creates_no_energy(assembly, points):
     torch.testing.assert_close((effort * flow).sum(1), supplied - model.dissipation(x))
 
 
-@torch.no_grad()
-def test_the_jacobian_in_the_weights_agrees_with_differences(assembly, points):
-    model, step = assembly.model, 1e-6 * assembly.vector.flip(0)
-    change = assembly.jacobian(Sensitivity(model, *points)) @ step
-    ends = []
-    for sign in (1, -1):
-        assembly.set(assembly.vector + sign * step)
-        ends.append(predict(model, *points) + torch.nn.functional.pad(model.output_offset, (3, 0)))
-    torch.testing.assert_close(change, (ends[0] - ends[1]) / 2, rtol=1e-5, atol=1e-12)
-
-
-def test_any_batch_shape_gives_the_same_rows(assembly, points):
-    model, (x, u) = assembly.model, points
+def test_any_batch_shape_gives_the_same_rows(learned, points):
+    model, (x, u) = learned, points
     rows = model(x, u)
     torch.testing.assert_close(model(x.reshape(5, 6, 3), u.reshape(5, 6, 2)).flatten(0, 1), rows)
     torch.testing.assert_close(model(x[7].numpy(), u[7].tolist()), rows[7])
     torch.testing.assert_close(torch.vmap(model)(x, u), rows)
 
 
-def test_a_cast_copy_leaves_the_original_alone(assembly, points):
+def test_a_cast_copy_leaves_the_original_alone(learned, points):
     x, u = (signal[:10] for signal in points)
-    single = copy.deepcopy(assembly.model).to(torch.float32)(x, u)
+    single = copy.deepcopy(learned).to(torch.float32)(x, u)
     assert single.dtype == torch.float32
-    torch.testing.assert_close(single.double(), assembly.model(x, u), rtol=1e-2, atol=1e-2)
+    torch.testing.assert_close(single.double(), learned(x, u), rtol=1e-2, atol=1e-2)
 
 
-def test_the_rank_of_r_can_change_while_an_old_graph_lives(assembly, points):
-    model, part = assembly.model, assembly.model.parts["R"]
+def test_the_rank_of_r_can_change_while_an_old_graph_lives(learned, points):
+    model, part = learned, learned.parts["R"]
     earlier = model(*points)
     part.resize(5)
     later = model(*points)
@@ -74,8 +62,8 @@ def test_bad_parts_are_named(parts, message):
         ph.PortHamiltonian(2, 1, **good | parts)
 
 
-def test_no_command_is_a_command_of_zero(assembly, points):
-    model, x, zero = assembly.model, points[0], torch.zeros(2)
+def test_no_command_is_a_command_of_zero(learned, points):
+    model, x, zero = learned, points[0], torch.zeros(2)
     model.sensor = torch.ones(1, 5)
     assert model.port_input(zero).any()
     torch.testing.assert_close(model(x), model(x, zero))

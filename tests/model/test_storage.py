@@ -56,8 +56,8 @@ def test_a_program_that_only_loads_finds_every_class():
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_a_model_comes_back_whole(assembly, points, path, dtype):
-    model = assembly.model.to(dtype)
+def test_a_model_comes_back_whole(learned, points, path, dtype):
+    model = learned.to(dtype)
     ph.save(model, path)
     loaded = ph.load(path)
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
@@ -82,17 +82,17 @@ def test_a_users_module_is_asked_for_and_gets_its_tensors_back(path):
         (lambda path: rewrite(path, format="other"), "not a torchph model"),
     ],
 )
-def test_a_spoilt_file_says_what_is_wrong(assembly, path, spoil, message):
-    ph.save(assembly.model, path)
+def test_a_spoilt_file_says_what_is_wrong(learned, path, spoil, message):
+    ph.save(learned, path)
     spoil(path)
     with pytest.raises(ValueError, match=message):
         ph.load(path)
 
 
-def test_a_model_that_holds_nan_does_not_replace_a_good_file(assembly, path):
-    ph.save(assembly.model, path)
+def test_a_model_that_holds_nan_does_not_replace_a_good_file(learned, path):
+    ph.save(learned, path)
     before = path.read_bytes()
-    assembly.set(assembly.vector * torch.nan)
+    learned.parts["G"].weight.data *= torch.nan
     with pytest.raises(ValueError, match="NaN"):
-        ph.save(assembly.model, path)
+        ph.save(learned, path)
     assert path.read_bytes() == before
