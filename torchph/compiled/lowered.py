@@ -45,10 +45,12 @@ class Lowered:
         self.x, self.u, self.weights = graph.new(model.n_states), graph.new(model.n_inputs), graph.new(size)
         symbols = {tensor: (places, self.weights[k]) for tensor, (places, k) in (free or {}).items()}
         lower = Lowering(graph, model.output_offset, symbols, forms)
-        self.H, self.J, self.R, self.G = (lower(model.parts[role], self.x) for role in "HJRG")
         self.v = self.u if model.input_map is None else lower(model.input_map, self.u)
+        parts = (model.parts[role] for role in "HJRG")
+        self.H, self.J, self.R, self.G = (lower(part, self.x, *part.given(self.v)) for part in parts)
+        self.source = self.x * 0.0 if model.source is None else lower(model.source, self.x)[:, 0]
         effort = self.H.jacobian(self.x)
-        self.dx = graph.join([self.J - self.R, self.G], 1) @ graph.join([effort, self.v])
+        self.dx = graph.join([self.J - self.R, self.G], 1) @ graph.join([effort, self.v]) + self.source
         self.y = effort @ self.G
         self.z = self.x[:0] if model.sensor is None else lower(model.sensor, self.x, self.v)
         self.output_offset, self.delay = array(model.output_offset), array(model.delay)

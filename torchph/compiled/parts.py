@@ -1,6 +1,6 @@
 """Each part of a model, in symbols."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchph.compiled import aten, bases
+from torchph.compiled import aten, bases, equations
 from torchph.compiled.forms import array, built_in
 from torchph.compiled.graph import Graph, Symbols
 from torchph.compiled.weights import Weights
@@ -86,11 +86,11 @@ def _quadratic(lower: Lowering, part: QuadraticEnergy, x: Symbols) -> Symbols:
     return (x * effort * 0.5).sloped(effort, x).sum()
 
 
-def _users_part(lower: Lowering, part: UserPart, x: Symbols) -> Symbols:
+def _users_part(lower: Lowering, part: UserPart, x: Symbols, *v: Symbols) -> Symbols:
     if type(part.function) in _FORMS:
-        value = lower(part.function, x)
+        value = lower(part.function, x, *v)
         return (value - value.T) / 2 if part.role == "J" else value
-    value = lower.traced(part, x, name=f"your own {part.role}")
+    value = lower.traced(part, x, *v, name=f"your own {part.role}")
     if part.role != "H":
         return value
     if hasattr(part.function, "gradient"):
@@ -110,18 +110,19 @@ def _dissipation(lower: Lowering, part: Dissipation, x: Symbols) -> Symbols:
     return factor @ factor.T
 
 
-def _resistors(lower: Lowering, part: Resistors, x: Symbols) -> Symbols:
+def _resistors(lower: Lowering, part: Resistors, x: Symbols, *v: Symbols) -> Symbols:
     rows, (side, power) = lower.graph.symbols(lower.coefficients(part)), array(part.table)
     w, knot, width, size = rows[:, :-3], rows[:, -3], rows[:, -2].exp(), rows[:, -1]
     effort = w @ lower.gradient(part.energy, x)
     root = bases.rounded(effort - knot, width)
     conductance = ((effort - knot * 2.0) / (root + bases.rounded(knot, width)) * side + 1.0) * 0.5
     conductance[side == 0] = bases.powers(root, power)[side == 0]
-    return lower(part.rest, x) + (w.T * (size * size * conductance)) @ w
+    return lower(part.rest, x, *v) + (w.T * (size * size * conductance)) @ w
 
 
-def _diagonal(lower: Lowering, part: Blockwise, x: Symbols) -> Symbols:
-    blocks = [lower(own, x[states]) for own, states in zip(part.parts, part.states, strict=True)]
+def _diagonal(lower: Lowering, part: Blockwise, x: Symbols, inputs: Sequence[Symbols] = ()) -> Symbols:
+    own = enumerate(zip(part.parts, part.states, strict=True))
+    blocks = [lower(block, x[states], *block.given(*inputs[i : i + 1])) for i, (block, states) in own]
     ends = np.cumsum([block.shape[1] for block in blocks])
     matrix = lower.graph.symbols(np.zeros((len(x), ends[-1])))
     for block, states, end in zip(blocks, part.states, ends, strict=True):
@@ -129,9 +130,11 @@ def _diagonal(lower: Lowering, part: Blockwise, x: Symbols) -> Symbols:
     return matrix
 
 
-def _network_matrix(lower: Lowering, part: NetworkMatrix, x: Symbols) -> Symbols:
+def _network_matrix(lower: Lowering, part: NetworkMatrix, x: Symbols, *v: Symbols) -> Symbols:
     G, order = _diagonal(lower, part.ports, x), np.argsort(np.concatenate(part.states))
-    return _diagonal(lower, part, x)[:, order] + G @ array(part.coupling) @ G.T
+    padded = lower.graph.join([*v, [0.0]])
+    inputs = [padded[feed if v else [-1] * len(feed)] for feed in part.ports.feeds()]
+    return _diagonal(lower, part, x, inputs)[:, order] + G @ array(part.coupling) @ G.T
 
 
 def _network_input_map(lower: Lowering, part: NetworkInputMap, u: Symbols) -> Symbols:
@@ -155,8 +158,8 @@ def _sensor(lower: Lowering, part: Sensor, x: Symbols, v: Symbols) -> Symbols:
     return s if part.curve is None else lower(part.curve, s)
 
 
-def _sum(lower: Lowering, part: EnergySum | PartSum, *signals: Symbols) -> Symbols:
-    return reduce(add, (lower(term, *signals) for term in part.terms))
+def _sum(lower: Lowering, part: EnergySum | PartSum, x: Symbols, *v: Symbols) -> Symbols:
+    return reduce(add, (lower(term, x, *(term.given(*v) if part.steering else v)) for term in part.terms))
 
 
 def _gated(lower: Lowering, part: Gated, *signals: Symbols) -> Symbols:
@@ -165,7 +168,7 @@ def _gated(lower: Lowering, part: Gated, *signals: Symbols) -> Symbols:
     return lower(part.part, *signals) * g[0]
 
 
-_FORMS: dict[type, Any] = {
+_FORMS: dict[type, Any] = equations.FORMS | {
     Energy: lambda lower, part, x: lower.expand(part, x)[0, 0],
     Bowl: _bowl,
     Wall: _wall,

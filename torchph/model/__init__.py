@@ -6,7 +6,8 @@ from torchph.model import network as network
 from torchph.model import resistors as resistors
 from torchph.model import steering as steering
 from torchph.model import sums as sums
+from torchph.model.equations.building import from_equations
 from torchph.model.port_hamiltonian import PortHamiltonian
 from torchph.model.storage import load, save
 
-__all__ = ["PortHamiltonian", "load", "save"]
+__all__ = ["PortHamiltonian", "from_equations", "load", "save"]

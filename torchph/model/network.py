@@ -7,7 +7,7 @@ They hold the blocks' own parts, not copies, so that training the network trains
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, chain
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -210,3 +210,20 @@ class NetworkSensor(Part):
         states, inputs = self.ports.split(x), (y @ self.coupling.mT + v @ opened).split(self.ports.counts, -1)
         readings = (sensor(states[i], inputs[i]) for sensor, i in zip(self.sensors, self.blocks, strict=True))
         return torch.cat(list(readings), -1)
+
+
+def placed(module: nn.Module, states: Sequence[int]) -> Iterator[tuple[nn.Module, Sequence[int]]]:
+    """Yield a module and all those inside it, each with the places among `states` of its block's states."""
+    yield module, states
+    if isinstance(module, Blockwise | NetworkRegion | NetworkSource | NetworkSensor):
+        (inner,) = module.children()
+        blocks = (
+            [module.ports.states[i] for i in module.blocks]
+            if isinstance(module, NetworkSensor)
+            else module.states
+        )
+        for part, own in zip(cast(nn.ModuleList, inner), blocks, strict=True):
+            yield from placed(part, [states[k] for k in own])
+    else:
+        for part in module.children():
+            yield from placed(part, states)

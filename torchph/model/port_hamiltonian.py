@@ -14,10 +14,14 @@ from torchph.features.base import Features, Role
 from torchph.features.terms import One
 from torchph.kernels import Constant, Kernel
 from torchph.model.coarse import coarse_posterior, coarse_region
+from torchph.model.equations.constants import Constants
+from torchph.model.equations.parts import Formulas
 from torchph.model.findings import Posterior, Summary
 from torchph.model.known import known_part
 from torchph.model.learned import Dissipation, Energy, Expansion, InputMatrix, Interconnection
+from torchph.model.network import placed
 from torchph.model.part import Part, matvec
+from torchph.model.region import Region
 from torchph.model.sensor import count_readings, known_sensor
 from torchph.model.stamps import Finding
 from torchph.model.zeros import factor_pattern, free_entries
@@ -126,6 +130,21 @@ class PortHamiltonian(nn.Module):
     def steering(self) -> tuple[int, ...]:
         """The numbers of the inputs that enter J or R, as a duty cycle or a valve's opening does."""
         return tuple(sorted({*self.parts["J"].steering, *self.parts["R"].steering}))
+
+    @property
+    def constants(self) -> Constants:
+        """The value of each constant of a model from equations, by its name. Assign to an entry to set it."""
+        return Constants(placed(self, range(self.n_states)), self.names.states)
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The numbers of the states that are angles, as the equations or the data said."""
+        found: set[int] = set()
+        for part, states in placed(self, range(self.n_states)):
+            if isinstance(part, Formulas | Region):
+                own = part.angles if isinstance(part, Formulas) else part.periodic.nonzero()[:, 0].tolist()
+                found.update(states[k] for k in own)
+        return tuple(sorted(found))
 
     def forward(self, x: Array, u: Array = None) -> Tensor:
         """Return dx/dt, shaped (..., n). Here and in every other method, no u means a command of zero."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchph.model.blueprint import Node, UserFunction
 from torchph.model.checks.bases import check_basis, check_gain, check_range, check_sides
 from torchph.model.checks.entry import Entry, Rules
+from torchph.model.checks.formulas import check_formulas
 from torchph.model.known import require_structure
 
 
@@ -131,6 +132,10 @@ def _parameter_matrix(entry: Entry, role: str, block: Block, columns: int) -> No
     entry.require(size == block.n * columns, f"matrix must have {block.n * columns} entries")
 
 
+def _matrix_formulas(entry: Entry, role: str, block: Block, columns: int) -> None:
+    check_formulas(entry, role, block.n, 0 if role == "G" else block.m, block.n, columns)
+
+
 def _steered(entry: Entry, role: str, block: Block, columns: int) -> None:
     entry.require(bool(entry.indices(entry["inputs"], "inputs", block.m)), "inputs must not be empty")
     entry.child("part").apply(STEERED[role], f"a steered {role}", block.n + block.m, block.n)
@@ -201,6 +206,7 @@ ENERGIES: Rules = {
     "QuadraticEnergy": _quadratic,
     "ParameterEnergy": lambda entry, n: entry.child("Q").apply(_PARAMETER, "a Q", "R", Block(n), n),
     "Energy": lambda entry, n: check_expansion(entry, n, 1, 1, smooth=True),
+    "Formulas": lambda entry, n: check_formulas(entry, "H", n, 0, 1, 1),
     "Bowl": _bowl,
     "Wall": _wall,
     "EnergySum": _energy_sum,
@@ -210,6 +216,7 @@ ENERGIES: Rules = {
 }
 _ANY: Rules = _PARAMETER | {
     "ConstantMatrix": _constant,
+    "Formulas": _matrix_formulas,
     "PartSum": _matrix_sum,
     "Gated": _gated_matrix,
     "UserPart": lambda entry, role, *_: _user_part(entry, role),
@@ -239,6 +246,7 @@ SOURCES: Rules = {
     "ConstantMatrix": lambda entry, n: _constant(entry, "G", Block(n), 1),
     "ParameterMatrix": lambda entry, n: _parameter_matrix(entry, "G", Block(n), 1),
     "InputMatrix": _learned_source,
+    "Formulas": lambda entry, n: check_formulas(entry, "source", n, 0, n, 1),
     "PartSum": _source_sum,
     "NetworkSource": _network_source,
 }

@@ -4,6 +4,7 @@ import torch
 
 from torchph.model.checks.core import Block, check_expansion, check_function, check_gate, check_own
 from torchph.model.checks.entry import Entry, Rules
+from torchph.model.checks.formulas import check_formulas
 
 
 def check_input_map(entry: Entry, m: int) -> None:
@@ -111,6 +112,7 @@ SENSORS: Rules = {
     "Gated": lambda entry, block, m: check_sensor(check_gate(entry, may_be_signed=True), block, m),
     "LinearSensor": lambda entry, block, m: len(entry.tensor("matrix", None, block.n + m)),
     "ParameterSensor": _parameter_sensor,
+    "Formulas": lambda entry, block, m: check_formulas(entry, "sensor", block.n, m, None, 1),
     "NetworkSensor": _network_sensor,
     "UserSensor": lambda entry, block, m: check_function(entry),
 }
