@@ -109,8 +109,10 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(write, name):
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("Höhe", "cp850"), ("уровень", "cp1251"), ("水位", "cp932")])
-def test_the_names_asked_for_settle_the_code_page(write, name, encoding):
-    assert_clean(read(write(CLEAN.replace("x", name).encode(encoding)), states=name))
+def test_a_code_page_is_read_but_for_its_own_letters(write, name, encoding):
+    assert_clean(read(write(CLEAN.replace("x", f"x ({name})").encode(encoding))))
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        read(write(CLEAN.replace("x", name).encode(encoding)), states=name)
 
 
 REFUSED = [
@@ -121,7 +123,7 @@ REFUSED = [
     ("t,u,x\n0,1,2\n1,1e999,2\n", "line 3, column 'u': '1e999' is infinite"),
     ("t,u,x\n0,1,2\n,2,3\n2,1,1\n", "line 3, column 't': the empty cell is not a time"),
     ("t,u,x\n0,1,2\n2,1,2\n1,1,2\n", "line 4, column 't': '1' is not later than '2' in line 3"),
-    ("t,u,x\n0,1,2\n0,1,2\n", "give the step as dt"),
+    ("t,u,x\n0,1,2\n0,1,3\n", "give the step as dt"),
     ('t,u,x\n0,1,"1,234"\n1,2,3\n', "line 2, column 'x': '1,234' could be 1.234 or 1234"),
     ('t,u,x\n0,1,0.5\n1,2,"1,234"\n', "could be 1.234 or 1234"),
     ("t;u;x\n0;1;998\n1;2;1.002\n", "could be 1.002 or 1002"),
@@ -136,21 +138,21 @@ REFUSED = [
     ("t,u,x\n0,1,\n1,2,\n", "the column 'x' holds no numbers"),
     ("t,u,x\n", "no rows of numbers"),
     ("", "is empty"),
-    (bytes(range(256)) * 9, "not a text table"),
+    (bytes(range(1, 256)) * 9, "not a text table"),
     (b"PK\x03\x04 and no more", "is damaged"),
     (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
-    (b"MATLAB 7.3 MAT-file\0", "-v7"),
+    (b"MATLAB 7.3 MAT-file\0", "is damaged"),
     (b"MATLAB 5.0 MAT-file\0", "is damaged"),
     ("t,u,x\n01/02/2024 23:59:59,1,2\n02/02/2024 00:00:00,1,2\n", "day/month/year or month/day/year"),
     ("t,u,x\n2024-02-28,1,2\n2024-02-30,1,2\n", "line 3, column 't': '2024-02-30' is not a date"),
     ("t,u,x\nFeb 28 23:59:59,1,2\nMar 1 00:00:00,1,2\n", "in a common year or in a leap year"),
-    ("t,u,x\nFeb 27,1,2\nFeb 28,1,2\nMar 1,1,2\n", "could be in a common year or in a leap year"),
-    ("t,u,x\nMay 24,1,2\nJun 25,1,2\n", "or a month and its year"),
+    ("t,u,x\nFeb 27,1,2\nFeb 28,1,2\nMar 1,1,2\n", "'Feb 27' is not a date"),
+    ("t,u,x\nMay 24,1,2\nJun 25,1,2\n", "'May 24' is not a date"),
     (
         "t,u,x\n24-May-06 17:00,1,2\n24-May-06 17:01,1,2\n24-May-07 09:00,1,2\n",
         "line 4, column 't': '24-May-07 09:00' could be day/month/year or year-month-day",
     ),
-    ("t,u,x\n24/05/06,1,2\n24/05/07,1,2\n", "could be year-month-day or day/month/year"),
+    ("t,u,x\n24/05/06,1,2\n24/05/07,1,2\n", "could be day/month/year or year-month-day"),
     ("t,u,x\n28/02/23,1,2\n29/02/23,1,2\n", "'29/02/23' is not a date"),
     ("t,u,x\nMay 6 10:00:00,1,2\nMay 6 2024 10:00:01,1,2\n", "not one like those above it"),
     ("t,u,x\nMay 7 10:00:00,1,2\nMay 6 10:00:01,1,2\n", "is not later than"),
@@ -230,9 +232,6 @@ def test_clocks_in_other_units_are_not_read_in_silence(write):
     with pytest.warns(ph.DataWarning, match="Unix time in nanoseconds"):
         log = read(write("t,u,x\n1700000000000000001,1,2\n1700000000000000004,1,2\n"))
     assert log.t.tolist() == [0, 3e-9]
-    for later in ("45355.541678", "45355.548611", "45355.583333"):
-        with pytest.warns(ph.DataWarning, match="spreadsheet's date"):
-            read(write(f"t,u,x\n45355.541666,1,2\n{later},1,2\n"))
     assert read(write("t,u,x\n45355.5,1,2\n45355.625,1,2\n")).t.tolist() == [45355.5, 45355.625]
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchph.data.clock import without_daylight_saving
+
 # A NumPy array, a pandas table or column, a tensor, or nested lists of numbers.
 Array: TypeAlias = Any
 
@@ -111,8 +113,11 @@ def is_clock(t: Array) -> bool:
 def as_times(t: Array) -> Tensor:
     """Return strictly increasing times (T,). Date stamps and durations become seconds from the first."""
     if is_clock(t):
-        stamps = np.asarray(getattr(t, "values", t))
+        zoned = hasattr(t.dtype, "tz")
+        stamps = np.asarray(t, "M8[ns]" if zoned else None)
         t = (stamps - stamps[:1]) / np.timedelta64(1, "s")
+        if stamps.dtype.kind == "M" and stamps.ndim == 1 and not zoned:
+            t = without_daylight_saving(t, stamps[:1].astype("M8[us]").tolist(), lambda row: f"t, row {row}")
     times = as_tensor(t, "t")
     if times.ndim == 2 and times.shape[1] == 1:
         times = times[:, 0]

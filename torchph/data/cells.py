@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 _MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "nat", "na", "n/a", "n.a.", "<na>", "null", "none"}
-    | {"missing", "-", "--", "---", "–", "—", "?", "."}
+    | {"missing", "unavailable", "unknown", "-", "--", "---", "–", "—", "?", "."}
     | {"#n/a", "#n/d", "#nv"}
 )
 # #DIV/0! and #NAME?, in any language.
@@ -38,6 +38,10 @@ def is_missing(cell: str) -> bool:
 def looks_like_value(cell: str) -> bool:
     """Tell a number or a time, well formed or not, from a label."""
     return bool(_VALUE.match(cell.strip()))
+
+
+def is_word(cell: str) -> bool:
+    return not is_missing(cell) and not looks_like_value(cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -1,91 +1,79 @@
-"""Text files: any common encoding, with commas, semicolons, tabs, bars or spaces between the cells."""
+"""Text files, with commas, semicolons, tabs, bars or spaces between the cells, or a label on each value."""
 
-import codecs
 import csv
 import io
+import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 from torchph.data.cells import looks_like_value
-from torchph.data.headers import COMMENT, HEAD_ROWS, Header, Row, filled_width, find_header, is_comment
-from torchph.data.table import Table, collect, require_size
+from torchph.data.headers import COMMENT, HEAD_ROWS, Row, Wanted, find_header, matches
+from torchph.data.rows import collect
+from torchph.data.table import Table, require_size, warn
 
-_SEPARATORS = (",", "\t", ";", "|", " ")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-# Digits are the same in all of these, so the right one is whichever spells the names that were asked for.
-_CODE_PAGES = (
-    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 437, 850, 866)),
-    *("mac_roman", "iso8859_2", "koi8_r", "cp932", "gbk", "cp949", "cp950", "euc_jp"),
-)
 # Between spaces, a quoted text, a date with its time and a name with its unit are each one cell.
 _WORD = re.compile(
     r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\d\S*(?: [AP]M\b)?|[^ \t\n]+(?: [(\[][^\s()\[\]]*[)\]])?)'
 )
+# As in t:0.02,pwm:1.5 or t=0.02 pwm=1.5. A label has spaces only where a separator shows its start.
+_LABELLED = re.compile(
+    r'(?:(?:^|[,;|\t{]) *"?([^\W\d][^:=,;|\t"]{0,60}?)|\b([^\W\d][^\s:=,;|]{0,60}))"? *[:=] *"?'
+    r'((?:[^\s,;|"}]|,(?=\d)| (?=\d+:\d\d))*)'
+)
 
 
-def read_delimited(source: str, data: bytes, names: Sequence[str], optional: Sequence[str]) -> Table:
-    """Read the named columns under whichever encoding and separator make a table that has them."""
+def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
+    """Read the wanted columns under whichever separator makes a table that has them."""
     require_size(source, rows=max(data.count(b"\n"), data.count(b"\r")) - HEAD_ROWS)
-    encodings = _encodings(source, data, [*names, *optional])
-    header, encoding, separator = _layout(source, data, encodings, names)
-    body = _Body(source, data, encoding, separator, header)
-    table = collect(source, header, body, names, optional, "line")
-    table.semicolons = separator == ";"
-    if body.unfinished is not None and len(table) and table.rows[-1] == body.unfinished:
-        last = next((name for name, i in table.positions.items() if i == len(header.labels) - 1), None)
-        table.cut = last if last and _looks_cut(table.columns[last][-50:].tolist()) else None
-    return table
-
-
-def _encodings(source: str, data: bytes, names: Sequence[str]) -> Sequence[str]:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return [encoding]
-    head = data[:4096].rstrip(b"\0\x1a")
-    if head.count(0) > len(head) / 4:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if min(even, odd) < max(even, odd) / 10:
-            return ["utf-16-be" if even > odd else "utf-16-le"]
-    if sum(byte < 9 for byte in head) > 2 + len(head) / 100:
-        raise ValueError(f"{source} is not a text table, nor an xlsx, mat, npz or npy file. Save it as CSV.")
-    with suppress(UnicodeDecodeError):
-        data.decode()
-        return ["utf-8"]
-    return _CODE_PAGES[:1] if all(map(str.isascii, names)) else [*_CODE_PAGES, "utf-8"]
-
-
-def _layout(
-    source: str, data: bytes, encodings: Sequence[str], names: Sequence[str]
-) -> tuple[Header, str, str]:
+    opening = "".join(_lines(data[:4096], []))
+    if len(re.findall("[\0-\b\x0e-\x19]", opening)) > 2 + len(opening) / 100:
+        raise ValueError(
+            f"{source} is not a text table, nor any other file that torchph reads. Save it as CSV."
+        )
     found = []
-    for encoding in encodings:
-        for separator in _SEPARATORS:
-            head: list[Row] = []
-            # What is wrong further down is reported once the separator is known.
-            with suppress(ValueError):
-                head.extend(islice(_rows(source, _lines(data, encoding), separator), HEAD_ROWS))
-            if header := find_header(head, names):
-                found.append((header, encoding, separator))
-        if any(header.matched == len(names) for header, _, _ in found):
-            break
+    for separator in ",\t;| :":
+        head: list[Row] = []
+        # What is wrong further down is reported once the separator is known.
+        with suppress(ValueError):
+            head.extend(islice(_rows(source, _lines(data, []), separator), HEAD_ROWS))
+        if (header := find_header(head, wanted.names or wanted.optional)) and (
+            separator != ":" or header.matched
+        ):
+            found.append((header, separator, head))
     if not found:
         what = "is empty" if not data.strip() else f"has no rows of numbers in its first {HEAD_ROWS} lines"
         raise ValueError(
             f"{source} {what}. A log has a header that names the columns, then one row a sample."
         )
-    return max(found, key=lambda layout: layout[0].rank)
+    header, separator, head = max(found, key=lambda layout: layout[0].rank)
+    # R puts a name in quotes before each row, and none above them in the header.
+    number, cells = head[header.start]
+    line = next(islice(_lines(data, []), number - 1, None))
+    if len(cells) == len(header.labels) + 1 and cells[-1] and re.match(r'"[^"]*".[^"]', line):
+        header = header._replace(labels=["", *header.labels], units=["", *header.units])
+    unfinished: list[int] = []
+    rows = islice(_rows(source, _lines(data, unfinished), separator), header.start, None)
+    body = _body(source, rows, len(header.labels), separator, unfinished)
+    table = collect(source, header, body, wanted, "line")
+    for name, column in table.columns.items():
+        final = name != wanted.time and matches(name, header.labels) == [len(header.labels) - 1]
+        if final and len(table) and table.rows[-1] in unfinished and _looks_cut(column[-50:].tolist()):
+            warn(f"{table.where(-1, name)}: the file seems to end inside this cell, so it is left out.")
+            column[-1] = ""
+    table.semicolons = separator == ";"
+    return table
 
 
-def _lines(data: bytes, encoding: str) -> Iterator[str]:
-    for line in io.TextIOWrapper(io.BytesIO(data), encoding=encoding, errors="replace"):
+def _lines(data: bytes, unfinished: list[int]) -> Iterator[str]:
+    """Yield the lines. `unfinished` gets the last one's number if no line end follows it."""
+    # JSON's rule tells UTF-8, UTF-16 and UTF-32 apart. In any other encoding, digits and ASCII still read.
+    for number, line in enumerate(
+        io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace"), 1
+    ):
+        if not line.endswith("\n"):
+            unfinished.append(number)
         # DOS ends a file with Ctrl-Z, and a logger that loses power leaves zeros.
         line = line.strip("\0\x1a\ufeff")
         # A lone quote in a comment would swallow the lines after it.
@@ -93,6 +81,9 @@ def _lines(data: bytes, encoding: str) -> Iterator[str]:
 
 
 def _rows(source: str, lines: Iterator[str], separator: str) -> Iterator[Row]:
+    if separator == ":":
+        yield from _labelled(lines)
+        return
     if separator == " ":
         for number, line in enumerate(lines, 1):
             yield number, [quoted or bare for quoted, bare in _WORD.findall(line)]
@@ -110,42 +101,46 @@ def _rows(source: str, lines: Iterator[str], separator: str) -> Iterator[Row]:
         raise ValueError(f'{source}, line {number} opens a quote (") that it does not close.') from None
 
 
-class _Body:
-    """The rows below the header. `unfinished` is the last line's number if no line end follows it."""
+def _labelled(lines: Iterator[str]) -> Iterator[Row]:
+    """Yield a header of the labels in the first lines, then a row that ends wherever a label comes again."""
+    pairs = (() if COMMENT.match(line) else _LABELLED.findall(line) for line in lines)
+    records = enumerate(
+        ({(spaced or bare).strip(): value for spaced, bare, value in own} for own in pairs), 1
+    )
+    head = list(islice(records, HEAD_ROWS))
+    labels = list(dict.fromkeys(k for _, own in head for k, value in own.items() if looks_like_value(value)))[
+        :200
+    ]
+    yield 0, labels
+    start, row = 0, dict[str, str]()
+    for number, record in chain(head, records, [(0, dict.fromkeys(labels, ""))]):
+        if row.keys() & record.keys():
+            yield start, [row.pop(label, "") for label in labels]
+        start = start if row else number
+        row |= {label: record[label] for label in labels if label in record}
 
-    def __init__(self, source: str, data: bytes, encoding: str, separator: str, header: Header) -> None:
-        self.source, self.separator, self.header = source, separator, header
-        self.lines = _lines(data, encoding)
-        self.unfinished: int | None = None
 
-    def __iter__(self) -> Iterator[Row]:
-        width = before = len(self.header.labels)
-        for number, cells in islice(
-            _rows(self.source, self._watched(), self.separator), self.header.start, None
+def _body(
+    source: str, rows: Iterator[Row], width: int, separator: str, unfinished: list[int]
+) -> Iterator[Row]:
+    """Leave out a last line that was cut short, and refuse a short one whose gap spaces do not show."""
+    before = width
+    for number, cells in rows:
+        if (
+            0 < len(cells) < width
+            and looks_like_value(cells[0])
+            and not re.search(r"[^\W\d_]{4}", "".join(cells))
         ):
-            if len(cells) < width and filled_width(cells) and not is_comment(cells) and _is_numeric(cells):
-                if number == self.unfinished and len(cells) < before:
-                    Table.warn(
-                        f"{self.source}, line {number} stops short where the file ends, so it is left out.",
-                        "missing_cells",
-                    )
-                    continue
-                if self.separator == " ":
-                    raise ValueError(
-                        f"{self.source}, line {number} has {len(cells)} cells, but the header has {width}. "
-                        "Spaces do not show which one is missing. Write NaN in its place."
-                    )
-            before = len(cells) or before
-            yield number, cells
-
-    def _watched(self) -> Iterator[str]:
-        for number, line in enumerate(self.lines, 1):
-            self.unfinished = None if line.endswith("\n") else number
-            yield line
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    return any(map(looks_like_value, cells[:2])) and not re.search(r"[^\W\d_]{4}", cells[0])
+            if number in unfinished and len(cells) < before:
+                warn(f"{source}, line {number} stops short where the file ends, so it is left out.")
+                continue
+            if separator == " ":
+                raise ValueError(
+                    f"{source}, line {number} has {len(cells)} cells, but the header has {width}. "
+                    "Spaces do not show which one is missing. Write NaN in its place."
+                )
+        before = len(cells) or before
+        yield number, cells
 
 
 def _looks_cut(cells: list[str]) -> bool:

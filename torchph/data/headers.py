@@ -3,7 +3,8 @@
 import difflib
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import zip_longest
+from typing import NamedTuple
 
 from torchph.data.cells import is_missing, looks_like_value
 from torchph.data.units import folded, same_signal, split_unit
@@ -15,26 +16,31 @@ HEAD_ROWS = 1000
 COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
 
 
+class Wanted(NamedTuple):
+    """The columns that a file must have, those that it may have, and which of them is the time."""
+
+    names: Sequence[str]
+    optional: Sequence[str] = ()
+    time: str | None = None
+
+
 class MissingColumn(ValueError):
-    """A file lacks the column `name`. A caller that knows its role can add advice."""
+    """A file lacks the column `name`. It has `labels`, which are given only if its cells hold words too."""
 
-    def __init__(self, message: str, name: str = "") -> None:
+    def __init__(self, message: str, name: str = "", labels: Sequence[str] = ()) -> None:
         super().__init__(message)
-        self.name = name
+        self.name, self.labels = name, labels
 
 
-@dataclass(frozen=True)
-class Header:
-    """Column labels, and where the data begins among the rows that were searched.
+class Header(NamedTuple):
+    """One way to read a file's first rows, whose data begins at `start`. The highest `rank` is right."""
 
-    Of several ways to read a file, the one with the highest `rank` is right.
-    """
-
+    rank: tuple[float, ...]
     labels: list[str]
     units: list[str]
     start: int
     matched: int
-    rank: tuple[float, ...]
+    preamble: str
 
 
 def is_comment(cells: Sequence[str]) -> bool:
@@ -54,28 +60,31 @@ def numbered_labels(count: int) -> list[str]:
 
 def matches(name: str, labels: Sequence[str]) -> list[int]:
     """Return the columns called `name`. The field of a struct also answers to its last name."""
-    ending = "." + folded(name)
+    ending = "." + folded(name).strip("/").replace("/", ".")
     return same_signal(name, labels) or [
-        i for i, label in enumerate(labels) if folded(label).endswith(ending)
+        i for i, label in enumerate(labels) if f".{folded(label)}".endswith(ending)
     ]
 
 
 def pick_columns(
-    source: str, labels: Sequence[str], names: Sequence[str], optional: Sequence[str]
+    source: str, labels: Sequence[str], wanted: Wanted, *, words: bool = False
 ) -> dict[str, int]:
     """Return each name's column, or raise if it has none, has several, or shares one."""
     picked: dict[str, int] = {}
-    for name in dict.fromkeys([*names, *optional]):
+    names = dict.fromkeys([*wanted.names, *wanted.optional])
+    for name in names:
         found = matches(name, labels)
         if len(found) > 1:
             rivals = " and ".join(f"{labels[i].strip()!r} (column {i + 1})" for i in found)
             raise ValueError(
                 f"{source}: {name!r} could be {rivals}. Rename one of them, or give the exact name."
             )
-        if name not in names and (not found or found[0] in picked.values()):
+        # A log of nothing but its time is no log.
+        needed = name in wanted.names or (name == list(names)[-1] and set(picked) <= {wanted.time})
+        if not needed and (not found or found[0] in picked.values()):
             continue
         if not found:
-            raise MissingColumn(_no_such_column(source, name, labels), name)
+            raise MissingColumn(_no_such_column(source, name, labels), name, labels if words else ())
         if twin := next((other for other, column in picked.items() if column == found[0]), None):
             raise ValueError(
                 f"{source}: {twin!r} and {name!r} would both be read from the column "
@@ -96,6 +105,12 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> Header | None:
         # pandas labels unnamed columns 0, 1, 2, which only the names asked for can tell from data.
         if numeric and not (counting and not run and set(names) <= set(filled)):
             if not run:
+                # Rows above it are data too if they have words beside the numbers, such as settings.
+                shape = [k for k, cell in enumerate(row) if not is_missing(cell)]
+                while (
+                    i and shape[0] and all(looks_like_value("".join(cells[i - 1][k : k + 1])) for k in shape)
+                ):
+                    i -= 1
                 found.append(_header(numbered_labels(len(row)), cells, i, names, trust=0))
             run += 1
         elif filled:
@@ -137,11 +152,12 @@ def _header(
     # Under the wrong separator, a title can hold every name while the data stays in one piece.
     matched = len(hits) if width == 1 or any(len(row) > 1 for row in body) else 0
     between = next((row for row in cells[below:start] if filled_width(row) and not is_comment(row)), [])
-    units = [
-        split_unit(label)[1] or (between[i].strip(" ()[]") if i < len(between) else "")
-        for i, label in enumerate(labels)
-    ]
-    return Header(labels[:width], units, start, matched, (matched, width > 1 and fit, fit, trust, width))
+    pairs = list(zip_longest(labels, between[: len(labels)], fillvalue=""))
+    units = [split_unit(label)[1] or under.strip(" ()[]") for label, under in pairs]
+    preamble = "\n".join(map("\t".join, [*cells[:below], *pairs]))
+    return Header(
+        (matched, width > 1 and fit, fit, trust, width), labels[:width], units, start, matched, preamble
+    )
 
 
 def _is_data(row: list[str], columns: Sequence[int]) -> bool:
@@ -161,4 +177,5 @@ def _no_such_column(source: str, name: str, labels: Sequence[str]) -> str:
         return f"{source} has no column {name!r}. It has no header, so its columns are called {listed}."
     close = difflib.get_close_matches(name, known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint += " The file is not UTF-8, so some letters are lost. Save it as UTF-8." * ("\ufffd" in listed)
     return f"{source} has no column {name!r}. Its columns are {listed}.{hint}"

@@ -1,5 +1,6 @@
 """Logs and samples from files."""
 
+import gzip
 import io
 import os
 import zipfile
@@ -9,25 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
+from torchph.data import variables
 from torchph.data.delimited import read_delimited
+from torchph.data.headers import MissingColumn, Wanted
+from torchph.data.layouts import apply_stated_step, from_long_form, merge_shared_stamps
 from torchph.data.matching import matched
 from torchph.data.names import Names
-from torchph.data.parsing import parsing
 from torchph.data.samples import Samples
-from torchph.data.table import MAX_BYTES, Table, require_size
+from torchph.data.table import MAX_BYTES, Table, parsing, require_size, warn
 from torchph.data.trajectory import Trajectory
-from torchph.data.variables import read_matlab, read_numpy
-from torchph.data.workbook import read_workbook
 
 Columns = str | Sequence[str]
 FilePath = str | os.PathLike[str]
-
-_UNREAD = {
-    b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file. Save it as xlsx or CSV",
-    b"\x1f\x8b": "is compressed. Unpack it first",
-    b"\x89HDF": "is an HDF5 file. Save its columns as CSV or npz",
-    b"PAR1": "is a Parquet file. Save it as CSV",
-}
 
 
 def read_log(
@@ -40,10 +34,11 @@ def read_log(
     sensors: Columns = (),
     dt: float | None = None,
 ) -> Trajectory:
-    """Read a log from a text table, an xlsx workbook, or a MATLAB or NumPy file.
+    """Read a log from a text table, or an xlsx, MATLAB, NumPy, HDF5 or Parquet file, gzipped or not.
 
     Missing cells become NaN. Date stamps become seconds from the first row, and Unix times count from
-    the first row too. A file that could be read in two ways raises a ValueError that says where.
+    the first row too. Units come from the header, and a column that is asked for as "t (s)" but found as
+    "t (ms)" is converted. A file that could be read in two ways raises a ValueError that says where.
 
     Args:
         path: The file. "book.xlsx#Run 2" picks a sheet.
@@ -54,8 +49,15 @@ def read_log(
         sensors: The columns of z: readings of any kind, which need be neither states nor outputs.
         dt: The time between rows, in place of `time`.
     """
-    names = log_names(time=time, states=states, inputs=inputs, outputs=outputs, sensors=sensors, dt=dt)
-    return table_log(read_table(path, log_columns(names, dt)), names, dt)
+    if (time is None) == (dt is None):
+        raise ValueError("Give either time, the column of times, or dt, the time between rows.")
+    names = _checked(Names(states=states, inputs=inputs, outputs=outputs, sensors=sensors, dt=dt))
+    signals = [*names.states, *names.inputs, *names.outputs, *names.sensors]
+    if time in signals:
+        raise ValueError(f"The column {time!r} is given both as the time and as a signal.")
+    table = read_table(path, signals, time=time, held=names.inputs)
+    time = time or next(name for name in ("t", "time", "_".join([*signals, "t"])) if name not in signals)
+    return table_log(table, replace(names, time=time), dt)
 
 
 def read_samples(
@@ -82,37 +84,6 @@ def read_samples(
     return Samples(**arrays, names=replace(names, units=table.units))
 
 
-def log_names(
-    *,
-    time: str | None,
-    states: Columns,
-    inputs: Columns,
-    outputs: Columns,
-    sensors: Columns = (),
-    dt: float | None,
-) -> Names:
-    """Check the roles of a log's columns, before any file is opened."""
-    if (time is None) == (dt is None):
-        raise ValueError("Give either time, the column of times, or dt, the time between rows.")
-    names = _checked(Names(states=states, inputs=inputs, outputs=outputs, sensors=sensors, dt=dt))
-    signals = [*names.states, *names.inputs, *names.outputs, *names.sensors]
-    if time in signals:
-        raise ValueError(f"The column {time!r} is given both as the time and as a signal.")
-    if time is None:
-        time = next(name for name in ("t", "time", "_".join([*signals, "t"])) if name not in signals)
-    return replace(names, time=time)
-
-
-def log_columns(names: Names, dt: float | None) -> list[str]:
-    return [
-        *([names.time] if dt is None else []),
-        *names.states,
-        *names.inputs,
-        *names.outputs,
-        *names.sensors,
-    ]
-
-
 def split_sheet(path: FilePath) -> tuple[Path, str | None]:
     """Split "book.xlsx#Run 2" into the file and its sheet."""
     text = os.fspath(path)
@@ -123,10 +94,20 @@ def split_sheet(path: FilePath) -> tuple[Path, str | None]:
     return Path(text), None
 
 
-def read_table(path: FilePath, names: Sequence[str], optional: Sequence[str] = ()) -> Table:
-    """Read the named columns, and those of `optional` that exist. The content decides the format."""
+def read_table(
+    path: FilePath,
+    names: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    time: str | None = None,
+    held: Sequence[str] = (),
+) -> Table:
+    """Read the named columns, and those of `optional` that exist. The content decides the format.
+
+    Given the column `time`, the table has one row for each time. `held` are the commands among the columns.
+    """
     file, sheet = split_sheet(path)
-    source, names = str(file), list(dict.fromkeys(names))
+    source, wanted = str(file), Wanted(list(dict.fromkeys([time, *names] if time else names)), optional, time)
     if not file.exists():
         raise FileNotFoundError(f"There is no file at {source}.")
     if file.is_dir():
@@ -135,33 +116,46 @@ def read_table(path: FilePath, names: Sequence[str], optional: Sequence[str] = (
     with file.open("rb") as stream:
         # A pipe has no size to ask for.
         data = stream.read(MAX_BYTES + 1)
+    if data.startswith(b"\x1f\x8b"):
+        with parsing(source, "a gzip file"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
     require_size(source, size=len(data))
-    table = _parse(file, data, names, optional, sheet)
+    try:
+        table = _parse(source, data, wanted, sheet)
+    except MissingColumn as missing:
+        # In long form the signals are named in a column, and there are few others.
+        if not time or missing.name == time or not 3 <= len(missing.labels) <= 12:
+            raise
+        table = _parse(
+            source, data, Wanted([time], [own for own in missing.labels if own.strip()], time), sheet
+        )
+        if not len(table) or not from_long_form(table, time, wanted, held):
+            raise
     if not len(table):
         raise ValueError(f"{source} has no rows of numbers below its header.")
+    if time:
+        merge_shared_stamps(table, time)
+        apply_stated_step(table, time)
     return table
 
 
 def table_log(table: Table, names: Names, dt: float | None) -> Trajectory:
     """Read the log that a table holds, in the units of `names`. Those that it lacks are the table's."""
-    # A column that was asked for as "t (s)" and found as "t (ms)" is converted.
-    asked = {name: names.unit(name) for name, unit in table.units.items() if names.unit(name) != unit}
     t = table_times(table, names.time, dt)
+    asked = {name: names.unit(name) for name in table.columns if names.unit(name) and name != table.dated}
     groups = (names.states, names.inputs, names.outputs, names.sensors)
     x, u, y, z = (table_signals(table, group) for group in groups)
     log = Trajectory(t=t, x=x, u=u, y=y, z=z, names=replace(names, units=table.units, dt=dt))
-    units = {**table.units, **{name: unit for name, unit in asked.items() if unit}, **names.units}
-    return matched(log, replace(log.names, units=units), what=table.source)
+    return matched(log, replace(log.names, units={**table.units, **asked, **names.units}), what=table.source)
 
 
 def table_times(table: Table, time: str, dt: float | None) -> np.ndarray:
     if dt is None:
         return table.times(time)
     if table.skipped:
-        table.warn(
+        warn(
             f"{table.source}, {table.row_word} {table.skipped[0]} holds no data, so it takes no time. "
-            "If a sample is missing there, write NaN in its cells. If a new run starts, split the file.",
-            "missing_cells",
+            "If a sample is missing there, write NaN in its cells. If a new run starts, split the file."
         )
     return dt * np.arange(len(table), dtype=np.float64)
 
@@ -193,26 +187,32 @@ def _checked(names: Names) -> Names:
     return names
 
 
-def _parse(
-    file: Path, data: bytes, names: Sequence[str], optional: Sequence[str], sheet: str | None
-) -> Table:
-    source, members = str(file), []
+def _parse(source: str, data: bytes, wanted: Wanted, sheet: str | None) -> Table:
+    members = []
     if data.startswith(b"PK\x03\x04"):
         with parsing(source, "an xlsx or npz file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
         require_size(source, size=sum(member.file_size for member in members))
         if any(member.filename.startswith("xl/") for member in members):
-            return read_workbook(source, data, names, optional, sheet)
+            from torchph.data.workbook import read_workbook
+
+            return read_workbook(source, data, wanted, sheet)
         if not any(member.filename.endswith(".npy") for member in members):
             raise ValueError(f"{source} is an archive, but neither xlsx nor npz. Save the log as CSV.")
     if sheet is not None:
         raise ValueError(f"{source} is not a workbook, so it has no sheet {sheet!r}.")
     if members or data.startswith(b"\x93NUMPY"):
-        return read_numpy(source, data, names, optional)
+        return variables.read_numpy(source, data, wanted)
+    # HDF5 may start after a block of the user's, as it does in MATLAB's format 7.3.
+    if any(data.startswith(b"\x89HDF", start) for start in (0, 512, 1024, 2048)) or data.startswith(
+        b"MATLAB 7.3"
+    ):
+        return variables.read_hdf5(source, data, wanted)
     # The oldest MATLAB format has no signature, and `save -ascii` writes text under the same suffix.
-    if (data.startswith(b"MATLAB ") and 0 in data[:256]) or (file.suffix.lower() == ".mat" and 0 in data[:4]):
-        return read_matlab(source, data, names, optional)
-    for signature, reason in _UNREAD.items():
-        if data.startswith(signature):
-            raise ValueError(f"{source} {reason}.")
-    return read_delimited(source, data, names, optional)
+    if (data.startswith(b"MATLAB ") and 0 in data[:256]) or (".mat" in source[-7:].lower() and 0 in data[:4]):
+        return variables.read_matlab(source, data, wanted)
+    if data.startswith(b"PAR1") and 0 in data:
+        return variables.read_parquet(source, data, wanted)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{source} is an old or password-protected Excel file. Save it as xlsx or CSV.")
+    return read_delimited(source, data, wanted)

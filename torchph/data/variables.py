@@ -1,37 +1,38 @@
-"""MATLAB and NumPy files, whose variables are the columns. No pickle is ever loaded."""
+"""MATLAB, NumPy, HDF5 and Parquet files, whose variables are the columns. No pickle is ever loaded."""
 
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
-from torchph.data.headers import MissingColumn, numbered_labels, pick_columns
-from torchph.data.matlab_size import matlab_size
-from torchph.data.parsing import parsing
-from torchph.data.table import MAX_BYTES, Table, require_size
+from torchph.data.headers import MissingColumn, Wanted, numbered_labels, pick_columns
+from torchph.data.table import MAX_BYTES, TEXT, Table, parsing, require_size
+from torchph.data.units import split_unit
+
+# An object in an HDF5 file is charged so many bytes, which bounds the time that a maze of links takes.
+_OBJECT_BYTES = 25_600
 
 
-def read_matlab(source: str, data: bytes, names: Sequence[str], optional: Sequence[str]) -> Table:
+def read_matlab(source: str, data: bytes, wanted: Wanted) -> Table:
     from scipy.io import loadmat
 
-    if data.startswith(b"MATLAB 7.3"):
-        raise ValueError(f"{source} is in MATLAB's 7.3 format. Save it again with save(..., '-v7').")
+    from torchph.data.matlab_size import matlab_sizes
+
     with parsing(source, "a MATLAB file"):
-        size = matlab_size(data, MAX_BYTES)
-    require_size(source, size=size)
-    with parsing(source, "a MATLAB file"):
+        for size in accumulate(matlab_sizes(data, MAX_BYTES)):
+            require_size(source, size=size)
         variables = loadmat(io.BytesIO(data), simplify_cells=True)
-    kept = {name: value for name, value in variables.items() if not name.startswith("__")}
     hint = " MATLAB tables and timeseries cannot be read: save plain vectors, or use writetable."
-    return _table(source, kept, names, optional, hint if "None" in kept else "")
+    kept = {name: value for name, value in variables.items() if not name.startswith("__")}
+    return _table(source, kept, wanted, hint if "None" in kept else "")
 
 
-def read_numpy(source: str, data: bytes, names: Sequence[str], optional: Sequence[str]) -> Table:
-    variables, pickled = {}, []
+def read_numpy(source: str, data: bytes, wanted: Wanted) -> Table:
     with parsing(source, "a NumPy file of plain arrays"):
-        loaded = np.load(io.BytesIO(data), allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            variables[""] = loaded
+        loaded, pickled = np.load(io.BytesIO(data), allow_pickle=False), []
+        variables = {"": loaded} if isinstance(loaded, np.ndarray) else {}
         for name in getattr(loaded, "files", ()):
             try:
                 variables[name] = loaded[name]
@@ -40,47 +41,113 @@ def read_numpy(source: str, data: bytes, names: Sequence[str], optional: Sequenc
                     raise
                 pickled.append(name)
     hint = f" Pickled objects can run code, so these were not loaded: {', '.join(pickled)}."
-    return _table(source, variables, names, optional, hint if pickled else "")
+    return _table(source, variables, wanted, hint if pickled else "")
 
 
-def _table(
-    source: str, variables: Mapping[str, object], names: Sequence[str], optional: Sequence[str], hint: str
-) -> Table:
-    found = [column for name, value in variables.items() for column in _columns(name, value)]
-    if not found:
+def read_hdf5(source: str, data: bytes, wanted: Wanted) -> Table:
+    """Read an HDF5 file, such as MATLAB's format 7.3. Nothing outside the file is followed."""
+    size = 0
+
+    def load(node: Any) -> Any:
+        nonlocal size
+        require_size(source, size=(size := size + _OBJECT_BYTES))
+        if isinstance(node, h5py.Group):
+            inside = (key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink))
+            fields = {key: load(node[key]) for key in inside if not key.startswith("#")}
+            # MATLAB stores an array of structs as one list for each field.
+            lists = fields and all(isinstance(own, list) for own in fields.values())
+            structs = zip(*fields.values(), strict=False) if lists else ()
+            return [dict(zip(fields, own, strict=True)) for own in structs] or fields
+        if not isinstance(node, h5py.Dataset) or not node.size or node.external or node.is_virtual:
+            return None
+        count = max(node.size, int(np.prod(node.chunks or 1, dtype=float)))
+        require_size(source, size=(size := size + count * max(8, node.dtype.itemsize)))
+        if h5py.check_ref_dtype(node.dtype):
+            return [load(node.file[reference]) for reference in np.ravel(node[()]) if reference]
+        # Texts of variable length could all refer to one long one, so their size is not known beforehand.
+        if node.dtype.hasobject or node.attrs.get("MATLAB_empty"):
+            return None
+        if node.attrs.get("MATLAB_class") == b"char":
+            return node[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
+        unit = node.attrs.get("units", node.attrs.get("unit"))
+        return {"data": node[()], "unit": np.ravel(unit).astype(TEXT)[0]} if unit is not None else node[()]
+
+    with parsing(source, "an HDF5 file"):
+        import h5py
+
+        with h5py.File(io.BytesIO(data)) as file:
+            variables = load(file)
+    return _table(source, variables, wanted, " Texts of variable length, tables and timeseries are not read.")
+
+
+def read_parquet(source: str, data: bytes, wanted: Wanted) -> Table:
+    with parsing(source, "a Parquet file"):
+        import pyarrow.parquet as parquet
+
+        facts = parquet.read_metadata(io.BytesIO(data))
+        groups = map(facts.row_group, range(facts.num_row_groups))
+        chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+        size = sum(max(own.total_uncompressed_size, 8 * own.num_values) for own in chunks)
+        require_size(source, size=size, rows=facts.num_rows)
+        # Texts that repeat stay one object each, until `_table` has counted them.
+        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=facts.schema.names).read()
+        variables = {
+            name: own.to_numpy() for name, own in zip(table.column_names, table.columns, strict=True)
+        }
+    return _table(source, variables, wanted, "")
+
+
+def _table(source: str, variables: object, wanted: Wanted, hint: str) -> Table:
+    if not (found := list(_columns("", variables, ""))):
         raise ValueError(f"{source} holds no vector or matrix of numbers.{hint}")
     try:
-        picked = pick_columns(source, [label for label, _ in found], names, optional)
+        words = any(cells.dtype.kind in "OSU" for _, cells, _ in found)
+        picked = pick_columns(source, [label for label, _, _ in found], wanted, words=words)
     except MissingColumn as error:
-        raise MissingColumn(f"{error}{hint}", error.name) from None
+        raise MissingColumn(f"{error}{hint}", error.name, error.labels) from None
     columns = {name: found[i][1] for name, i in picked.items()}
-    length = len(columns[names[0]])
-    for name, column in columns.items():
-        if len(column) != length:
-            raise ValueError(
-                f"{source}: {name!r} has {len(column)} values but {names[0]!r} has {length}. "
-                "Give one for each sample."
-            )
-    require_size(source, rows=length)
-    text = np.dtypes.StringDType()
-    columns = {name: own.astype(text) if own.dtype.kind == "U" else own for name, own in columns.items()}
-    return Table(source=source, columns=columns, rows=np.arange(1, length + 1))
+    first, length = next((name, len(cells)) for name, cells in columns.items())
+    for name, cells in columns.items():
+        if len(cells) != length:
+            raise ValueError(f"{source}: {name!r} has {len(cells)} values but {first!r} has {length}.")
+        require_size(source, rows=length)
+        if cells.dtype.kind in "OSU":
+            require_size(source, size=sum(len(cell) for cell in cells if isinstance(cell, str | bytes)))
+            texts = [
+                cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in cells
+            ]
+            columns[name] = np.array(texts, dtype=TEXT)
+    units = {name: found[i][2] or split_unit(found[i][0])[1] for name, i in picked.items()}
+    return Table(source=source, columns=columns, rows=np.arange(1, length + 1), units=units)
 
 
-def _columns(name: str, value: object) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield a vector by its name, a matrix x as x1, x2, ... and a struct's fields as name.field."""
+def _columns(name: str, value: Any, unit: str) -> Iterator[tuple[str, np.ndarray, str]]:
+    """Yield a vector by its name, a matrix x as x1, x2, ... and a field as name.field, each with its unit."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
+    # An array of structs has one for each sample, or else one for each signal.
+    structs = isinstance(value, list) and value and all(isinstance(own, dict) for own in value)
+    if structs and all(isinstance(cell, str | int | float) for own in value for cell in own.values()):
+        value = {field: np.array([own.get(field) for own in value]) for field in value[0]}
+    if isinstance(value, list):
+        for i, inner in enumerate(value, 1):
+            yield from _columns(f"{name}{i}", inner, unit)
     if isinstance(value, dict):
+        texts = {field.lower(): own for field, own in value.items() if isinstance(own, str)}
+        unit, title = texts.get("unit") or texts.get("units", ""), texts.get("name") or texts.get("label")
         for field, inner in value.items():
-            yield from _columns(f"{name}.{field}" if name else field, inner)
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufcmMU" or value.size < 2:
-        return
-    array = value.squeeze()
-    if array.ndim == 1:
-        yield name or "col1", array
-    elif array.ndim == 2:
-        # A log has more samples than signals, so time runs along the longer side.
-        signals = array if array.shape[0] < array.shape[1] else array.T
-        labels = [f"{name}{i + 1}" for i in range(len(signals))] if name else numbered_labels(len(signals))
-        yield from zip(labels, signals, strict=True)
+            signal = field.lower() in ("data", "values", "value") and bool(name)
+            yield from _columns(f"{name}.{field}" if name else field, inner, unit if signal else "")
+            # A signal also goes by the name that stands beside its data, or else by its struct's.
+            if signal and isinstance(inner, np.ndarray):
+                yield from _columns(f"{name}.{title}" if title else name, inner, unit)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufcmMOSU" and value.size > 1:
+        if (array := value.squeeze()).ndim == 1:
+            yield name or "col1", array, unit
+        elif array.ndim == 2:
+            # A log has more samples than signals, so time runs along the longer side.
+            signals = array if array.shape[0] < array.shape[1] else array.T
+            labels = (
+                [f"{name}{i + 1}" for i in range(len(signals))] if name else numbered_labels(len(signals))
+            )
+            yield from ((label, own, unit) for label, own in zip(labels, signals, strict=True))
