@@ -11,7 +11,8 @@ from torchph.data.table import TEXT, Table
 from torchph.data.units import conversion, folded, split_unit
 
 _VALUE = re.compile(r"(\w+ )?(value|val|state|reading|mean|data)")
-_STEP = r"(?:[xt] ?)?inc(?:rement)?|(?:\w+ )?interval|(?:sampl\w+|time) ?(?:period|time|step)|delta.?[xt]|dt"
+_STEP = r"(?:[xt] ?)?inc(?:rement)?|(?:\w+ )?interval|(?:sampl\w+|time) ?(?:period|time|step)"
+_STEP += "|delta.?[xt]|dt"
 _RATE = r"sampl\w+.?(?:rate|freq\w*)|fs"
 # A setting's name and a unit in brackets, then its value and a unit after that.
 _SETTING = r"(?:^|\t)\W*(?:{}) ?(?:[(\[](\S+)[)\]])?[ \t:=]+"
