@@ -84,6 +84,8 @@ TEXTS = {
     "a mode that becomes a word": ["mode,t,u,z", *each("0,{t},{u},{z}")[:9], *each("auto,{t},{u},{z}")[9:]],
     "R's row names": ['"t" "u" "z"', *each('"{k}" {t} {u} {z}')],
     "R's row names and commas": ['"t","u","z"', *each('"row {k}",{t},{u},{z}')],
+    "settings like labelled values": ["t=0, u=1, z=2, gain=3", "t,u,z", *ROWS],
+    "full-width brackets": ["t（s）,u,z", *ROWS],
     "a row twice": ["t,u,z", *ROWS[:5], *ROWS[4:]],
     "long form by time": ["t,name,value,quality", *each("{t},z,{z},192\n{t},other,open,0\n{t},u,{u},192")],
     "pandas durations": FRAME.assign(t=pd.to_timedelta(T + 86399.5, "s").round("ms")).to_csv().splitlines(),

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from torchph.data.cells import looks_like_value
-from torchph.data.headers import COMMENT, HEAD_ROWS, Row, Wanted, find_header, matches
+from torchph.data.headers import COMMENT, HEAD_ROWS, Header, Row, Wanted, find_header, matches
 from torchph.data.rows import collect
 from torchph.data.table import Table, require_size, warn
 
@@ -32,15 +32,15 @@ def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
         raise ValueError(
             f"{source} is not a text table, nor any other file that torchph reads. Save it as CSV."
         )
-    found = []
+    found: list[tuple[Header, str, list[Row]]] = []
     for separator in ",\t;| :":
         head: list[Row] = []
         # What is wrong further down is reported once the separator is known.
         with suppress(ValueError):
             head.extend(islice(_rows(source, _lines(data, []), separator), HEAD_ROWS))
-        if (header := find_header(head, wanted.names or wanted.optional)) and (
-            separator != ":" or header.matched
-        ):
+        # Settings above a table look like labelled values too.
+        least = max((own.matched for own, _, _ in found), default=0) if separator == ":" else -1
+        if (header := find_header(head, wanted.names or wanted.optional)) and header.matched > least:
             found.append((header, separator, head))
     if not found:
         what = "is empty" if not data.strip() else f"has no rows of numbers in its first {HEAD_ROWS} lines"

@@ -11,16 +11,15 @@ from torchph.data.table import TEXT, Table
 from torchph.data.units import conversion, folded, split_unit
 
 _VALUE = re.compile(r"(\w+ )?(value|val|state|reading|mean|data)")
-_STEP = r"(?:[xt] ?)?inc(?:rement)?|(?:\w+ )?interval|(?:sampl\w+|time) ?(?:period|time|step)"
-_STEP += "|delta.?[xt]|dt"
+_STEP = r"(?:[xt] ?)?inc(?:rement)?|(?:\w+ )?interval|(?:sampl\w+|time) ?(?:period|time|step)|delta.?[xt]|dt"
 _RATE = r"sampl\w+.?(?:rate|freq\w*)|fs"
 # A setting's name and a unit in brackets, then its value and a unit after that.
-_SETTING = r"(?:^|\t)\W*(?:{}) ?(?:[(\[](\S+)[)\]])?[ \t:=]+"
+_SETTING = r"(?:^|\t)[#%/! ]*(?:{}) ?(?:[(\[](\S+)[)\]])?[ \t:=]+"
 _SETTING += r"([-+]?\d+[.,]?\d*(?:e[-+]?\d+)?)[ \t]?([^\d\s]\S*)?"
 
 
 def from_long_form(table: Table, time: str, wanted: Wanted, held: Sequence[str]) -> bool:
-    """Give a column to each signal that a column of `table` names, if one does. The `held` keep their values."""
+    """Give a column to each signal that a column names, if one does. Those in `held` keep their values."""
     names = [name for name in (*wanted.names, *wanted.optional) if name != time]
     others = {label: cells for label, cells in table.columns.items() if label != time}
     for keys in (cells for cells in others.values() if cells.dtype == TEXT and is_word(cells[0])):
@@ -32,7 +31,7 @@ def from_long_form(table: Table, time: str, wanted: Wanted, held: Sequence[str])
         return False
     kept = np.flatnonzero(np.logical_or.reduce([keys == signal for signal in found.values()]))
     numeric = [label for label, cells in others.items() if not is_word(str(cells[kept[0]]))]
-    if len(values := [label for label in numeric if _VALUE.fullmatch(folded(label))] or numeric) != 1:
+    if len(values := [label for label in others if _VALUE.fullmatch(folded(label))] or numeric) != 1:
         raise ValueError(f"{table.source} has one row for each reading. Call its column of readings 'value'.")
     units = next((cells for label, cells in others.items() if folded(label).startswith("unit")), None)
     times = table.clock(time)

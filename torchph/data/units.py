@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-_UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\]| / ?(.*))\Z", re.DOTALL)
+_UNIT = re.compile(r"\s*(?:[(（](.*)[)）]|\[(.*)\]| / ?(.*))\Z", re.DOTALL)
 # What instruments write, and how Pint spells it: Nm is a count of yarn to Pint, and m3 is unknown.
 _SPELLINGS = {r"Nm\b": "N*m", r"(?<=[a-z])(-?\d)": r"^\1", r"\A[-1]\Z": "", r"(?i)\bdeg (?=[CF]\b)": "deg"}
 
