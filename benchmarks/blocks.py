@@ -1,5 +1,7 @@
 """Known port-Hamiltonian blocks, written as a user would write them."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +24,17 @@ class PendulumEnergy(nn.Module):
     def gradient(self, x: Tensor) -> Tensor:
         angle, momentum = (x / self.units).unbind(-1)
         return torch.stack([2 * angle.sin(), momentum], -1) / self.units
+
+
+class Mapped(nn.Module):
+    """An input map, from a function of the commands (..., m)."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.function(u)
 
 
 def pendulum(friction: float = 0.3, units: tuple[float, float] = (1.0, 1.0)) -> ph.PortHamiltonian:

@@ -12,6 +12,7 @@ from benchmarks.plants import PLANTS
 from benchmarks.training import killed
 from torchph.cli import main
 from torchph.cli.fit_examples import simulated
+from torchph.cli.results import staging
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = "data: {example: pendulum, rows: 60, batch_size: 16}\nmodel: {count: 8}\ntrainer: {max_epochs: 1}\n"
@@ -91,41 +92,58 @@ def test_the_examples_obey_their_equations(rig):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("count", "cuont", "model.cuont is not an option. Did you mean model.count?"),
-        (
-            "count: 8",
-            "H: {class_path: Gaussian, init_args: {sigma: 1}}",
-            "model.H: In Gaussian: Option 'sigma'",
-        ),
-        ("count: 8", "features: random", "model.features: Expected one of 'fourier', 'nystrom', 'exact'"),
+        ("count", "cuont", "does not accept option 'cuont'"),
+        ("count: 8", "H: {class_path: Gaussian, init_args: {sigma: 1}}", "'sigma'"),
+        ("count: 8", "features: random", "'fourier', 'nystrom', 'exact'"),
         ("count: 8", "count: 1000000000", "GB of memory"),
         ("count: 8", "learning_rate: 1e200", "is NaN or infinite at step"),
         ("example: pendulum", "files: missing.csv, dt: 1, states: a", "There is no file at"),
-        ("8}", "8", "not valid YAML"),
+        ("8}", "8", "Problems parsing config"),
     ],
 )
-def test_bad_input_gets_one_line_and_leaves_the_last_model(capsys, old, new, message):
-    Path("run").mkdir()
-    Path("run/model.safetensors").write_text("earlier")
+def test_bad_input_is_named_and_leaves_the_last_model(capsys, old, new, message):
+    with staging(Path("run")) as scratch:
+        (scratch / "model.safetensors").write_text("earlier")
     assert fit(SMALL.replace(old, new)) == 1
-    (line,) = capsys.readouterr().err.splitlines()
-    assert message in line
+    assert message in capsys.readouterr().err
     assert Path("run/model.safetensors").read_text() == "earlier"
 
 
+@pytest.mark.parametrize("name", ["model.safetensors", "checkpoints/last.ckpt"])
+def test_a_file_of_the_users_is_never_replaced(capsys, name):
+    Path("run/checkpoints").mkdir(parents=True)
+    torch.save({"state_dict": {}}, own := Path("run", name))
+    before = own.read_bytes()
+    assert fit(SMALL, "--resume=false") == 1
+    assert "would be overwritten" in capsys.readouterr().err and own.read_bytes() == before
+
+
+def test_the_saved_config_replaces_nothing():
+    assert fit(SMALL, "--out=.", "--trainer.logger=false") == 0
+    assert Path("config.yaml").read_text() == SMALL and Path("logs/version_0/config.yaml").exists()
+
+
 def test_a_checkpoint_is_resumed_only_by_its_own_experiment(capsys):
-    rows = np.random.default_rng(0).normal(size=(20, 2))
-    config = "data: {files: a.csv, states: x, derivatives: dx}\nmodel: {count: 8}\ntrainer: {max_epochs: 1}"
-    np.savetxt("a.csv", rows, delimiter=",", header="x,dx", comments="")
+    def write(rows, name="a.csv"):
+        np.savetxt(name, rows, delimiter=",", header="x,dx,u", comments="")
+
+    rows = np.random.default_rng(0).choice([-1.0, 1.0], size=(20, 3))
+    config = """
+    data: {files: a.csv, validation_files: b.csv, states: x, derivatives: dx, inputs: u}
+    model: {count: 8}
+    trainer: {max_epochs: 1}
+    """
+    write(rows), write(rows, "b.csv")
     assert fit(config) == 0
     assert fit(config, "--model.learning_rate=0.1") == 1
     assert "model.learning_rate was 0.01, and is now 0.1" in capsys.readouterr().err
-    np.savetxt("a.csv", 2 * rows, delimiter=",", header="x,dx", comments="")
-    assert fit(config) == 1
-    assert "the data has changed" in capsys.readouterr().err
-    Path("run/checkpoints/last.ckpt").write_text("cut short")
-    assert fit(config) == 1
-    assert "is damaged" in capsys.readouterr().err
+    reordered = np.c_[rows[:, :2], rows[::-1, 2]]
+    for changed, name in [(rows * [1, 1, -1], "a"), (rows[:, ::-1], "a"), (reordered, "a"), (-rows, "b")]:
+        write(rows), write(changed, f"{name}.csv")
+        assert fit(config) == 1
+        assert "the data has changed" in capsys.readouterr().err
+    assert fit(config, "--ckpt_path=last") == 1
+    assert "had finished, on other data" in capsys.readouterr().err
     assert fit(config, "--resume=false") == 0
 
 

@@ -129,8 +129,8 @@ def test_bad_input_gets_one_line(linear, capsys, model, message):
 
 def test_a_config_is_utf8_under_an_ascii_locale():
     Path("a.csv").write_text("θ,dθ\n" + "".join(f"{k},{-k}\n" for k in range(9)), encoding="utf-8")
-    Path("data.yaml").write_text("{files: a.csv, states: θ, derivatives: dθ}", encoding="utf-8")
-    Path("config.yaml").write_text("# ω\ndata: data.yaml\ntrainer: {max_steps: 1}", encoding="utf-8-sig")
+    config = "data: {files: a.csv, states: θ, derivatives: dθ}\ntrainer: {max_steps: 1}"
+    Path("config.yaml").write_text(config, encoding="utf-8-sig")
     plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     plain["PYTHONPATH"] = str(CONFIGS.parent)
     subprocess.run([sys.executable, "-m", "torchph", "fit", "--config=config.yaml"], env=plain, check=True)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchph as ph
-from benchmarks.blocks import CANONICAL, kernel_model, oscillator, pendulum, spring
+from benchmarks.blocks import CANONICAL, Mapped, kernel_model, oscillator, pendulum, spring
 from torchph.features.terms import Affine
 from torchph.model.learned import InputMap
 
@@ -89,6 +89,14 @@ def test_an_input_map_enters_by_its_slope():
     np.testing.assert_allclose(ph.equilibria(model, u=1.0).detach(), [[3.5, 0]], atol=1e-14)
     for system in (ph.to_control(model, u=1.0), ph.to_control(ph.linearise(model, u=1.0))):
         assert system.B.tolist() == [[0], [3]]
+
+
+def test_no_command_is_a_command_of_zero():
+    model = pendulum()
+    model.input_map = Mapped(lambda u: 1 + 3 * u)
+    np.testing.assert_allclose(ph.equilibria(model), [[np.pi / 6, 0]], atol=1e-12)
+    for system in (ph.to_control(ph.linearise(model)), ph.to_control(model, [np.pi / 6, 0])):
+        np.testing.assert_allclose(np.c_[system.A, system.B], [[0, 1, 0], [-np.sqrt(3), -0.3, 3]], atol=1e-12)
 
 
 def test_a_nonlinear_network_runs_in_python_control():

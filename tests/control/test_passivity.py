@@ -4,7 +4,7 @@ import torch
 
 import torchph as ph
 from benchmarks import composition, plants
-from benchmarks.blocks import CANONICAL, kernel_model, oscillator, pendulum, spring
+from benchmarks.blocks import CANONICAL, Mapped, kernel_model, oscillator, pendulum, spring
 
 
 def settled(model, controller, x0, duration=40):
@@ -62,6 +62,31 @@ def test_an_underactuated_chain_is_moved_by_its_far_end():
     np.testing.assert_allclose(settled(chain, controller, np.zeros(4), 400)[-1], [1, 2, 0, 0], atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("curve", "limits", "command"),
+    [
+        (lambda u: 1 - 3 * u, None, lambda v: (1 - v) / 3),
+        (lambda u: u**3 + u / 100, None, lambda v: np.roots([1, 0, 0.01, -v]).real.max()),
+        (lambda u: u**2, (-4, 4), lambda v: v**0.5),
+        (lambda u: (u.abs() - 0.5).relu() * u.sign(), (-9, 9), lambda v: v + 0.5),
+        (lambda u: 2 * u.tanh(), (-1, 1), lambda v: np.arctanh(min(v / 2, np.tanh(1)))),
+    ],
+)
+def test_the_command_undoes_an_input_map(curve, limits, command):
+    model = oscillator()
+    model.input_map, model.sensor = Mapped(curve), [4, 0]
+    law = ph.energy_shaping(model, {"z1": 4.0}, stiffness=5, damping=2, limits=limits)
+    for x in ([1.0, 0.0], [0.9, 0.1], [0.0, 0.5]):
+        assert law(x, 0.1).item() == pytest.approx(command(0.9 - 5 * (x[0] - 1) - 2 * x[1]), abs=1e-7)
+
+
+def test_a_map_that_mixes_the_commands_is_undone_too():
+    model, x = kernel_model(3, 2), np.random.default_rng(0).normal(size=(4, 3))
+    model.input_map = Mapped(lambda u: u * u.new_tensor([2, -1]) + 0.2 * u.flip(-1).sin())
+    law = ph.damping_injection(model, 1.0, limits=(-500, 500))
+    torch.testing.assert_close(model.port_input(law(x)), -model.output(x), rtol=0, atol=1e-5)
+
+
 def test_a_free_mass_needs_a_stiffness():
     with pytest.raises(ValueError, match="Give stiffness="):
         ph.energy_shaping(oscillator(0.0), [2, 0])
@@ -99,6 +124,9 @@ def test_an_identified_block_predicts_the_coupled_plants(identified_pendulum):
         ({"set_point": {"theta": 1.0}}, "the states are"),
         ({"set_point": [1.0]}, "set_point must be finite and shaped"),
         ({"set_point": [3.0, 0], "stiffness": 1}, "not a minimum.*larger stiffness"),
+        ({"limits": (-1, 1)}, r"needs \[1.68.*\] at the ports, but the nearest"),
+        ({"limits": (1, -1)}, "limits must be"),
+        ({"limits": 3}, "limits must be"),
         ({"damping": -1}, "damping must be symmetric and positive semidefinite"),
         ({"damping": [1, 2]}, "damping must be one finite number"),
         ({"model": pendulum(0.0), "damping": 0}, "does not settle"),

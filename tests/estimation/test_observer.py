@@ -218,10 +218,10 @@ LOG = {"t": [0, 1], "u": [0, 0], "x": [0, 1]}
 @pytest.mark.parametrize(
     ("log", "options", "message"),
     [
-        ({"u": None}, {}, "0 inputs, but the model has 1. Give u"),
+        ({"u": None}, {}, "lacks the input"),
         ({"u": [np.nan] * 2}, {}, "'u1' is missing in every row"),
-        ({"x": np.zeros((2, 3))}, {}, "states x1, x2, x3, but the model has x1, x2"),
-        ({"z": [0, 1]}, {}, "sensors z1, but the model has none"),
+        ({"x": np.zeros((2, 3))}, {}, "has 3 states, but the model has 2"),
+        ({"z": [0, 1]}, {}, "has 1 sensors, but the model has 0"),
         ({"x": np.zeros((3, 2, 1)), "u": np.zeros((3, 2, 1))}, {}, "one run at a time"),
         ({}, {"noise": {"q": 1}}, "noise names 'q'"),
         ({}, {"process_noise": -1}, "process_noise must hold"),

@@ -1,6 +1,7 @@
 import copy
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -240,13 +241,27 @@ def test_bad_options_are_named(new_model, samples, trainer, options, message):
         trainer(max_steps=1).fit(Module(new_model(8), **options), Data(samples))
 
 
+@pytest.mark.parametrize("loss", ["derivative", "rollout"])
+def test_data_goes_by_name_and_unit(new_model, log, trainer, loss):
+    model = new_model(8)
+    model.names = ph.Names(time="t (s)", states=["angle (rad)", "momentum"], inputs="torque", outputs="speed")
+    other = ph.Names(time="t (ms)", states=["momentum", "angle (deg)"], inputs="torque", outputs="speed")
+    x = torch.stack([log.x[:, 1], log.x[:, 0].rad2deg()], 1)
+    turned = ph.Trajectory(t=1e3 * log.t, x=x, u=log.u, y=log.y, names=other)
+    plain, *others = (
+        trainer().validate(Module(model, loss=loss), data, verbose=False)[0]["val_loss"]
+        for data in (Data(log, validation=log[:30]), Data(turned, validation=turned[:30]))
+    )
+    assert others == pytest.approx([plain])
+
+
 def test_data_that_does_not_suit_the_model_is_refused(new_model, samples, log, trainer):
-    swapped, hidden = new_model(8), new_model(8)
-    swapped.names, hidden.n_hidden = ph.Names(states=["momentum", "angle"], inputs="u", outputs="y"), 1
+    other, hidden = new_model(8), new_model(8)
+    other.names, hidden.n_hidden = replace(samples.names, inputs="voltage"), 1
     for module, data, message in [
-        (Module(swapped), Data(samples), "in the order"),
+        (Module(other), Data(samples), "lacks the input 'voltage'"),
         (Module(hidden), Data(samples), "hidden states"),
-        (Module(new_model(8)), Data(ph.Samples(x=samples.x, dx=samples.dx)), "0 inputs"),
+        (Module(new_model(8)), Data(ph.Samples(x=samples.x, dx=samples.dx)), "lacks the input"),
         (Module(new_model(8), loss="rollout"), Data(log, window=50), "validation data holds no window of 50"),
     ]:
         with pytest.raises(ValueError, match=message):

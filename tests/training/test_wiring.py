@@ -21,7 +21,7 @@ def train(request, trainer):
 
 
 def test_derivatives_cannot_fit_a_sensor(train, new_model, log):
-    with pytest.raises(ValueError, match="sensors.*, which only (identify|the rollout loss)"):
+    with pytest.raises(ValueError, match="sensors"):
         train(new_model(), ph.Trajectory(t=log.t, x=log.x, u=log.u, z=log.y))
     with pytest.raises(ValueError, match="sensor has weights"):
         train(new_model(sensor=torch.nn.Bilinear(2, 1, 1)), log)

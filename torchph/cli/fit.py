@@ -13,6 +13,7 @@ from typing import Any
 
 import yaml
 from jsonargparse import Namespace
+from jsonargparse.typing import Path_fr
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import CheckpointIO
@@ -20,14 +21,21 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from torchph.cli.console import say
-from torchph.cli.fit_checkpoints import Experiment, LastCheckpoint, WholeCheckpoints, read_checkpoint
-from torchph.cli.fit_encoding import Utf8Parser
-from torchph.cli.fit_messages import ShortHelp, plain_message
+from torchph.cli.fit_checkpoints import (
+    Experiment,
+    LastCheckpoint,
+    WholeCheckpoints,
+    own_checkpoint,
+    read_checkpoint,
+)
+from torchph.cli.fit_digest import digest
 from torchph.cli.fit_sections import data_section, model_section
+from torchph.cli.results import require_writable, staging
 from torchph.errors import FitError
+from torchph.model import save
 
 # On resuming, what these files hold is compared in place of their paths, so that they may move.
-_MOVABLE = ("data.files", "data.arrays", "model.file")
+_MOVABLE = ("data.files", "data.validation_files", "data.arrays", "model.file")
 _TRAINER = {
     "accelerator": "cpu",
     "devices": 1,
@@ -41,7 +49,7 @@ def run(argv: list[str]) -> None:
     with _quiet_lightning():
         try:
             _Command(argv).train()
-        except MisconfigurationException as error:
+        except (ArgumentError, MisconfigurationException) as error:
             raise ValueError(str(error)) from None
         except SIGTERMException:
             say("Stopped. The same command resumes from the last checkpoint.", error=True)
@@ -50,6 +58,15 @@ def run(argv: list[str]) -> None:
             if isinstance(error, FitError) or not (advice := _advice(str(error))):
                 raise
             raise ValueError(f"{str(error).splitlines()[0].rstrip('.')}. {advice}") from None
+
+
+class _Parser(LightningArgumentParser):
+    def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Any:
+        """Read a config as UTF-8. jsonargparse would take the locale's encoding."""
+        config = Path_fr(path)
+        text = Path(config).read_text(encoding="utf-8-sig")
+        with config.relative_path_context():
+            return self.parse_string(text, *args, **kwargs)
 
 
 class _Command(LightningCLI):
@@ -63,11 +80,10 @@ class _Command(LightningCLI):
                 "prog": "torchph fit",
                 "usage": "torchph fit --config FILE.yaml [--SECTION.OPTION VALUE ...]",
                 "description": "Train with Lightning from a config file.",
-                "formatter_class": ShortHelp,
                 "exit_on_error": False,
             },
-            parser_class=Utf8Parser,
-            save_config_kwargs={"overwrite": True},
+            parser_class=_Parser,
+            save_config_callback=None,
             args=argv,
             run=False,
             auto_configure_optimizers=False,
@@ -85,13 +101,11 @@ class _Command(LightningCLI):
         parser.link_arguments("data", "model.data", apply_on="instantiate")
         parser.link_arguments(("out", "ckpt_path"), "model.folders", compute_fn=_run_folders)
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        with self._plain_errors():
-            super().parse_arguments(parser, args)
-
     def instantiate_classes(self) -> None:
-        with self._plain_errors():
+        try:
             super().instantiate_classes()
+        except (TypeError, ImportError) as error:
+            raise ValueError(str(error)) from None
 
     def before_instantiate_classes(self) -> None:
         config = self.config
@@ -105,11 +119,14 @@ class _Command(LightningCLI):
         if config.checkpoint_every is not None and config.checkpoint_every < 1:
             raise ValueError(f"checkpoint_every must be at least 1, not {config.checkpoint_every}.")
         # The config is saved beside the logs, from where a relative path would lead elsewhere.
-        for key in (*_MOVABLE, "data.validation_files"):
+        for key in _MOVABLE:
             if (value := config[key]) is not None:
                 config[key] = (
                     [_absolute(path) for path in value] if isinstance(value, list) else _absolute(value)
                 )
+        inputs = [Path(path) for key in _MOVABLE for path in _listed(config[key])]
+        require_writable([self.out / "model.safetensors"], inputs)
+        self.earlier = own_checkpoint(self.last) if os.path.lexists(self.last) else None
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         given = self.config_init.trainer
@@ -118,8 +135,9 @@ class _Command(LightningCLI):
             f"{part}.{name}": value for part in ("data", "model") for name, value in dumped[part].items()
         }
         settings = {name: value for name, value in settings.items() if name not in _MOVABLE}
-        loaded = self.model.parameters() if self.config.model.file or self.config.model.identify else ()
-        self.experiment = Experiment(settings, self.datamodule, loaded)
+        source = "the identified model" if self.config.model.identify else "model.file"
+        digests = {"the data": digest(self.datamodule._everything()), source: self.model.loaded_digest}
+        self.experiment, self.logs = Experiment(settings, digests), CSVLogger(self.out, name="logs")
         callbacks, plugins = [*_listed(given.callbacks), self.experiment], _listed(given.plugins)
         if given.enable_checkpointing is not False:
             # An epoch of a solver is a single step.
@@ -133,53 +151,56 @@ class _Command(LightningCLI):
             "default_root_dir": given.default_root_dir or self.out,
         }
         if given.logger in (None, True):
-            chosen["logger"] = CSVLogger(self.out, name="logs")
+            chosen["logger"] = self.logs
         if given.enable_progress_bar is None:
             chosen["enable_progress_bar"] = sys.stdout.isatty()
         return super().instantiate_trainer(**chosen | kwargs)
 
     def train(self) -> None:
-        trainer, checkpoint = self.trainer, self._checkpoint()
+        trainer, (path, checkpoint) = self.trainer, self._checkpoint()
+        writing = trainer.is_global_zero and not self.config.trainer.fast_dev_run
         if trainer.precision == "32-true":
             # Lightning leaves a float64 module as it is.
             self.model.float()
-        self.model.path = self.out / "model.safetensors"
-        if checkpoint is not None and trainer.is_global_zero:
-            say(f"Resuming from {checkpoint}")
-        trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=checkpoint, weights_only=True)
-        if trainer.is_global_zero and not self.config.trainer.fast_dev_run:
+        if writing:
+            # This makes a new folder.
+            folder = Path(self.logs.experiment.log_dir)
+            (folder / "config.yaml").write_text(self.parser.dump(self.config, skip_none=False), "utf-8")
+            if path is not None:
+                say(f"Resuming from {path}")
+        trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=path, weights_only=True)
+        if trainer.global_step == checkpoint.get("global_step") and self.experiment.changed(
+            checkpoint, "the data"
+        ):
+            raise ValueError(
+                f"{path} had finished, on other data, so nothing was learned from this data. Make the run "
+                "longer, or start from its model with model.file."
+            )
+        if writing:
+            with staging(self.out) as scratch:
+                save(self.model.model, scratch / "model.safetensors")
             figures = "".join(
                 f", {name} {float(value):.4g}" for name, value in trainer.callback_metrics.items()
             )
             say(f"Ended after step {trainer.global_step}{figures}")
             if self.model.refinement is not None:
                 say("The model began with val_loss {:.4g}, and has {:.4g}".format(*self.model.refinement))
-            say(f"Wrote {self.model.path}")
+            say(f"Wrote {self.out / 'model.safetensors'}")
 
-    @contextmanager
-    def _plain_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (ArgumentError, TypeError, ValueError, ImportError) as error:
-            if type(error) is ValueError and "Union subtypes" not in str(error):
-                raise
-            keys = [action.dest for action in self.parser._actions]
-            raise ValueError(plain_message(str(error), keys)) from None
-
-    def _checkpoint(self) -> Path | None:
+    def _checkpoint(self) -> tuple[Path | None, dict[str, Any]]:
+        """Return the checkpoint to go on from, if there is one, and what it holds."""
         config = self.config
         if config.ckpt_path is not None:
             path = self.last if config.ckpt_path == "last" else Path(config.ckpt_path).expanduser()
-            read_checkpoint(path, self.model)
-            return path
-        if not config.resume or not self.last.exists() or config.trainer.fast_dev_run:
-            return None
-        if difference := self.experiment.difference(read_checkpoint(self.last)):
+            return path, read_checkpoint(path, self.model)
+        if not config.resume or self.earlier is None or config.trainer.fast_dev_run:
+            return None, {}
+        if difference := self.experiment.difference(self.earlier):
             raise ValueError(
                 f"{config.out} holds a checkpoint of another experiment: {difference}. Give another --out, "
                 "or start afresh there with --resume false."
             )
-        return self.last
+        return self.last, self.earlier
 
 
 def _run_folders(out: str, checkpoint: str | None) -> list[str]:

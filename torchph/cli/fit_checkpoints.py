@@ -1,7 +1,5 @@
 """Checkpoints that survive a kill, and that are resumed only by the experiment which wrote them."""
 
-import math
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +7,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from torch import Tensor
 
 from torchph.data.files import replacing
-from torchph.training import PortHamiltonianDataModule
 
 _KEY = "torchph_experiment"
 
@@ -48,48 +44,42 @@ class LastCheckpoint(ModelCheckpoint):
 
 
 class Experiment(Callback):
-    """Marks checkpoints with the settings, by their dotted names, and the values that a run began with."""
+    """Marks checkpoints with the settings, by their dotted names, and checksums of what a run began with."""
 
-    def __init__(
-        self, settings: dict[str, Any], data: PortHamiltonianDataModule, loaded: Iterable[Tensor]
-    ) -> None:
-        self.settings = settings
-        # Sums, unlike a hash, forgive the rounding of another machine.
-        self.sums = {
-            "the data": _sums(data),
-            "model.file": [float(weight.detach().double().square().sum()) for weight in loaded],
-        }
+    def __init__(self, settings: dict[str, Any], digests: dict[str, str]) -> None:
+        self.settings, self.digests = settings, digests
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint[_KEY] = {"settings": self.settings, "sums": self.sums}
+        checkpoint[_KEY] = {"settings": self.settings, "digests": self.digests}
 
     def difference(self, checkpoint: dict[str, Any]) -> str | None:
         """Say how the experiment that wrote the checkpoint differs from this one, if it does."""
-        if _KEY not in checkpoint:
-            return "it was not written by torchph fit"
-        settings, sums = checkpoint[_KEY]["settings"], checkpoint[_KEY]["sums"]
+        settings = checkpoint[_KEY]["settings"]
+        if "digests" not in checkpoint[_KEY]:
+            return "it has no checksum of its data, so only --ckpt_path last goes on from it"
         for name in self.settings | settings:
             if settings.get(name) != self.settings.get(name):
                 return f"{name} was {settings.get(name)}, and is now {self.settings.get(name)}"
-        for name, own in self.sums.items():
-            if len(sums[name]) != len(own) or not all(map(math.isclose, sums[name], own)):
-                found = name == "model.file" and self.settings.get("model.identify")
-                return f"{'the identified model' if found else name} has changed"
-        return None
+        return next((f"{name} has changed" for name in self.digests if self.changed(checkpoint, name)), None)
+
+    def changed(self, checkpoint: dict[str, Any], name: str) -> bool:
+        """Return whether the checkpoint has another checksum under this name."""
+        return checkpoint.get(_KEY, {}).get("digests", self.digests).get(name) != self.digests[name]
 
 
-def _sums(data: PortHamiltonianDataModule) -> list[float]:
-    signals: list[Tensor | None]
-    if (data.names.sensors or not data.names.states) and isinstance(logs := data.training_data(), list):
-        columns = [[log.t[:, None] - log.t[0], log.x, log.u, log.y, log.z] for log in logs if len(log)]
-        signals = [None if own[0] is None else torch.cat(own) for own in zip(*columns, strict=True)]
-    else:
-        samples = data.samples(100_000)
-        signals = [samples.x, samples.dx, samples.u, samples.y]
-    table = torch.cat([signal.double() for signal in signals if signal is not None], 1)
-    return [len(table), *table.square().nansum(0).tolist()]
+def own_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a checkpoint that a run is about to replace, which it may only if `torchph fit` wrote it."""
+    try:
+        if not path.is_symlink() and _KEY in (checkpoint := read_checkpoint(path)):
+            return checkpoint
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{path} would be overwritten, but is damaged or was not written by torchph fit. Move or delete it, "
+        "or give --out another path."
+    )
 
 
 def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[str, Any]:
@@ -103,10 +93,7 @@ def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[s
         raise
     except Exception:
         # torch.load has no error of its own for a file that it cannot make sense of.
-        raise ValueError(
-            f"{path} is damaged, or is not a checkpoint. Give another --ckpt_path, or start afresh with "
-            "--resume false."
-        ) from None
+        raise ValueError(f"{path} is damaged, or is not a checkpoint. Give another --ckpt_path.") from None
     if module is not None:
         own = {name: value for name, value in module.state_dict().items() if ".posterior." not in name}
         # A solver changes the rank of R, which is the last axis of its weights.

@@ -1,17 +1,16 @@
 """The model that `identify` finds for a config. It is found once, and kept in the run's folder."""
 
-import hashlib
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch.utilities import rank_zero_only
-from torch import Tensor, nn
+from torch import nn
 
 from torchph.cli.console import say
-from torchph.data import Names, Samples, Trajectory
+from torchph.cli.fit_digest import digest
+from torchph.data import Samples, Trajectory
 from torchph.identification import identify
 from torchph.model import PortHamiltonian, load, save
 
@@ -25,9 +24,8 @@ def identified(
 
     The file is named after all that it was found from, so no other experiment takes or replaces it.
     """
-    digest = hashlib.sha256()
-    _absorb(digest, [data, options])
-    path, *others = (folder / f"identified-{digest.hexdigest()[:12]}.safetensors" for folder in folders)
+    name = f"identified-{digest([data, options])[:12]}.safetensors"
+    path, *others = (folder / name for folder in folders)
     modules = {role: own for role, own in options.items() if isinstance(own, nn.Module)}
     if not path.exists() and rank_zero_only.rank == 0:  # type: ignore[attr-defined]
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -41,21 +39,3 @@ def identified(
         while not path.exists():
             time.sleep(_POLL_SECONDS)
     return load(path, modules=modules)
-
-
-def _absorb(digest: Any, value: Any) -> None:
-    if isinstance(value, Tensor):
-        digest.update(f"{value.dtype}{tuple(value.shape)}".encode())
-        digest.update(value.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy())
-    elif isinstance(value, nn.Module):
-        _absorb(digest, [type(value).__qualname__, dict(value.state_dict())])
-    elif isinstance(value, Samples | Trajectory):
-        _absorb(digest, [getattr(value, name, None) for name in ("t", "x", "dx", "u", "y", "z", "names")])
-    elif isinstance(value, Names | dict):
-        _absorb(digest, sorted((value if isinstance(value, dict) else vars(value)).items()))
-    elif isinstance(value, list | tuple):
-        digest.update(f"[{len(value)}".encode())
-        for item in value:
-            _absorb(digest, item)
-    else:
-        digest.update(ascii(value).encode())

@@ -16,7 +16,7 @@ from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
 from torchph.training import PortHamiltonianDataModule, extend, first_states
 from torchph.training.extension import default_kernel
-from torchph.training.preparation import require_fitting, with_hidden
+from torchph.training.preparation import names_for, require_fitting, with_hidden
 
 _LANDMARK_ROWS = 65536
 _ADDABLE = ("H", "J", "R", "G", "sensor")
@@ -78,7 +78,7 @@ def with_additions(
 ) -> PortHamiltonian:
     if strangers := [role for role in add if role not in _ADDABLE]:
         raise ValueError(f"model.add takes {', '.join(_ADDABLE)}, not {strangers[0]!r}.")
-    x = torch.from_numpy(typical(model).x)
+    x, data = torch.from_numpy(typical(model).x), data._matched(names_for(model, data.names))
     if np.isnan(x.numpy()).any():
         guess = None
         if len(data.names.states) != model.n_states:

@@ -9,6 +9,7 @@ from jsonargparse.typing import path_type
 from torch import nn
 
 from torchph.cli.circuit import circuit_samples
+from torchph.cli.fit_digest import digest
 from torchph.cli.fit_examples import simulated
 from torchph.cli.fit_identified import identified
 from torchph.cli.fit_models import feature_choice, new_model, with_additions
@@ -17,7 +18,6 @@ from torchph.data.reading import read_log, read_samples
 from torchph.data.samples import joined
 from torchph.kernels import Kernel
 from torchph.model import load
-from torchph.solvers.problem import Start
 from torchph.training import PortHamiltonianDataModule, PortHamiltonianModule
 
 if TYPE_CHECKING:
@@ -117,7 +117,6 @@ def model_section(
     file: Located | None = None,
     identify: bool | dict[str, Any] | None = None,
     add: dict[str, bool | Part] | None = None,
-    start: Start | None = None,
     **options: Any,
 ) -> PortHamiltonianModule:
     """The model, and how it is trained.
@@ -140,7 +139,6 @@ def model_section(
             and input_map. H, J, R and G are then parts that it is given.
         add: For any of H, J, R, G and sensor, what to add to the identified or saved model: true for the
             default kernel, a kernel, a matrix or a module.
-        start: Where training starts. By default the linear fit, or an identified or saved model as it is.
     """
     parts: dict[str, Any] = {"H": H, "J": J, "R": R, "G": G}
     choice, found = feature_choice(features, count, seed), identify not in (None, False)
@@ -164,10 +162,13 @@ def model_section(
         raise ValueError("model.add needs a model to add to. Give model.identify or model.file.")
     else:
         model = new_model(data, parts, choice, hidden=hidden, sensor=sensor, delay=delay)
+    loaded = digest(model) if found or file is not None else ""
     if add:
         model = with_additions(model, data, add, choice)
-    start = start or ("current" if found or file is not None else "linear")
-    return PortHamiltonianModule(model, start=start, path=None, **options)
+    module = PortHamiltonianModule(model, path=None, **options)
+    # Additions are sized by sums, whose rounding may differ in a resumed run. What was loaded may not.
+    vars(module)["loaded_digest"] = loaded
+    return module
 
 
 def _identify_options(given: bool | dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchph.data.arrays import Array, as_tensor
+from torchph.data.matching import matched_columns
 from torchph.model import PortHamiltonian
 from torchph.model.network import NetworkRegion
 from torchph.model.part import matvec
@@ -24,7 +25,7 @@ def equilibria(model: PortHamiltonian, guesses: Array = None, u: Array = None) -
         model: The model.
         guesses: Where to start, shaped (n,) or (..., n). The default is spread over the region of the
             data, and keeps only what it finds there if it can. A model with no region starts from zero.
-        u: A constant input, shaped (m,). None is no input.
+        u: A constant command, shaped (m,). None is a command of zero, which an input map still acts on.
     """
     u = constant_input(model, u)
     starts = typical_states(model) if guesses is None else as_states(model, guesses, "guesses")
@@ -52,6 +53,7 @@ def equilibria(model: PortHamiltonian, guesses: Array = None, u: Array = None) -
 
 def as_states(model: PortHamiltonian, value: Array, name: str) -> Tensor:
     """Return finite states as a table (k, n)."""
+    value = matched_columns(value, model.names, "states", what=name)
     x = torch.atleast_1d(as_tensor(value, name)).detach().to(model.output_offset)
     x = x[:, None] if model.n_states == 1 and x.ndim == 1 else x
     if x.shape[-1] != model.n_states or not x.numel() or not x.isfinite().all():
@@ -61,12 +63,12 @@ def as_states(model: PortHamiltonian, value: Array, name: str) -> Tensor:
     return x.reshape(-1, model.n_states)
 
 
-def constant_input(model: PortHamiltonian, u: Array) -> Tensor | None:
+def constant_input(model: PortHamiltonian, u: Array) -> Tensor:
     if not isinstance(model, PortHamiltonian):
         raise TypeError(f"Expected a PortHamiltonian first, not {type(model).__name__}.")
     if u is None:
-        return None
-    u = torch.atleast_1d(as_tensor(u, "u")).to(model.output_offset)
+        return torch.zeros_like(model.output_offset)
+    u = torch.atleast_1d(as_tensor(matched_columns(u, model.names), "u")).to(model.output_offset)
     if u.shape != (model.n_inputs,) or not u.isfinite().all():
         raise ValueError(f"u must be {model.n_inputs} finite numbers, one for each input, not {u.tolist()}.")
     return u

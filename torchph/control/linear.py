@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torchph.control.equilibrium import (
     solved,
     typical_states,
 )
+from torchph.control.pade import Pade, pade
 from torchph.data.arrays import Array
 from torchph.data.names import Names
 from torchph.errors import DataWarning
@@ -50,7 +52,7 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
     Args:
         model: The model.
         x: An equilibrium, shaped (n,). The default is the one with the lowest energy.
-        u: The constant input that holds it, shaped (m,).
+        u: The constant command that holds it, shaped (m,). The default is zero.
     """
     at = _slopes(model, x, u)
     Q = hessian(model, at.x)[0]
@@ -98,42 +100,35 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
 
 
 @torch.no_grad()
-def to_control(model: PortHamiltonian, x: Array = None, u: Array = None) -> Any:
+def to_control(
+    model: PortHamiltonian, x: Array = None, u: Array = None, *, pade_order: int | None = None
+) -> Any:
     """Return the model as a python-control system with the same names. Needs the `control` extra.
 
-    Given an equilibrium x or its input u, the result is the `StateSpace` of deviations from it, with exact
+    Given an equilibrium x or its command u, the result is the `StateSpace` of deviations from it, with exact
     derivatives. A linear model is a `StateSpace` too, and any other a `NonlinearIOSystem`. The outputs are
-    y followed by the sensors' z. Neither kind of system holds a delay, so it is left out, with a warning.
+    y followed by the sensors' z.
+
+    Each delay becomes a Pade approximation, whose states follow the model's. The default `pade_order` is 4,
+    plus the radians of the model's fastest oscillation that fit in the delay.
     """
     try:
         import control
     except ImportError:
         raise ImportError("to_control needs python-control. Install it with: pip install control") from None
     constant_input(model, u)
-    if model.delay.any():
-        warnings.warn(
-            DataWarning(
-                f"The model's delay, {model.delay.tolist()}, is left out, because a python-control "
-                "system cannot hold one. control.pade approximates it.",
-                "delay_left_out",
-            ),
-            stacklevel=3,
-        )
-    labels = _labels(model.names)
+    if pade_order is not None and (not isinstance(pade_order, Integral) or pade_order < 1):
+        raise ValueError(f"pade_order must be a whole number of at least 1, not {pade_order!r}.")
     if x is None and u is None and not _is_linear(model):
-
-        def update(t: float, state: Any, command: Any, params: Any) -> Any:
-            return model(state, command if model.n_inputs else None).detach().cpu().numpy()
-
-        def output(t: float, state: Any, command: Any, params: Any) -> Any:
-            z = [model.reading(state, command if model.n_inputs else None)] if model.n_sensors else []
-            return torch.cat([model.output(state), *z]).detach().cpu().numpy()
-
-        return control.nlsys(update, output, **labels)
+        rest = torch.zeros_like(model.output_offset)
+        late = pade(model.delay, jacobian(lambda rows: model(rows, rest), typical_states(model)), pade_order)
+        return control.nlsys(*_nonlinear(model, late), **_labels(model.names, late))
     at = _slopes(model, [0.0] * model.n_states if x is None and u is None else x, u)
+    late = pade(model.delay, at.A, pade_order)
     by_state, by_input = at.sensor.split([model.n_states, model.n_inputs], 1)
-    outputs = torch.cat([at.C, by_state]), torch.cat([torch.zeros_like(at.gain), by_input @ at.gain])
-    A, B, C, D = (matrix.double().cpu().numpy() for matrix in (at.A, at.G @ at.gain, *outputs))
+    direct, labels = torch.cat([torch.zeros_like(at.gain), by_input @ at.gain]), _labels(model.names, late)
+    outputs = torch.cat([torch.cat([at.C, by_state]), direct @ late.C], 1), direct @ late.D
+    A, B, C, D = (own.double().cpu().numpy() for own in (*late.ahead_of(at.A, at.G @ at.gain), *outputs))
     if model.n_inputs:
         return control.ss(A, B, C, D, **labels)
     # python-control takes a matrix shaped (1, 0) for one shaped (0, 0), so the system is built with an input.
@@ -155,9 +150,31 @@ def energy_units(Q: Tensor) -> Tensor:
     return unit.where(unit > 0, 1.0)
 
 
-def _labels(names: Names) -> dict[str, list[str]]:
+def _nonlinear(model: PortHamiltonian, late: Pade) -> tuple[Any, Any]:
+    """Return the two functions of a `NonlinearIOSystem`."""
+
+    def split(state: Any, command: Any) -> tuple[Tensor, Tensor, Tensor]:
+        whole, u = (late.A.new_tensor(own).reshape(-1) for own in (state, command))
+        x, w, u = whole[: model.n_states], whole[model.n_states :], u[: model.n_inputs]
+        return x, late.C @ w + late.D @ u, late.A @ w + late.B @ u
+
+    def update(t: float, state: Any, command: Any, params: Any) -> Any:
+        x, arrived, dw = split(state, command)
+        return torch.cat([model(x, arrived), dw]).detach().cpu().numpy()
+
+    def output(t: float, state: Any, command: Any, params: Any) -> Any:
+        x, arrived, _ = split(state, command)
+        z = [model.reading(x, arrived)] if model.n_sensors else []
+        return torch.cat([model.output(x), *z]).detach().cpu().numpy()
+
+    return update, output
+
+
+def _labels(names: Names, late: Pade) -> dict[str, list[str]]:
     outputs = [f"{name} (output)" if name in names.sensors else name for name in names.outputs]
-    groups = {"states": names.states, "inputs": names.inputs, "outputs": [*outputs, *names.sensors]}
+    pairs = zip(names.inputs, late.orders, strict=True)
+    states = [*names.states, *(f"{name} (delay {k + 1})" for name, order in pairs for k in range(order))]
+    groups = {"states": states, "inputs": names.inputs, "outputs": [*outputs, *names.sensors]}
     return {group: _distinct_labels(own) for group, own in groups.items()}
 
 
@@ -194,7 +211,7 @@ def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
     G = model.G(x)[0]
     gain, C = G.new_zeros(0, 0), G.mT
     if model.n_inputs:
-        gain = jacobian(model.port_input, torch.zeros_like(G[:1]) if u is None else u[None])[0]
+        gain = jacobian(model.port_input, u[None])[0]
         C = jacobian(model.output, x)[0]
     A, sensor = jacobian(flow, x)[0], _sensor_slopes(model, x, u)
     if not all(matrix.isfinite().all() for matrix in (A, C, sensor)):
@@ -204,12 +221,12 @@ def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
     return _Slopes(x, A, G, gain, C, sensor)
 
 
-def _sensor_slopes(model: PortHamiltonian, x: Tensor, u: Tensor | None) -> Tensor:
+def _sensor_slopes(model: PortHamiltonian, x: Tensor, u: Tensor) -> Tensor:
     """Return ∂z/∂(x, v), shaped (c, n + m)."""
     sensor, sizes = model.sensor, [model.n_states, model.n_inputs]
     if sensor is None:
         return x.new_zeros(0, sum(sizes))
-    v = x.new_zeros(1, model.n_inputs) if u is None else model.port_input(u[None])
+    v = model.port_input(u[None])
     return jacobian(lambda both: sensor(*both.split(sizes, -1)), torch.cat([x, v], 1))[0]
 
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchph.data.arrays import Array, as_tensor
 from torchph.data.names import Names
+from torchph.data.units import conversion
 from torchph.errors import DataWarning
 from torchph.model import PortHamiltonian
-from torchph.model.delay import warn_of_delay
 from torchph.model.known import known_part
 from torchph.model.network import (
     NetworkEnergy,
@@ -37,7 +37,7 @@ def interconnect(
 
     Energies add, and the result is passive from v to y because K + Kᵀ ⪯ 0. Its states are the blocks' in
     order, with any hidden ones last. It shares the blocks' weights, so training it trains them. It keeps
-    their sensors, and the delays of ports that are not coupled. Other delays are left out, with a warning.
+    their sensors and delays. A port with a delay or an input map is not passive, so it cannot be coupled.
 
     Args:
         blocks: A list, or a dict whose keys prefix the names, as in "motor.current". The blocks of a
@@ -57,8 +57,8 @@ def interconnect(
     coupled = (K != 0).any(0) | (K != 0).any(1)
     for (label, block), span in zip(labelled.items(), spans, strict=True):
         joined = [k for k, p in enumerate(span) if coupled[p] or p not in opened]
-        require_unmapped(block, joined, label, "it cannot be coupled or closed")
-        warn_of_delay(block, [k for k, p in enumerate(span) if coupled[p]], label, stacklevel=2)
+        _require_unmapped(block, joined, label)
+        _require_prompt(block, [k for k, p in enumerate(span) if coupled[p]], label)
 
     def parts(role: str) -> list[torch.nn.Module]:
         return [block.parts[role] for block in members]
@@ -73,15 +73,16 @@ def interconnect(
         J=NetworkMatrix(parts("J"), states, G, ((K - K.mT) / 2).to(like)),
         R=NetworkMatrix(parts("R"), states, G, loss.to(like)),
         G=G,
-        names=Names(
-            time=members[0].names.time,
+        names=replace(
+            names,
+            sensors=(),
             states=[name for _, name in sorted(by_place.items())],
             inputs=[names.inputs[port] for port in opened],
             outputs=[names.outputs[port] for port in opened],
         ),
     )
     network.output_offset = torch.cat([block.output_offset for block in members])[opened]
-    network.delay = torch.cat([block.delay for block in members]).masked_fill(coupled, 0.0)[opened]
+    network.delay = torch.cat([block.delay for block in members])[opened]
     if sensors := {i: block.sensor for i, block in enumerate(members) if block.sensor is not None}:
         network.sensor = NetworkSensor(list(sensors.values()), list(sensors), H, G, K.to(like).clone())
         network.names = replace(network.names, sensors=names.sensors)
@@ -129,7 +130,8 @@ def feedback(
     loop = interconnect({"plant": plant, "controller": controller}, K, external=range(m))
     # The loop's signals are the plant's, so a log of the plant still fits it.
     states, sensors = _unprefixed(loop.names.states), _unprefixed(loop.names.sensors)
-    loop.names = replace(plant.names, states=states, sensors=sensors)
+    units = {**loop.names.units, **plant.names.units}
+    loop.names = replace(plant.names, states=states, sensors=sensors, units=units)
     return loop
 
 
@@ -161,8 +163,20 @@ def port_numbers(ports: Ports, names: Names, argument: str) -> list[int]:
     return numbers
 
 
+def _require_prompt(block: PortHamiltonian, ports: Sequence[int], label: str) -> None:
+    """Raise if any of these ports has a delay. No passive model, as a network is, can stand for that loop."""
+    for port in ports:
+        if delay := float(block.delay[port]):
+            raise ValueError(
+                f"The input {block.names.inputs[port]!r} of {label} has a delay of {delay:.4g}. A delayed "
+                "port is not passive, and a loop through it can be unstable, so it cannot be coupled. "
+                "simulate(controller=) and to_control keep the delay. If the coupling is physical, and acts "
+                "behind the delay, set the model's delay to 0."
+            )
+
+
 @torch.no_grad()
-def require_unmapped(block: PortHamiltonian, ports: Sequence[int], label: str, consequence: str) -> None:
+def _require_unmapped(block: PortHamiltonian, ports: Sequence[int], label: str) -> None:
     """Raise if the block's input map changes any of these ports, or passes them on to others."""
     if block.input_map is None:
         return
@@ -174,8 +188,8 @@ def require_unmapped(block: PortHamiltonian, ports: Sequence[int], label: str, c
         if not torch.allclose(block.port_input(commands), expected, rtol=1e-6, atol=0):
             raise ValueError(
                 f"The input {block.names.inputs[port]!r} of {label} passes through a learned map. Only the "
-                f"mapped input is passive, so {consequence}. Identify with input_map=False, or set "
-                "input_map = None on the model to work with the port behind the map."
+                "mapped input is passive, so it cannot be coupled or closed. Identify with input_map=False, "
+                "or set input_map = None on the model to work with the port behind the map."
             )
 
 
@@ -210,12 +224,34 @@ def _joint_names(labelled: Mapping[str, PortHamiltonian], *, prefixed: bool) -> 
 
     plain = [listed(group, False) for group in ("states", "inputs", "outputs", "sensors")]
     prefixed = prefixed or any(len(set(group)) < len(group) for group in plain)
+    clock = _clock(labelled)
+    units = {
+        f"{label}.{name}" if prefixed else name: unit
+        for label, block in labelled.items()
+        for name, unit in block.names.units.items()
+        if name != block.names.time
+    }
     return Names(
+        time=clock.time,
         states=listed("states", prefixed),
         inputs=listed("inputs", prefixed),
         outputs=listed("outputs", prefixed),
         sensors=listed("sensors", prefixed),
+        units=units | {clock.time: clock.units.get(clock.time, "")},
     )
+
+
+def _clock(labelled: Mapping[str, PortHamiltonian]) -> Names:
+    """Return the names of a block that states its unit of time, if any does. All must agree on it."""
+    stated = {label: unit for label, b in labelled.items() if (unit := b.names.unit(b.names.time))}
+    first = next(iter(stated or labelled))
+    for label, unit in stated.items():
+        if unit != stated[first] and conversion(unit, stated[first]) != (1.0, 0.0):
+            raise ValueError(
+                f"{first} counts time in {stated[first]!r}, but {label} in {unit!r}. Fit both to logs with "
+                "the same unit of time."
+            )
+    return labelled[first].names
 
 
 def _unprefixed(names: Sequence[str]) -> Sequence[str]:

@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchph.data.arrays import Array
+from torchph.data.matching import matched
 from torchph.data.missing import filled
 from torchph.data.trajectory import Trajectory
 from torchph.estimation.noise import Levels
@@ -32,8 +33,8 @@ def estimate(
 ) -> Trajectory:
     """Return every state at each row of a log, by an extended Kalman filter. Row i uses readings up to row i.
 
-    The log may hold any of x, y and z, at uneven times, with NaN for missing readings. Its states and
-    sensors are matched with the model's by name, or else in order. Its inputs are held and delayed as in
+    The log may hold any of x, y and z, at uneven times, with NaN for missing readings. Its signals are
+    matched with the model's by name, and converted to their units. Its inputs are held and delayed as in
     `simulate`. No gradients flow through the result.
 
     Args:
@@ -104,6 +105,9 @@ class Filtered:
     def __init__(self, observer: "Kalman", model: PortHamiltonian, log: Trajectory) -> None:
         from torchph.estimation.dynamics import Commands
 
+        if not isinstance(log, Trajectory):
+            raise TypeError(f"log must be a Trajectory, not a {type(log).__name__}.")
+        log = matched(log, model.names)
         self.readings, self._u = _signals(model, log)
         self._observer, self._model, self._log = observer, model, log
         knots, pieces, rows = arrival(log.t, self._u, model.hold, model.delay)
@@ -138,38 +142,15 @@ def _numbers(tensor: Tensor) -> ndarray:
 
 def _signals(model: PortHamiltonian, log: Trajectory) -> tuple[ndarray, Tensor]:
     """Return the readings in the model's columns x, y and z, and the inputs with no cell missing."""
-    if not isinstance(log, Trajectory):
-        raise TypeError(f"log must be a Trajectory, not a {type(log).__name__}.")
     if log.x.ndim != 2:
         raise ValueError(f"log holds runs shaped {tuple(log.x.shape[:-2])}. Give one run at a time.")
-    n, m, names = model.n_states, model.n_inputs, model.names
-    if log.n_inputs != m:
-        advice = " Give u, with zeros if the rig had no input." if log.u is None else ""
-        raise ValueError(f"The log has {log.n_inputs} inputs, but the model has {m}.{advice}")
-    readings, u = np.full((len(log), n + m + model.n_sensors), np.nan), torch.zeros(len(log), m).double()
-    readings[:, _columns(log.names.states, names.states, "states", leading=True)] = _numbers(log.x)
-    if log.z is not None:
-        readings[:, n + m + _columns(log.names.sensors, names.sensors, "sensors")] = _numbers(log.z)
-    if log.u is not None:
-        ports = _columns(log.names.inputs, names.inputs, "inputs")
-        u[:, ports] = filled(log.t, log.u, model.hold).detach().cpu().double()
-        if u.isnan().any():
-            raise ValueError(
-                f"The input {names.inputs[int(u[0].isnan().nonzero()[0])]!r} is missing in every row."
-            )
-        if log.y is not None:
-            readings[:, n + ports] = _numbers(log.y)
-    return readings, u
-
-
-def _columns(given: Sequence[str], own: Sequence[str], what: str, *, leading: bool = False) -> ndarray:
-    """Return where a log's columns stand among the model's. If `leading`, they may be only the first."""
-    if set(given) <= set(own):
-        return np.array([own.index(name) for name in given], int)
-    in_order = all(name not in own or own.index(name) == i for i, name in enumerate(given))
-    if in_order and (len(given) == len(own) or (leading and len(given) < len(own))):
-        return np.arange(len(given))
-    raise ValueError(
-        f"The log has the {what} {', '.join(given)}, but the model has {', '.join(own) or 'none'}. "
-        "Give the log's columns the model's names."
-    )
+    n, m = model.n_states, model.n_inputs
+    readings = np.full((len(log), n + m + model.n_sensors), np.nan)
+    for first, signal in ((0, log.x), (n, log.y), (n + m, log.z)):
+        if signal is not None:
+            readings[:, first : first + signal.shape[1]] = _numbers(signal)
+    u = torch.zeros(len(log), 0) if log.u is None else filled(log.t, log.u, model.hold)
+    if u.isnan().any():
+        name = model.names.inputs[int(u[0].isnan().nonzero()[0])]
+        raise ValueError(f"The input {name!r} is missing in every row.")
+    return readings, u.detach().cpu().double()

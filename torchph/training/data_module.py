@@ -1,5 +1,6 @@
 """Samples or logs as a `LightningDataModule`."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchph.data import Names, Samples, Trajectory
+from torchph.data.matching import matched
 from torchph.data.trajectory import as_logs
 from torchph.features.limits import checked_count
 from torchph.simulation.inputs import require_hold
@@ -29,7 +31,8 @@ _PROBE_ROWS = 4096
 class PortHamiltonianDataModule(LightningDataModule):
     """Serves data to a `PortHamiltonianModule`, in the form that its loss or solver needs.
 
-    Memory-mapped samples stay on disk, and only each batch is read.
+    Signals are matched with the model's by name, and converted to their units. Memory-mapped samples that
+    need neither stay on disk, and only each batch is read.
 
     Args:
         data: `Samples`, a `Trajectory` or a list of those logs.
@@ -88,6 +91,20 @@ class PortHamiltonianDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self._served()[0].load_state_dict(state_dict)
 
+    def _matched(self, names: Names) -> "PortHamiltonianDataModule":
+        """Return a copy with the order and the units of a model's names. It serves through this module."""
+        twin, held = copy.copy(self), self._validation
+        twin._training = self._training.matched(names, "The data")
+        if held is not None:
+            shared = held.data is self._training.data
+            twin._validation = (
+                _Subset(twin._training.data, held.rows)
+                if shared
+                else held.matched(names, "The validation data")
+            )
+        twin.names = twin._training.first.names
+        return twin
+
     def _serve(
         self, serving: Serving, hold: str, share: Share, delay: Delay = (), guess: Guess | None = None
     ) -> Samples:
@@ -95,7 +112,8 @@ class PortHamiltonianDataModule(LightningDataModule):
 
         `guess` gives the states of logs that do not measure them all.
         """
-        self._batches, known = [], self._training
+        self._batches.clear()
+        known = self._training
         for subset, name in ((self._training, "training"), (self._validation, "validation")):
             if subset is None:
                 continue
@@ -118,6 +136,14 @@ class PortHamiltonianDataModule(LightningDataModule):
             self._batches.append(batches)
         return known.samples(_PROBE_ROWS, hold, delay, self.span)
 
+    def _everything(self) -> list[Samples | list[Trajectory]]:
+        """Return the training and the validation data. Samples that are split by rows come once."""
+        held = self._validation
+        return [
+            self._training.data,
+            *([] if held is None or held.data is self._training.data else [held.data]),
+        ]
+
     def _served(self) -> list[Batches]:
         if not self._batches:
             raise ValueError("The batches are laid out by a PortHamiltonianModule. Give both to a Trainer.")
@@ -135,6 +161,11 @@ class _Subset:
     @classmethod
     def of(cls, data: Any) -> "_Subset":
         return cls(data if isinstance(data, Samples) else as_logs(data))
+
+    def matched(self, names: Names, what: str, owner: str = "the model") -> "_Subset":
+        if isinstance(self.data, Samples):
+            return _Subset(matched(self.data, names, what=what, owner=owner), self.rows)
+        return _Subset([matched(log, names, what=what, owner=owner) for log in self.data])
 
     def layout(self) -> str:
         first = self.first
@@ -208,7 +239,7 @@ class _Subset:
 
 def _split(whole: _Subset, validation: Any, seed: int) -> tuple[_Subset, _Subset | None]:
     if not isinstance(validation, Real):
-        other = _Subset.of(validation)
+        other = _Subset.of(validation).matched(whole.first.names, "validation", "the data")
         if other.layout() != whole.layout():
             raise ValueError(f"validation has {other.layout()}, but the data has {whole.layout()}.")
         return whole, other

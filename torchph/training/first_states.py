@@ -41,7 +41,7 @@ def observed(model: PortHamiltonian, hold: str) -> Guess:
     plain.hold = hold
 
     def guess(log: Trajectory) -> Tensor:
-        # Training matches columns by their order, and the observer by their names.
+        # The model takes the data's names only once the run has begun.
         named = log[:]
         named.names = replace(plain.names, states=plain.names.states[: log.n_states])
         x = estimate(plain, named, **_opening(plain, named)).x

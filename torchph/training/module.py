@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -115,7 +115,9 @@ class PortHamiltonianModule(LightningModule):
             # Lightning casts only after this hook, by when the start would have been rounded.
             self.double()
         serving: Serving = "windows" if self.loss == "rollout" else "everything" if self.solver else "samples"
-        self._data, hold = data, data.hold or model.hold
+        names = preparation.names_for(model, data.names)
+        data = self._data = data._matched(names)
+        hold = data.hold or model.hold
         self._means = {"train_loss": Mean(), "val_loss": Mean()}
         share = Share(trainer.global_rank, trainer.world_size, model.output_offset.dtype)
         rollout = self.loss == "rollout"
@@ -130,7 +132,7 @@ class PortHamiltonianModule(LightningModule):
         self._sizes = torch.cat([leading, scales.output[: channels.outputs], sensors])
         self._state_sizes = scales.state
         if stage == "fit":
-            self._begin(data, hold)
+            self._begin(data, hold, replace(names, units=data.names.units, dt=names.dt or data.names.dt))
 
     def configure_callbacks(self) -> Callback:
         return self._recovery
@@ -199,7 +201,7 @@ class PortHamiltonianModule(LightningModule):
         self._started = True
         saved = checkpoint["torchph"]
         self._best, self._converged = saved["best"], saved["converged"]
-        self._origin = saved.get("origin", {})
+        self._origin = saved["origin"]
         # In a run, these come from the data.
         if self._trainer is None:
             self.model.names, self.model.hold = Names(**saved["names"]), saved["hold"]
@@ -230,7 +232,7 @@ class PortHamiltonianModule(LightningModule):
             raise ValueError(f"start={self.start!r} would discard what identify found. Use start='current'.")
         return first_states.unlearned(self.model, data._training.logs("training"))
 
-    def _begin(self, data: PortHamiltonianDataModule, hold: str) -> None:
+    def _begin(self, data: PortHamiltonianDataModule, hold: str, names: Names) -> None:
         model, batches = self.model, data.train_dataloader()
         preparation.require_read_sensor(model, self._channels)
         if not (moving := preparation.moving_weights(model, self.train_kernels)):
@@ -246,10 +248,7 @@ class PortHamiltonianModule(LightningModule):
         self._residual_count = len(batches.rows) * len(self._sizes)
         recovery = self._recovery
         recovery.remember(model)
-        # The summary and the posterior describe parameters that are about to be replaced.
-        recovery.change(
-            model, summary=None, posterior=None, hold=hold, names=preparation.names_for(model, data.names)
-        )
+        recovery.change(model, summary=None, posterior=None, hold=hold, names=names)
         self._best, self._origin, self._converged, self.refinement = {}, {}, False, None
         if self.solver is None:
             start = "current" if self._started else self.start

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchph.data import Names, Samples, Trajectory
-from torchph.data.names import complete_names
+from torchph.data.names import is_numbered
 from torchph.features.limits import require_memory
 from torchph.features.ridges import Ridges
 from torchph.model import PortHamiltonian
@@ -32,18 +32,6 @@ def require_fitting(
         hidden = f", of which {model.n_hidden} are hidden" if model.n_hidden else ""
         advice = " If the last ones are not measured, set model.n_hidden." if k < model.n_states else ""
         raise ValueError(f"The data has {k} states, but the model has {model.n_states}{hidden}.{advice}")
-    if data.n_inputs != model.n_inputs:
-        raise ValueError(
-            f"The data has {data.n_inputs} inputs, but the model has {model.n_inputs}. "
-            "Give one column of u for each port, with zeros for a port that was not driven."
-        )
-    if sensors and sensors != model.n_sensors:
-        raise ValueError(f"The log has {sensors} sensors, but the model has {model.n_sensors}.")
-    for group in ("states", "inputs", "sensors"):
-        theirs = getattr(data.names, group)
-        ours = getattr(model.names, group)[: len(theirs)]
-        if ours != theirs and set(ours) == set(theirs):
-            raise ValueError(f"The data has its {group} in the order {theirs}, but the model has {ours}.")
     outputs = 0 if data.y is None else data.n_inputs
     if k < model.n_states and window * (k + outputs + sensors) <= model.n_states:
         raise ValueError(
@@ -70,11 +58,10 @@ def sensor_sizes(data: Samples | list[Trajectory]) -> Tensor:
         return torch.zeros(0, dtype=torch.float64)
     z = torch.cat([log.z for log in data if log.z is not None]).detach().cpu().double()
     mean = z.nanmean(0)
-    if mean.isnan().any():
-        name = data[0].names.sensors[int(mean.isnan().nonzero()[0])]
-        raise ValueError(f"The sensor {name!r} has no reading in the training data.")
+    if mean.isnan().all():
+        raise ValueError("The sensors have no reading in the training data.")
     spread = (z - mean).square().nanmean(0).sqrt()
-    return typical_size(spread[None], fallback=mean.abs())
+    return typical_size(spread.nan_to_num()[None], fallback=mean.nan_to_num(1.0).abs())
 
 
 def require_room(model: PortHamiltonian, evaluations: int) -> None:
@@ -89,17 +76,24 @@ def require_room(model: PortHamiltonian, evaluations: int) -> None:
     )
 
 
-def names_for(model: PortHamiltonian, names: Names) -> Names:
-    """Return the data's names, or the model's if the data's are only numbered. Hidden states keep theirs."""
-    k = len(names.states)
-    if names == complete_names(None, k, model.n_inputs, len(names.sensors)):
-        return model.names
-    hidden = model.names.states[k:]
-    return (
-        with_hidden(names, len(hidden))
-        if {*hidden} & {*names.states}
-        else replace(names, states=(*names.states, *hidden))
-    )
+def names_for(model: PortHamiltonian, given: Names) -> Names:
+    """Return the model's names, with the data's in each group that is only numbered."""
+    names, groups = model.names, ("states", "inputs", "outputs", "sensors")
+    taken = {
+        group: theirs
+        for group in groups
+        if is_numbered(names, group)
+        and not is_numbered(given, group)
+        and len(theirs := getattr(given, group)) <= len(getattr(names, group))
+        and (group == "states" or len(theirs) == len(getattr(names, group)))
+    }
+    if states := taken.pop("states", ()):
+        hidden = names.states[len(states) :]
+        clash = {*hidden} & {*states}
+        taken["states"] = with_hidden(given, len(hidden)).states if clash else (*states, *hidden)
+    if names.time == Names().time and not names.unit(names.time):
+        taken["time"] = given.time
+    return replace(names, **taken)
 
 
 def with_hidden(names: Names, hidden: int) -> Names:
