@@ -82,19 +82,13 @@ def test_any_weights_are_passive_and_come_back_from_a_file(base, kind):
     torch.testing.assert_close(answers(loaded), answers(model), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("kind", ["kernels", "arrays"])
-def test_built_in_additions_export(base, kind):
+@pytest.mark.parametrize("kind", ["kernels", "arrays", "modules"])
+def test_additions_export(base, kind):
     model = shaken(extend(base, **additions(kind), features=ph.features.RandomFourier(4), states=X))
     dx, _, z = ph.to_casadi(model)(X[0].numpy(), U[0].numpy())
     np.testing.assert_allclose(dx.full()[:, 0], model(X, U)[0].detach(), rtol=1e-9)
     np.testing.assert_allclose(z.full()[:, 0], model.reading(X, U)[0].detach(), rtol=1e-9)
     assert len(ph.equations(model).dx) == 2
-
-
-@pytest.mark.parametrize("export", ["equations", "to_casadi"])
-def test_a_module_is_refused_by_name_on_export(base, export):
-    with pytest.raises(ValueError, match="Own"):
-        getattr(ph, export)(extend(base, H=Own("H")))
 
 
 def test_a_file_cannot_hold_a_loss_whose_gate_could_turn_negative(base):

@@ -185,12 +185,44 @@ def test_a_diverging_rollout_names_substeps(new_model, log, trainer):
 
 def test_an_identified_model_is_refined_and_loses_its_posterior(samples, trainer):
     model = ph.identify(samples[:40])
-    module, data = Module(model, start="current", learning_rate=1e-3, path="m.safetensors"), Data(samples)
+    module, data = Module(model, learning_rate=1e-3, path="m.safetensors"), Data(samples)
     (before,) = trainer().validate(module, data, verbose=False)
     assert model.posterior is not None
     (run := trainer(max_epochs=4)).fit(module, data)
     assert run.callback_metrics["val_loss"] < before["val_loss"]
     assert ph.load("m.safetensors").posterior is None
+
+
+@pytest.mark.parametrize("validation", [0, 0.2])
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_fitted_model_starts_from_its_weights_and_never_ends_worse(
+    new_model, samples, trainer, weights, joined, validation
+):
+    ph.fit(model := new_model(8), samples[:100])
+    ph.save(model, "m.safetensors")
+    model, seen = ph.load("m.safetensors"), []
+    model = ph.interconnect([model], [[0]]) if joined else model
+    before, watch = weights(model), LambdaCallback(on_train_start=lambda *_: seen.append(weights(model)))
+    module = Module(model, learning_rate=3.0)
+    trainer(max_steps=2, callbacks=watch).fit(module, Data(samples[:100], validation=validation))
+    assert torch.equal(seen[0], before) and torch.equal(weights(model), before)
+    assert module.refinement[0] == module.refinement[1]
+
+
+def test_only_the_new_block_of_a_network_gets_a_linear_start(new_model, samples, weights):
+    ph.fit(old := new_model(8), few := samples[:100])
+    new, before = new_model(8), weights(old)
+    twice = ph.Samples(**{name: getattr(few, name).repeat(1, 2) for name in ("x", "dx", "u", "y")})
+    move_to_start(ph.interconnect([old, new], torch.zeros(2, 2)), twice, "linear")
+    assert torch.equal(weights(old), before)
+    assert (new(few.x, few.u) - few.dx).std() < 0.3 * few.dx.std()
+
+
+def test_a_module_of_the_users_keeps_its_dtype(new_model, samples, trainer):
+    first, second = Spring(), Spring()
+    model = ph.training.extend(new_model(4, H=first), H=second, states=samples.x)
+    trainer(max_steps=1).fit(Module(model), Data(samples))
+    assert first.stiffness.dtype == second.stiffness.dtype == torch.float32
 
 
 def test_a_block_inside_a_network_is_trained(new_model, samples, trainer):

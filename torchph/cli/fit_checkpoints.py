@@ -95,9 +95,11 @@ def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[s
         # torch.load has no error of its own for a file that it cannot make sense of.
         raise ValueError(f"{path} is damaged, or is not a checkpoint. Give another --ckpt_path.") from None
     if module is not None:
-        own = {name: value for name, value in module.state_dict().items() if ".posterior." not in name}
         # A solver changes the rank of R, which is the last axis of its weights.
-        shapes = [{name: value.shape[:2] for name, value in state.items()} for state in (own, stored)]
+        shapes = [
+            {name: value.shape[:2] for name, value in state.items()}
+            for state in (module.state_dict(), stored)
+        ]
         if shapes[0] != shapes[1]:
             raise ValueError(f"{path} holds another model than the config describes.")
     return checkpoint

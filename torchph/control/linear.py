@@ -30,9 +30,13 @@ from torchph.model.sensor import LinearSensor
 
 
 class _Slopes(NamedTuple):
-    """d(δx)/dt = A δx + G δv, δy = C δx and δz = sensor (δx, δv), for δv = gain δu. x is (1, n)."""
+    """d(δx)/dt = A δx + G δv, δy = C δx and δz = sensor (δx, δv), for δv = gain δu. x is (1, n).
+
+    G includes what an input does by steering J or R.
+    """
 
     x: Tensor
+    u: Tensor
     A: Tensor
     G: Tensor
     gain: Tensor
@@ -47,7 +51,8 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
     Its energy is ½ δxᵀ ∇²H δx, which is indefinite at an unstable point. It is the exact linearisation
     where ∇H = 0 and u = 0, or where J, R and G are constant. Elsewhere the small motions may not be
     passive with that energy: the result is then a passive model near them, and a `DataWarning` says how near.
-    The result keeps the delay, and its sensors read the deviations of z.
+    The result keeps the delay, and its sensors read the deviations of z. It has no source, and an input that
+    steers J or R becomes an ordinary port.
 
     Args:
         model: The model.
@@ -56,7 +61,7 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
     """
     at = _slopes(model, x, u)
     Q = hessian(model, at.x)[0]
-    frozen = (model.J(at.x) - model.R(at.x))[0]
+    frozen = (model.J(at.x, at.u) - model.R(at.x, at.u))[0]
     F = frozen + (at.A - frozen @ Q) @ pseudo_inverse(Q)
     # With each state measured by the energy that it stores, "near" does not depend on units.
     unit = energy_units(Q)
@@ -64,7 +69,9 @@ def linearise(model: PortHamiltonian, x: Array = None, u: Array = None) -> PortH
     factor = vectors * values.clamp_min(0).sqrt() / unit[:, None]
     J, R = (F - F.mT) / 2, factor @ factor.mT
     pairs = [(at.A * unit[:, None] / unit, (J - R) @ Q * unit[:, None] / unit)]
-    pairs += zip(at.C / unit, at.G.mT @ Q / unit, strict=True)
+    # An input that only steers has no output, and gains the one that makes its small motions passive.
+    supplying = model.G(at.x)[0].any(0) | at.C.any(1)
+    pairs += zip((at.C / unit)[supplying], (at.G.mT @ Q / unit)[supplying], strict=True)
     miss = max(
         float(((true - ours).norm() / true.norm().maximum(ours.norm())).nan_to_num(0.0))
         for true, ours in pairs
@@ -144,6 +151,18 @@ def hessian(model: PortHamiltonian, x: Tensor) -> Tensor:
     return (second + second.mT) / 2
 
 
+def input_slopes(model: PortHamiltonian, x: Tensor, v: Tensor) -> Tensor:
+    """Return the slopes (n, m) of dx/dt in the ports' input v, at one state. Unless v steers, they are G."""
+    if not model.steering:
+        return model.G(x)
+    J, R, effort = model.parts["J"], model.parts["R"], model.effort(x[None])
+
+    def steered(v: Tensor) -> Tensor:
+        return J.times(x[None], effort, *J.given(v)) - R.times(x[None], effort, *R.given(v))
+
+    return model.G(x) + jacobian(steered, v[None])[0]
+
+
 def energy_units(Q: Tensor) -> Tensor:
     """Return √|Qᵢᵢ|, or 1 for a state that stores no energy. Shapes: (n, n) -> (n,)."""
     unit = Q.diagonal().abs().sqrt()
@@ -208,7 +227,7 @@ def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
             ),
             stacklevel=4,
         )
-    G = model.G(x)[0]
+    G = input_slopes(model, x[0], model.port_input(u))
     gain, C = G.new_zeros(0, 0), G.mT
     if model.n_inputs:
         gain = jacobian(model.port_input, u[None])[0]
@@ -218,7 +237,7 @@ def _slopes(model: PortHamiltonian, x: Array, u: Array) -> _Slopes:
         raise ValueError(
             f"The model has no finite derivative at x = {x[0].tolist()}, so it has no linearisation."
         )
-    return _Slopes(x, A, G, gain, C, sensor)
+    return _Slopes(x, u, A, G, gain, C, sensor)
 
 
 def _sensor_slopes(model: PortHamiltonian, x: Tensor, u: Tensor) -> Tensor:
@@ -245,4 +264,5 @@ def _is_linear(model: PortHamiltonian) -> bool:
         and isinstance(model.input_map.basis, Affine)
         and not model.port_input(torch.zeros_like(model.output_offset)).any()
     )
-    return straight and proportional(model.sensor) and all(map(constant, model.parts.values()))
+    wired = straight and model.source is None and proportional(model.sensor)
+    return wired and all(map(constant, model.parts.values()))

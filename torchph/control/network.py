@@ -22,6 +22,7 @@ from torchph.model.network import (
     NetworkPorts,
     NetworkRegion,
     NetworkSensor,
+    NetworkSource,
 )
 
 Ports = Sequence[str | int] | str | int
@@ -58,7 +59,7 @@ def interconnect(
     for (label, block), span in zip(labelled.items(), spans, strict=True):
         joined = [k for k, p in enumerate(span) if coupled[p] or p not in opened]
         _require_unmapped(block, joined, label)
-        _require_prompt(block, [k for k, p in enumerate(span) if coupled[p]], label)
+        _require_couplable(block, [k for k, p in enumerate(span) if coupled[p]], label)
 
     def parts(role: str) -> list[torch.nn.Module]:
         return [block.parts[role] for block in members]
@@ -86,6 +87,8 @@ def interconnect(
     if sensors := {i: block.sensor for i, block in enumerate(members) if block.sensor is not None}:
         network.sensor = NetworkSensor(list(sensors.values()), list(sensors), H, G, K.to(like).clone())
         network.names = replace(network.names, sensors=names.sensors)
+    if sources := [(b.source, own) for b, own in zip(members, states, strict=True) if b.source is not None]:
+        network.source = NetworkSource(*zip(*sources, strict=True))
     network.n_hidden = sum(block.n_hidden for block in members)
     feeds = [[opened.index(port) if port in opened else -1 for port in span] for span in spans]
     driven = [(block, own) for block, own in zip(members, feeds, strict=True) if max(own, default=-1) >= 0]
@@ -163,9 +166,14 @@ def port_numbers(ports: Ports, names: Names, argument: str) -> list[int]:
     return numbers
 
 
-def _require_prompt(block: PortHamiltonian, ports: Sequence[int], label: str) -> None:
-    """Raise if any of these ports has a delay. No passive model, as a network is, can stand for that loop."""
+def _require_couplable(block: PortHamiltonian, ports: Sequence[int], label: str) -> None:
+    """Raise if any of these ports steers, or has a delay. A loop through one is not passive."""
     for port in ports:
+        if port in block.steering:
+            raise ValueError(
+                f"The input {block.names.inputs[port]!r} of {label} steers J or R, so it is a command and "
+                "cannot be coupled as a port. Leave it open, or give the block a second input for the port."
+            )
         if delay := float(block.delay[port]):
             raise ValueError(
                 f"The input {block.names.inputs[port]!r} of {label} has a delay of {delay:.4g}. A delayed "

@@ -15,7 +15,7 @@ from torchph.control.equilibrium import (
     solved,
     typical_states,
 )
-from torchph.control.linear import energy_units, hessian
+from torchph.control.linear import energy_units, hessian, input_slopes
 from torchph.control.network import as_gain
 from torchph.control.pade import pade
 from torchph.control.set_point import SetPoint, held_state, surroundings, typical_stiffness
@@ -32,20 +32,25 @@ _MARGINAL = 1e-9
 class Controller(nn.Module):
     """v(x) = v* + stiffness z - damping G(x)' grad H_d(x), where z = W'(x - x*).
 
-    The shaped energy is H_d = H + v*'z + z' stiffness z / 2. The module returns the command that gives the
-    ports v, as far as the limits allow. Shapes: (..., n) -> (..., m).
+    The shaped energy is H_d = H + tilt'(x - x*) + z' stiffness z / 2, where the tilt balances v* and any
+    source. If an input steers J or R, the slope of dx/dt in v at the set point takes the place of G.
+    The module returns the command that gives the ports v, as far as the limits allow.
+    Shapes: (..., n) -> (..., m).
 
     Attributes:
         model: A frozen copy of the model, without its input map.
         set_point: x*, shaped (n,).
         feedforward: v*, the ports' input that holds the model at x*, shaped (m,).
         directions: W, shaped (n, m).
+        tilt: Shaped (n,).
         stiffness, damping: The gains, shaped (m, m).
     """
 
     set_point: Tensor
     feedforward: Tensor
     directions: Tensor
+    tilt: Tensor
+    ports: Tensor
     stiffness: Tensor
     damping: Tensor
 
@@ -60,6 +65,12 @@ class Controller(nn.Module):
         super().__init__()
         self.model, self.actuator, none = model, actuator, torch.outer(feedforward, 0 * feedforward)
         values = {"set_point": set_point, "feedforward": feedforward, "directions": directions}
+        tilt = directions @ feedforward
+        if model.steering:
+            tilt = -model.effort(set_point)
+        elif model.source is not None:
+            tilt += pseudo_inverse(model.J(set_point) - model.R(set_point)) @ model.source(set_point)[:, 0]
+        values |= {"tilt": tilt, "ports": input_slopes(model, set_point, feedforward)}
         for name, value in (values | {"stiffness": none, "damping": none.clone()}).items():
             self.register_buffer(name, value)
 
@@ -71,19 +82,20 @@ class Controller(nn.Module):
     def port_input(self, x: Array) -> Tensor:
         """Return v(x), whatever the limits."""
         shaping, effort = self._shaped(x)
-        return shaping - matvec(self.model.G(x).mT, effort) @ self.damping.mT
+        ports = self.ports if self.model.steering else self.model.G(x)
+        return shaping - matvec(ports.mT, effort) @ self.damping.mT
 
     def energy(self, x: Array) -> Tensor:
         """Return H_d(x) − H_d(x*), shaped (...)."""
-        z = (self.model._states(x) - self.set_point) @ self.directions
-        added = (z * (self.feedforward + z @ self.stiffness / 2)).sum(-1)
+        away = self.model._states(x) - self.set_point
+        z = away @ self.directions
+        added = away @ self.tilt + (z * (z @ self.stiffness)).sum(-1) / 2
         return self.model.energy(x) - self.model.energy(self.set_point) + added
 
     def _shaped(self, x: Array) -> tuple[Tensor, Tensor]:
         """Return the input that shapes the energy, and ∇H_d."""
-        z = (self.model._states(x) - self.set_point) @ self.directions
-        shaping = self.feedforward + z @ self.stiffness
-        return shaping, self.model.effort(x) + shaping @ self.directions.mT
+        spring = (self.model._states(x) - self.set_point) @ self.directions @ self.stiffness
+        return self.feedforward + spring, self.model.effort(x) + self.tilt + spring @ self.directions.mT
 
 
 @torch.no_grad()
@@ -92,11 +104,18 @@ def damping_injection(model: PortHamiltonian, damping: Array = None, *, limits: 
 
     `damping` is a positive semidefinite matrix, its diagonal or one number. The default settles small
     motions about the lowest equilibrium fastest, despite the model's delay. A gain that the delay makes
-    unstable there is refused. `limits` are those of `energy_shaping`.
+    unstable there is refused. With a source, y counts from its value at that equilibrium. `limits` are
+    those of `energy_shaping`.
     """
     model, actuator = _behind_the_map(model, limits)
     nothing, late = torch.zeros_like(model.output_offset), bool(model.delay.any())
-    rest = equilibria(model)[0] if damping is None or late else typical_states(model)[0]
+    if model.steering:
+        raise ValueError(
+            f"The input {model.names.inputs[model.steering[0]]!r} steers J or R, so it has no power to "
+            "drain. energy_shaping damps such a model about a set point."
+        )
+    exact = damping is None or late or model.source is not None
+    rest = (equilibria(model) if exact else typical_states(model))[0]
     controller = Controller(model, actuator, rest, nothing, torch.outer(rest, nothing))
     controller.damping = _best_damping(controller) if damping is None else _gain(model, damping, "damping")
     if late:
@@ -118,7 +137,7 @@ def energy_shaping(
     With W = (J − R)⁻¹ G at the set point, the loop is dx/dt = (J − R − G damping Gᵀ) ∇H_d wherever
     (J − R) W = G. That is everywhere for constant J, R and G, and for a mechanical system with any
     friction. In every case the set point is checked to be a minimum of H_d, and locally stable
-    with the model's delay in the loop.
+    with the model's delay in the loop. A model whose inputs steer J or R gets damping, and no spring.
 
     Args:
         model: The model.
@@ -148,16 +167,19 @@ def energy_shaping(
             ),
             stacklevel=3,
         )
-    W = pseudo_inverse(model.J(x) - model.R(x)) @ model.G(x)
+    W = pseudo_inverse(model.J(x, v) - model.R(x, v)) @ model.G(x) * (not model.steering)
     controller, Q = Controller(model, actuator, x, v, W), hessian(model, x[None])
+    if model.steering and stiffness is not None:
+        raise ValueError("The model's inputs steer J or R, so they can add no spring. Leave out stiffness.")
+    stiffness = 0.0 if model.steering else stiffness
     spring = _enough_stiffness(model, x, W) if stiffness is None else _gain(model, stiffness, "stiffness")
     controller.stiffness = spring
     level = solved(lambda state: controller._shaped(state)[1], x[None], x.abs(), rtol=1e-3)
-    if not (_convex(Q + W @ spring @ W.mT) and (level or not v.any())):
+    if not (_convex(Q + W @ spring @ W.mT) and (level or not controller.tilt.any())):
         advice = "The ports cannot shape the energy in every direction that needs it."
         raise ValueError(
             "The set point is not a minimum of the shaped energy. "
-            + (advice if stiffness is None else "Give a larger stiffness, or leave it out.")
+            + (advice if stiffness is None or model.steering else "Give a larger stiffness, or leave it out.")
         )
     designs = []
     for share in 0.5 ** torch.arange(6 if stiffness is None and model.delay.any() else 1):
@@ -243,7 +265,7 @@ def _poles(controller: Controller, K: Tensor) -> Tensor:
     """Return the poles of small motions under each feedback K (..., m, n), with the delay in the loop."""
     model, x, actuator = controller.model, controller.set_point, controller.actuator
     v = controller.port_input(x)
-    A, B = jacobian(lambda state: model(state, v), x[None])[0], model.G(x)
+    A, B = jacobian(lambda state: model(state, v), x[None])[0], controller.ports
     if model.delay.unique().numel() > 1 and actuator.map is not None:
         # It is the commands that are delayed, and the map may mix them.
         gain = jacobian(actuator.map, actuator(v)[None])[0]
@@ -261,7 +283,7 @@ def _best_damping(controller: Controller) -> Tensor:
     """Return the least gain, of the same rate at every port, that nearly gives the fastest decay."""
     model, x, W = controller.model, controller.set_point, controller.directions
     controller.damping = torch.zeros_like(controller.damping)
-    K, G = _feedback(controller), model.G(x)
+    K, G = _feedback(controller), controller.ports
     sensed = G.mT @ (hessian(model, x[None])[0] + W @ controller.stiffness @ W.mT)
     shape = pseudo_inverse(sensed @ G)
     shape = (shape + shape.mT) / 2

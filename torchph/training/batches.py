@@ -63,11 +63,6 @@ class Batches:
             self.served += 1
             yield self._batch(self._order[1], number)
 
-    def unshared(self) -> "Batches":
-        """Return the same batches, whole."""
-        share = Share(0, 1, self.share.dtype)
-        return Batches(self.table, self.rows, size=self.size, seed=self.seed, share=share)
-
     def state_dict(self) -> dict[str, int]:
         return {"served": self.served}
 

@@ -136,6 +136,12 @@ class PortHamiltonianDataModule(LightningDataModule):
             self._batches.append(batches)
         return known.samples(_PROBE_ROWS, hold, delay, self.span)
 
+    def _for_scoring(self) -> Batches:
+        """Return the validation batches, or else some from all over the training data, for one process."""
+        own = self._served()[-1]
+        rows = own.rows if own.seed is None else own.rows[:: 1 + len(own.rows) // _PROBE_ROWS]
+        return Batches(own.table, rows, size=own.size, seed=None, share=own.share._replace(rank=0, world=1))
+
     def _everything(self) -> list[Samples | list[Trajectory]]:
         """Return the training and the validation data. Samples that are split by rows come once."""
         held = self._validation

@@ -44,7 +44,7 @@ def extend(
     """Return a copy of the model with a term added to some parts. Until it is trained, it answers the same.
 
     The sums are passive for any weights, and a kernel adds only a bounded function to H. The copy has no
-    `summary` and no `posterior`. Train it with `start="current"`.
+    `summary` and no `posterior`.
 
     Args:
         model: Any model but a network, whose blocks can be extended before they are joined.
@@ -92,7 +92,9 @@ def extend(
             else:
                 # A module that itself starts at zero would get no gradient through a shut gate.
                 term.weight.fill_(float(not _is_felt(term.part, role, x, u)))
-    return extended.to(model.output_offset)
+    like = model.output_offset
+    # A needless cast would change the dtype of the user's own modules.
+    return extended if (like.dtype, like.device) == (x.dtype, x.device) else extended.to(like)
 
 
 def without_own_additions(model: PortHamiltonian) -> PortHamiltonian:
@@ -199,7 +201,7 @@ def _expansion(model: PortHamiltonian, role: Any, kernel: Kernel, features: Feat
 def _known(model: PortHamiltonian, role: str, given: Any) -> Part:
     n, m, like = model.n_states, model.n_inputs, model.output_offset
     if role != "sensor":
-        return known_part(given, role, n, m if role == "G" else n).to(like)
+        return known_part(given, role, n, m if role == "G" else n)
     part = known_sensor(given, n, m, like)
     if (count := count_readings(part, n, m, like)) != model.n_sensors:
         raise ValueError(

@@ -38,8 +38,8 @@ class PortHamiltonianModule(LightningModule):
 
     The loss is the mean squared residual, with each signal divided by its size in the training data. It is
     logged each epoch as `train_loss` and `val_loss`. A run by mini-batches ends with the weights that had
-    the lowest `val_loss`, and from start="current" those that it began with are among them. A loss that is
-    not finite raises `FitError`.
+    the lowest `val_loss`. A model that was fitted before keeps its weights unless the run improves on them.
+    A loss that is not finite raises `FitError`.
 
     Args:
         model: The model. It keeps its dtype, unless the trainer has precision="64-true".
@@ -47,7 +47,8 @@ class PortHamiltonianModule(LightningModule):
             Only that can train hidden states and sensors. It then fits each window's first state too.
         solver: `GaussNewton()` or `ConvexConcave()`, in place of mini-batches. Each epoch is then one call
             of `fit` that goes on from the last, until the solver has converged.
-        start: "linear", "paper" or "current", as in `fit`.
+        start: Where kernel parts that were never fitted start: "linear", "paper" or "current", as in `fit`.
+            All other weights start as they are.
         learning_rate: The largest step, relative to the size of each part. It is reached after a warm-up,
             and falls to zero by the trainer's last step.
         alpha: The penalty on J and R. By default mini-batches have none, and a solver has that of `fit`.
@@ -58,7 +59,8 @@ class PortHamiltonianModule(LightningModule):
         path: The model file to write when the run ends.
 
     Attributes:
-        refinement: The validation loss before and after a run by mini-batches from start="current", or None.
+        refinement: The loss before and after a run that began from the model's own weights, or None. It is
+            that of the validation data, if there is any.
     """
 
     def __init__(
@@ -89,8 +91,7 @@ class PortHamiltonianModule(LightningModule):
         # Plain values only, so that a checkpoint loads with weights_only=True.
         plain = ("loss", "start", "learning_rate", "train_kernels", "substeps")
         self.save_hyperparameters({name: getattr(self, name) for name in plain} | self.given_penalties)
-        self.to(model.output_offset.dtype)
-        self._started = self._converged = False
+        self._converged = False
         self._best: dict[str, Any] = {}
         self._origin: dict[str, Tensor] = {}
         self.refinement: tuple[float, float] | None = None
@@ -197,8 +198,6 @@ class PortHamiltonianModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "torchph" not in checkpoint:
             raise ValueError("The checkpoint was not written by a PortHamiltonianModule.")
-        self.model.summary = self.model.posterior = None
-        self._started = True
         saved = checkpoint["torchph"]
         self._best, self._converged = saved["best"], saved["converged"]
         self._origin = saved["origin"]
@@ -210,8 +209,7 @@ class PortHamiltonianModule(LightningModule):
         self.trainer.should_stop |= self._converged and self.solver is not None
 
     def on_fit_end(self) -> None:
-        if self._data.val_dataloader():
-            self._keep_the_best()
+        self._keep_the_best()
         if not self._origin:
             self._warn_of_long_steps()
         try:
@@ -225,11 +223,17 @@ class PortHamiltonianModule(LightningModule):
                 save(self.model, self.path)
             self.trainer.strategy.barrier()
 
+    def _start(self) -> Start:
+        return self.start if preparation.fresh_weights(self.model) else "current"
+
     def _guess(self, data: PortHamiltonianDataModule, hold: str, stage: str) -> first_states.Guess:
-        if stage != "fit" or self._started or self.start == "current":
+        if stage != "fit" or self._start() == "current":
             return first_states.observed(self.model, hold)
         if self.model.region is not None:
-            raise ValueError(f"start={self.start!r} would discard what identify found. Use start='current'.")
+            raise ValueError(
+                "The model has both fitted and new parts, and a linear start would choose other hidden "
+                "states than the fitted ones have. Use start='current', or add the new parts by extend."
+            )
         return first_states.unlearned(self.model, data._training.logs("training"))
 
     def _begin(self, data: PortHamiltonianDataModule, hold: str, names: Names) -> None:
@@ -248,15 +252,14 @@ class PortHamiltonianModule(LightningModule):
         self._residual_count = len(batches.rows) * len(self._sizes)
         recovery = self._recovery
         recovery.remember(model)
-        recovery.change(model, summary=None, posterior=None, hold=hold, names=names)
+        recovery.change(model, hold=hold, names=names)
         self._best, self._origin, self._converged, self.refinement = {}, {}, False, None
+        if (start := self._start()) == "current":
+            self._origin = self._weights()
         if self.solver is None:
-            start = "current" if self._started else self.start
             preparation.move_to_start(model, self._probe, start)
             if start == "current":
-                self._origin = self._weights()
                 self._warn_of_long_steps()
-            recovery.change(self, _started=True)
             recovery.freeze(parameter for parameter in model.parameters() if parameter not in moving)
 
     @torch.no_grad()
@@ -276,9 +279,11 @@ class PortHamiltonianModule(LightningModule):
             )
 
     def _solve(self, samples: Samples) -> None:
-        start = "current" if self._started else self.start
+        if (start := self._start()) != "current" and preparation.has_fitted_parts(self.model):
+            preparation.move_to_start(self.model, samples, start)
+            start = "current"
         result = fit(self.model, samples, self.solver, start=start, **self.given_penalties)  # type: ignore[arg-type]
-        self._recovery.change(self, _started=True, _converged=result.converged)
+        self._recovery.change(self, _converged=result.converged)
         self.trainer.should_stop |= result.converged
         self.optimizers().step()  # type: ignore[union-attr]
         figures = {"objective": result.objective, "misfit": result.misfit}
@@ -309,7 +314,7 @@ class PortHamiltonianModule(LightningModule):
             return torch.full_like(windows.measured, torch.nan)
 
     def _weights(self) -> dict[str, Tensor]:
-        return {name: parameter.detach().cpu().clone() for name, parameter in self.model.named_parameters()}
+        return {name: tensor.detach().cpu().clone() for name, tensor in self.model.state_dict().items()}
 
     def _keep_the_best(self) -> None:
         """A run may end between two validations, so its first and last weights may never have been scored."""
@@ -319,17 +324,18 @@ class PortHamiltonianModule(LightningModule):
         if not candidates:
             return
         candidates.append(self._weights())
+        batches = self._data._for_scoring()
 
         def score(weights: dict[str, Tensor]) -> float:
             self.model.load_state_dict(weights, strict=False)
-            batches = self._data.val_dataloader()[0].unshared()
             loss = sum(batch.rows * float(self._score(batch)) for batch in batches) / len(batches.rows)
             return math.inf if math.isnan(loss) else loss
 
         losses = [score(weights) for weights in candidates]
-        self.model.load_state_dict(candidates[losses.index(min(losses))], strict=False)
+        best = losses.index(min(losses))
+        self.model.load_state_dict(candidates[best], strict=False)
         if self._origin:
-            self.refinement = losses[0], min(losses)
+            self.refinement = losses[0], losses[best]
 
     def _log_mean(self, name: str) -> float | None:
         mean = self._means[name].take(self.trainer.strategy, self.model.output_offset.dtype)
