@@ -108,11 +108,6 @@ def logs_disagree(seed: int = 0) -> Case:
     return Case([*first.logs, measured(run(command(seed + 1), stiffness=3.5), seed + 1)], first.test)
 
 
-def degrees(seed: int = 0) -> Case:
-    log, test = _changed(clean(seed), lambda x, u: (np.degrees(x), u))
-    return Case([log], test, {"angles": [0]})
-
-
 def _changed(
     case: Case, change: Callable[[ndarray, ndarray], tuple[ndarray, ndarray]]
 ) -> list[ph.Trajectory]:
@@ -127,5 +122,4 @@ CAUSES = {
     inputs_together: "collinear_inputs",
     closed_loop: "closed_loop",
     logs_disagree: "logs_disagree",
-    degrees: "degrees",
 }

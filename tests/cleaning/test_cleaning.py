@@ -7,7 +7,7 @@ import torchph as ph
 from benchmarks import troubled_logs
 from benchmarks.simulated import rig
 from torchph.cleaning.faults import Fault, fault_warnings
-from torchph.cleaning.logs import log_faults, without
+from torchph.cleaning.logs import cleaned, log_faults, reading_names, without
 from torchph.identification.samples.cleaning import wild_samples
 
 ROWS = np.arange(400)
@@ -53,6 +53,22 @@ def test_a_slow_sensor_keeps_only_its_updates(u, x, period, quantum):
 def test_a_stuck_sensor_is_found(u, x, stop):
     x[125:stop] = x[124]
     assert found(u=u, x=x) == {("x1", "stuck"): list(range(125, stop))}
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_sensor_that_freezes_for_a_whole_swing_is_found_wherever_it_does(noise, rng):
+    swing = np.exp(-ROWS / 400) * np.cos(2 * np.pi * ROWS / 25.3) + noise * rng.normal(size=400)
+    for start in range(100, 126) if noise else (104, 107, 119):
+        x = swing.copy()
+        x[start : start + 25] = x[start]
+        assert found(x=x) == {("x1", "stuck"): list(range(start + 1, start + 25))}
+
+
+def test_a_fault_leaves_a_column_that_is_both_state_and_output(u, x):
+    x[77] = -9999
+    log = ph.Trajectory(t=ROWS, u=u, x=x, y=x, names=ph.Names(states="v", outputs="v"))
+    (mended,) = cleaned([log]).logs
+    assert mended.x[77].isnan() and mended.y[77].isnan() and reading_names(log) == ["v", "v (output)"]
 
 
 def test_the_end_of_a_range_is_no_state_but_is_left_to_a_sensor(u, x):
@@ -101,7 +117,7 @@ def test_a_repair_names_its_column_and_rows_and_spares_the_given_log():
     assert log.x.isfinite().all() and torch.equal(first.x, log.x)
     assert fault.repair == (1, "x2", "outliers", ((3, 4), (7, 10)))
     (warning,) = fault_warnings([fault], several_logs=True)
-    assert str(warning).startswith("x2 ") and "rows 3, 7–9 of log 1" in str(warning)
+    assert str(warning).startswith("x2 ") and "rows 3, 7-9 of log 1" in str(warning)
 
 
 def test_a_far_sample_is_bad_only_if_its_derivative_does_not_follow(rng):

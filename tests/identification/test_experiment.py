@@ -34,7 +34,7 @@ def loop(rng, reference, integral_gain=0.0, limit=np.inf):
     return [ph.Trajectory(t=T, u=u, z=z)]
 
 
-@pytest.mark.parametrize("trouble", ["step_only", "inputs_together", "closed_loop", "degrees"])
+@pytest.mark.parametrize("trouble", ["step_only", "inputs_together", "closed_loop"])
 def test_a_poor_experiment_is_named_in_logs_and_in_samples(trouble):
     make = getattr(troubled_logs, trouble)
     case, angles = make(), make().options.get("angles", ())
@@ -106,37 +106,3 @@ def test_a_true_loss_in_a_position_is_kept_under_the_users_own_mask_or_energy(gi
     model = ph.identify(ph.Trajectory(t=t, x=x + 1e-4 * rng.normal(size=x.shape)), **given)
     assert model.summary.causes == ("lagging_rate",)
     assert (model.R(x[0])[0, 0] / model.J(x[0])[0, 1]).item() == pytest.approx(0.02, rel=0.05)
-
-
-def test_many_turns_in_radians_are_not_degrees(rng):
-    angle = rng.uniform(-20, 20, 300)
-    assert causes([ph.Trajectory(t=T, x=5 * T)], [0]) == []
-    assert causes([ph.Trajectory(t=T, x=50 * T % 360)], [0]) == ["degrees"]
-    assert causes(ph.Samples(x=angle, dx=np.sin(angle)), [0]) == []
-
-
-@pytest.mark.filterwarnings("error")
-def test_degrees_are_warned_of_before_the_search():
-    case, stages = troubled_logs.degrees(), []
-    with pytest.raises(ph.DataWarning, match="degrees"):
-        ph.identify(case.logs, **case.options, progress=lambda *stage: stages.append(stage))
-    assert stages == []
-
-
-@pytest.mark.parametrize("period", [2 * np.pi, 360.0, 4096.0])
-@pytest.mark.parametrize("turns", [0.8 * T, np.sin(T / 3) + T / 20, 0.2 * np.sin(T)], ids=["on", "to", "fro"])
-def test_a_reading_that_wraps_is_named_unless_it_is_a_declared_angle(turns, period, rng):
-    reading = period * ((turns + 1e-3 * rng.normal(size=300)) % 1)
-    assert causes([ph.Trajectory(t=T, z=reading)]) == causes([ph.Trajectory(t=T, x=reading)]) == ["wrapped"]
-    assert "wrapped" not in causes([ph.Trajectory(t=T, x=reading)], [0])
-    assert causes([ph.Trajectory(t=T, z=np.unwrap(reading, period=period))]) == []
-
-
-@pytest.mark.parametrize("noise", [0.0, 0.01, 0.1])
-@pytest.mark.parametrize(
-    ("jump", "lag", "rate"), [(1, 0, 1), (1, 0.1, 1), (1, -1, 1), (1, -1, 8), (0, 1, 30)]
-)
-def test_a_reading_that_jumps_with_a_switch_does_not_wrap(jump, lag, rate, noise, rng):
-    u = np.sign(rng.normal(size=20)).repeat(15)
-    z = jump * u + lag * signal.lsim(([rate], [1, rate]), u, T, interp=False)[1]
-    assert causes([ph.Trajectory(t=T, z=z + noise * rng.normal(size=300))]) == []

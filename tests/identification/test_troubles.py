@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import torchph as ph
-from benchmarks import troubled_logs
+from benchmarks import situations, troubled_logs
 from benchmarks.troubles import outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchph.DataWarning")
@@ -48,17 +48,36 @@ def test_spikes_that_only_the_residual_shows_bring_a_second_search(log):
     assert shares == sorted(shares) and shares[-1] == 1
 
 
-def test_a_missing_state_is_a_misfit_and_not_noise(log):
+def test_a_missing_state_is_a_misfit_and_not_noise_if_none_may_be_hidden(log):
     with pytest.warns(ph.DataWarning, match="past of the input.*hidden") as caught:
-        summary = ph.identify(ph.Trajectory(t=log.t, x=log.x[:, 0], u=log.u)).summary
+        summary = ph.identify(ph.Trajectory(t=log.t, x=log.x[:, 0], u=log.u), hidden=0).summary
     assert caught[0].message.cause == "misfit" and " y" not in summary.warnings[0]
     assert "model error" in str(summary)
+
+
+def test_a_position_given_as_a_state_gets_its_speed_despite_bursts_and_wraps():
+    log, test = situations.bursts(0, situations.SPRING._replace(rows=180))
+    model = ph.identify(ph.Trajectory(t=log.t, u=log.u, x=log.z % 4096))
+    assert model.n_hidden == 1 and model.summary.causes == ("late_stamps", "wrapped")
+    assert model.summary.wraps == {"x1": 4096}
+    # This warm-up starts just below zero, a whole range away from the states of the fit.
+    start = int(np.flatnonzero(test.z < -0.1)[0])
+    log = ph.Trajectory(t=test.t, u=test.u, x=test.z % 4096)[start:]
+    run = ph.simulate(model, ph.initial_state(model, log[:30]), log.t, log.u)
+    np.testing.assert_allclose(run.x[:, 0].detach(), test.true[start:], atol=0.01)
+
+
+def test_an_empty_cell_where_the_command_steps_costs_little(clean_error):
+    case = troubled_logs.clean()
+    u = case.logs[0].u
+    u[1 + u[:, 0].diff().abs().argmax()] = np.nan
+    assert outcome(case)[0] < 1.5 * clean_error
 
 
 def test_a_reading_that_jumps_with_the_input_should_be_a_sensor(log):
     log.x[:, 1] += log.u[:, 0] / 2
     with pytest.warns(ph.DataWarning, match="follows the input at once.*x2.*--sensor"):
-        ph.identify(log)
+        ph.identify(log, hidden=0)
 
 
 def test_heavy_white_noise_is_no_misfit(log, rng):

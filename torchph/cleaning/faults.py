@@ -87,6 +87,6 @@ def fault_warnings(faults: Sequence[Fault], *, several_logs: bool) -> Iterator[D
 
 def _rows(fault: Fault) -> str:
     ranges = fault.repair.rows[:_RANGES_SHOWN]
-    words = ", ".join(str(start) if stop == start + 1 else f"{start}–{stop - 1}" for start, stop in ranges)
+    words = ", ".join(str(start) if stop == start + 1 else f"{start}-{stop - 1}" for start, stop in ranges)
     more = len(fault.rows) - sum(stop - start for start, stop in ranges)
     return f"row{'s' * (len(fault.rows) > 1)} {words}" + (f" and {more} more" if more else "")

@@ -1,18 +1,22 @@
-"""Turning the bad cells of a log into missing ones."""
+"""Making a log fit to use: a true clock, readings that do not wrap, and NaN in the bad cells."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 
+from torchph.cleaning.clock import even_times
 from torchph.cleaning.commands import unanswered
+from torchph.cleaning.degrees import require_radians
 from torchph.cleaning.faults import SLIGHT, WORTH_A_REFIT, Fault, Kind, merged
 from torchph.cleaning.outliers import error_value, far_off, spikes
 from torchph.cleaning.repeats import clipped, slow_sensor, stuck_sensor
-from torchph.cleaning.series import LEAST_READINGS, Series
+from torchph.cleaning.series import LEAST_READINGS, Series, numbers
+from torchph.cleaning.wraps import on_one_branch, unwrapped, wrap_period
 from torchph.data import Trajectory
 from torchph.data.missing import filled
+from torchph.errors import DataWarning
 
 # Each detector sees what those before it have left. The steps of a slow sensor would pass for jumps.
 _DETECTORS: tuple[tuple[Kind, Callable[[Series], ndarray]], ...] = (
@@ -26,6 +30,87 @@ _DETECTORS: tuple[tuple[Kind, Callable[[Series], ndarray]], ...] = (
 _GROUPS = {"x": "states", "y": "outputs", "z": "sensors", "u": "inputs"}
 
 
+class Cleaned(NamedTuple):
+    """The mended logs, the cells that were left out, and the range of each reading that wrapped.
+
+    `warnings` tell of the clocks and the wraps. `fault_warnings` gives those of the faults.
+    """
+
+    logs: list[Trajectory]
+    faults: list[Fault]
+    wraps: dict[str, float]
+    warnings: list[DataWarning]
+
+
+def cleaned(logs: Sequence[Trajectory], angles: Sequence[int] = ()) -> Cleaned:
+    """Return the logs as a fit should see them. The states `angles` are in radians, and may wrap.
+
+    Raises:
+        ValueError: An angle is in degrees, or a reading cannot be unwrapped.
+    """
+    found = restored(logs, angles)
+    logs = [log[:] for log in found.logs]
+    for (signal, i, _), name in zip(_columns(logs[0], "xyz"), reading_names(logs[0]), strict=True):
+        if name in found.wraps:
+            columns = [numbers(getattr(log, signal)[:, i]) for log in logs]
+            for log, column in zip(logs, on_one_branch(columns, found.wraps[name]), strict=True):
+                _replace(log, signal, i, column)
+    faults = log_faults(logs, angles)
+    return found._replace(logs=without(logs, faults), faults=faults)
+
+
+def restored(
+    logs: Sequence[Trajectory], angles: Sequence[int] = (), wraps: Mapping[str, float] | None = None
+) -> Cleaned:
+    """Return the logs on their true clocks and unwrapped from their first readings, with no cell left out.
+
+    `wraps` holds the ranges that are known already, as from a model's summary.
+    """
+    logs, periods, warnings = [log[:] for log in logs], {}, []
+    for number, log in enumerate(logs):
+        if (times := even_times(numbers(log.t), readings(log))) is not None:
+            log.t, which = log.t.new_tensor(times), f" of log {number}" * (len(logs) > 1)
+            message = (
+                f"The stamps{which} are uneven, but the readings show that the rows were sampled every "
+                f"{np.median(np.diff(times)):.5g} time units. The rows were put on that clock. Give even "
+                "times to simulate, too."
+            )
+            warnings.append(DataWarning(message, "late_stamps"))
+    require_radians(logs, angles)
+    for (signal, i, _), name in zip(_columns(logs[0], "xyz"), reading_names(logs[0]), strict=True):
+        if signal == "x" and i in angles:
+            continue
+        columns = [(numbers(log.t), numbers(getattr(log, signal)[:, i])) for log in logs]
+        if found := not (period := (wraps or {}).get(name, 0.0)) and wrap_period(columns, name):
+            message = (
+                f"{name} wraps around every {found:.6g}, like an encoder or a counter. It was unwrapped, so "
+                "the model's value runs on past that range. If the rig is the same after each turn, give the "
+                "column in radians as a state, and declare it an angle (angles=, or --angle)."
+            )
+            warnings.append(DataWarning(message, "wrapped"))
+        if period := period or found:
+            periods[name] = period
+            for log, (t, column) in zip(logs, columns, strict=True):
+                _replace(log, signal, i, unwrapped(t, column, period, name))
+    return Cleaned(logs, [], periods, warnings)
+
+
+def readings(log: Trajectory) -> ndarray:
+    """Return x, y and z side by side, shaped (T, c)."""
+    return numbers(log.x, log.y, log.z)
+
+
+def reading_names(log: Trajectory) -> list[str]:
+    """Return a different name for each of the `readings`. They are the keys of a summary's tables."""
+    states, sensors = log.names.states, log.names.sensors
+    outputs = () if log.y is None else log.names.outputs
+    return [
+        *states,
+        *(f"{name} (output)" if name in (*states, *sensors) else name for name in outputs),
+        *(f"{name} (sensor)" if name in states else name for name in sensors),
+    ]
+
+
 def log_faults(logs: Sequence[Trajectory], angles: Sequence[int] = ()) -> list[Fault]:
     """Return the faults that the logs show by themselves. `angles` are the states that may wrap."""
     return merged([fault for number, log in enumerate(logs) for fault in _faults(number, log, angles)])
@@ -35,7 +120,7 @@ def missed_readings(logs: Sequence[Trajectory], misses: Sequence[ndarray]) -> li
     """Return the spikes that weigh on a fit, from each log's misses (T, c). A rough signal can hide them."""
     faults, total = [], sum(np.nansum(own**2, 0) for own in misses) + np.zeros(misses[0].shape[1])
     for number, (log, own) in enumerate(zip(logs, misses, strict=True)):
-        t, u = _numbers(log.t), _inputs(log)
+        t, u = numbers(log.t), _inputs(log)
         for (_, _, name), column, squares in zip(_columns(log, "xyz"), own.T, total, strict=True):
             if len(series := Series(t, column, u)) >= LEAST_READINGS:
                 rows = series.rows[spikes(series) & (abs(series.values) > SLIGHT)]
@@ -50,17 +135,19 @@ def without(logs: Sequence[Trajectory], faults: Sequence[Fault]) -> list[Traject
     for fault in faults:
         log = logs[fault.log]
         columns = _columns(log, "u" if fault.kind == "command" else "xyz")
-        signal, i = next((signal, i) for signal, i, name in columns if name == fault.column)
-        table = getattr(log, signal).detach().clone()
-        table[torch.from_numpy(fault.rows), i] = torch.nan
-        setattr(log, signal, table)
+        # One column may be both a state and an output.
+        for signal, i, name in columns:
+            if name == fault.column:
+                column = numbers(getattr(log, signal)[:, i])
+                column[fault.rows] = np.nan
+                _replace(log, signal, i, column)
     return logs
 
 
 def _faults(number: int, log: Trajectory, angles: Sequence[int]) -> Iterator[Fault]:
-    t, u, readings = _numbers(log.t), _inputs(log), []
+    t, u, sound = numbers(log.t), _inputs(log), []
     for signal, i, name in _columns(log, "xyz"):
-        column = _numbers(getattr(log, signal)[:, i])
+        column = numbers(getattr(log, signal)[:, i])
         angle = signal == "x" and i in angles
         for kind, detector in _DETECTORS:
             # A sensor's curve can learn the end of its range, and a prediction should show it.
@@ -75,9 +162,9 @@ def _faults(number: int, log: Trajectory, angles: Sequence[int]) -> Iterator[Fau
             column[rows := series.rows[detector(series)]] = np.nan
             yield Fault(number, name, kind, rows)
         if (seen := np.isfinite(column)).any():
-            readings.append(np.interp(t, t[seen], np.unwrap(column[seen]) if angle else column[seen]))
-    for _, port, name in _columns(log, "u") if readings else ():
-        yield Fault(number, name, "command", unanswered(t, u, port, np.transpose(readings)))
+            sound.append(np.interp(t, t[seen], np.unwrap(column[seen]) if angle else column[seen]))
+    for _, port, name in _columns(log, "u") if sound else ():
+        yield Fault(number, name, "command", unanswered(t, u, port, np.transpose(sound)))
 
 
 def _columns(log: Trajectory, signals: str) -> Iterator[tuple[str, int, str]]:
@@ -87,9 +174,11 @@ def _columns(log: Trajectory, signals: str) -> Iterator[tuple[str, int, str]]:
                 yield signal, i, getattr(log.names, _GROUPS[signal])[i]
 
 
+def _replace(log: Trajectory, signal: str, i: int, column: ndarray) -> None:
+    table = getattr(log, signal).detach().clone()
+    table[:, i] = table.new_tensor(column)
+    setattr(log, signal, table)
+
+
 def _inputs(log: Trajectory) -> ndarray:
-    return np.zeros((len(log), 0)) if log.u is None else np.nan_to_num(_numbers(filled(log.t, log.u, "zero")))
-
-
-def _numbers(tensor: torch.Tensor) -> ndarray:
-    return tensor.detach().cpu().double().numpy().copy()
+    return np.zeros((len(log), 0)) if log.u is None else np.nan_to_num(numbers(filled(log.t, log.u, "zero")))

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 
+from torchph.cleaning.holes import guessed, held_between_updates, holes, ticks
+from torchph.cleaning.series import numbers
 from torchph.data import Trajectory
 from torchph.data.angles import unwrapped
 from torchph.data.derivatives import gap_length
@@ -17,6 +19,10 @@ from torchph.data.missing import filled
 from torchph.simulation.inputs import interpolate
 
 _EXCERPTS = 4
+# A guessed command may move a reading by this share of its noise, or by this share of its spread.
+_OF_NOISE, _OF_SPREAD = 0.5, 1e-4
+# If more than this share of the steps would be cuts, the clock is uneven and has lost no rows.
+_MOST_CUTS = 0.2
 
 
 class Command(NamedTuple):
@@ -39,14 +45,18 @@ class Command(NamedTuple):
 class Record:
     """An unbroken stretch of a log. `measured` (T, c) holds x, y and z, and NaN for missing readings.
 
-    `command(hold)` also covers the time before a record that was cut from a longer one. One row here stands
-    for `factor` rows of the log.
+    `command(hold)` also covers the time before a record that was cut from a longer one, but is only a guess
+    before the time `known_from`. Each row stands for `factor` rows of the log with the number `log`. `rows`
+    (T,) gives its place there, or −1 for a row that was lost or is an average.
     """
 
     t: ndarray
     measured: ndarray
     u: ndarray
     command: Callable[[str], Command]
+    rows: ndarray
+    log: int = 0
+    known_from: float = 0.0
     factor: int = 1
     # The rows after which the commands repeat, or 0.
     period: float = 0.0
@@ -55,7 +65,9 @@ class Record:
         return len(self.t)
 
     def __getitem__(self, rows: slice) -> "Record":
-        return replace(self, t=self.t[rows], measured=self.measured[rows], u=self.u[rows])
+        return replace(
+            self, t=self.t[rows], measured=self.measured[rows], u=self.u[rows], rows=self.rows[rows]
+        )
 
     def arrived(self, hold: str, delay: ndarray) -> ndarray:
         """Return the mean of each command from each row to the next, after the delays (m,)."""
@@ -71,33 +83,91 @@ class Record:
         return np.where(np.isnan(values), otherwise, values)
 
 
-def as_record(log: Trajectory, angles: Sequence[int]) -> Record:
-    """Return the log as one stretch. A missing command is taken to be the one before it."""
-    t = log.t.detach().cpu().double()
-    t = t - t[0]
-    signals = [signal.detach().cpu().double() for signal in (log.x, log.y, log.z) if signal is not None]
-    measured = unwrapped(torch.cat(signals, 1), [i for i in angles if i < log.n_states])
-    u = measured[:, :0] if log.u is None else filled(t, log.u.detach().cpu().double(), "zero")
+def unbroken(logs: Sequence[Trajectory], angles: Sequence[int]) -> list[Record]:
+    """Return the stretches of the logs whose commands are known, and that have three rows or more."""
+    records = (replace(own, log=k) for k, log in enumerate(logs) for own in stretches(log, angles))
+    return [record for record in records if len(record) > 2 and np.isfinite(record.measured).any()]
+
+
+def stretches(log: Trajectory, angles: Sequence[int] = ()) -> list[Record]:
+    """Cut a log at its gaps, and wherever a guess at a missing command could show in the readings.
+
+    A gap is a long step, or a long run of missing commands. Rows that an even clock has lost are put back,
+    with no readings. A command that is logged less often than the rows holds until its next value.
+    """
+    t, measured = numbers(log.t), torch.from_numpy(numbers(log.x, log.y, log.z))
+    measured = unwrapped(measured, [i for i in angles if i < log.n_states]).numpy()
+    u = held_between_updates(t, numbers(log.x[:, :0], log.u))
+    known = np.flatnonzero(np.isfinite(u).all(1))
+    parts = np.split(known, np.flatnonzero(np.diff(t[known]) > gap_length(log.t)) + 1) if len(known) else []
+    records = []
+    for part in parts:
+        rows = np.arange(part[0], part[-1] + 1)
+        own = t[rows] - t[rows[0]], measured[rows], u[rows], rows
+        pieces = _cut(*own, ticks(own[0]))
+        records += pieces if len(pieces) <= 1 + _MOST_CUTS * len(rows) else _cut(*own, rows - rows[0])
+    return records
+
+
+def _cut(t: ndarray, measured: ndarray, u: ndarray, rows: ndarray, places: ndarray) -> list[Record]:
+    """Spread the rows out to their `places`, and return the records between the holes that matter."""
+
+    def spread_out(values: ndarray, otherwise: float) -> ndarray:
+        table = np.full((places[-1] + 1, *values.shape[1:]), otherwise)
+        table[places] = values
+        return table
+
+    t, given = np.interp(np.arange(places[-1] + 1), places, t), spread_out(u, np.nan)
+    u = np.reshape([guessed(t, column) for column in given.T], given.shape[::-1]).T.copy()
 
     @cache
     def command(hold: str) -> Command:
-        pieces = interpolate(t, u, hold).coefficients if u.shape[1] else u[:, None]
-        return Command(t.numpy(), np.array(pieces.numpy(), order="C"))
+        if not u.shape[1]:
+            return Command(t, np.zeros((len(t), 1, 0)))
+        pieces = interpolate(torch.from_numpy(t), torch.from_numpy(u), hold).coefficients
+        return Command(t, np.array(pieces.numpy(), order="C"))
 
-    return Record(t.numpy(), measured.numpy(), u.numpy(), command)
+    whole, unknown = (
+        Record(t, spread_out(measured, np.nan), u, command, spread_out(rows, -1)),
+        np.zeros(len(t), bool),
+    )
+    if np.isnan(given).any():
+        # In one row, a command as large as its spread moves a reading by about the pace times its own.
+        allowed = max(_OF_NOISE * _least_noise(measured), _OF_SPREAD) / pace([whole])
+        for column, spread in zip(given.T, mean_and_spread(given)[1], strict=True):
+            for hole, error in holes(t, column):
+                unknown[hole] |= error > allowed * spread
+    edges = np.flatnonzero(np.diff(unknown, prepend=True, append=True)).reshape(-1, 2)
+    return [replace(whole[start:stop], known_from=t[start]) for start, stop in edges]
 
 
-def unbroken(logs: Sequence[Trajectory], angles: Sequence[int]) -> list[Record]:
-    """Return the stretches between gaps, which are long steps or long runs of missing commands."""
-    records = []
-    for log in logs:
-        known = torch.ones_like(log.t, dtype=torch.bool) if log.u is None else log.u.isfinite().all(1)
-        rows = known.nonzero()[:, 0]
-        breaks = ((log.t[rows].diff() > gap_length(log.t)).nonzero()[:, 0] + 1).tolist()
-        for start, stop in pairwise([0, *breaks, len(rows)]):
-            if stop - start > 2:
-                records.append(as_record(log[int(rows[start]) : int(rows[stop - 1]) + 1], angles))
-    return [record for record in records if np.isfinite(record.measured).any()]
+def _least_noise(measured: ndarray) -> float:
+    """Return the white noise of the cleanest channel over its spread, from its fourth differences."""
+    columns = (column[np.isfinite(column)] for column in measured.T)
+    shares = (np.median(abs(np.diff(own, 4))) / own.std() for own in columns if len(own) > 4 and np.ptp(own))
+    # They have 70 times the noise's variance, and half of a normal variable is within 0.674 deviations.
+    return min(shares, default=0.0) / (0.674 * 70**0.5)
+
+
+def pace(records: Sequence[Record]) -> float:
+    """Return the radians per row of the fastest signal, from how soon it strays from itself."""
+
+    def mean_square(pieces: list[ndarray]) -> ndarray:
+        values = np.concatenate(pieces)
+        return np.nansum(values**2, 0) / np.isfinite(values).sum(0).clip(1)
+
+    signals = [record.measured for record in records]
+    noise = mean_square([np.diff(s, 2, 0) for s in signals]) / 6
+    total = mean_square([s - mean_and_spread(s)[0] for s in signals])
+    clear = total - noise > 0.2 * total
+    lag, longest = 1, max(map(len, signals))
+    while clear.any():
+        change = mean_square([s[lag:] - s[:-lag] for s in signals if len(s) > lag]) - 2 * noise
+        most = float((change[clear] / (total - noise)[clear]).max())
+        if most > 0.2 or 3 * lag > longest:
+            return max(most, 0.2) ** 0.5 / lag
+        lag = max(lag + 1, int(1.3 * lag))
+    return 1.0
 
 
 def stacked(records: Sequence[Record]) -> ndarray:
@@ -118,10 +188,8 @@ def mean_and_spread(signals: ndarray) -> tuple[ndarray, ndarray]:
 
 
 def after_delay(records: Sequence[Record], delay: float) -> list[Record]:
-    """Return the records without the readings that answer commands from before the log began."""
-    early = (
-        record.t < record.command("zero").knots[0] + min(delay, np.ptp(record.t) / 2) for record in records
-    )
+    """Return the records without the readings that answer unknown commands from before them."""
+    early = (record.t < record.known_from + min(delay, np.ptp(record.t) / 2) for record in records)
     return [
         replace(r, measured=np.where(e[:, None], np.nan, r.measured))
         for r, e in zip(records, early, strict=True)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 from scipy.ndimage import percentile_filter
+from torch import Tensor
 
 # Fewer readings than this do not show what is usual for them.
 LEAST_READINGS = 20
@@ -22,6 +23,11 @@ _ABRUPT = 3.0
 _PEERS, _ECHO = 12, 0.25
 # The share of them that must do so. A sensor that saturates hides the steps in one direction.
 _ECHOING = 0.3
+
+
+def numbers(*tables: Tensor | None) -> ndarray:
+    """Return a copy of the tables side by side, in float64."""
+    return np.hstack([table.detach().cpu().double().numpy() for table in tables if table is not None])
 
 
 class Series:

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchph.cleaning.degrees import require_radians
 from torchph.cleaning.faults import Fault, fault_warnings, merged
-from torchph.cleaning.logs import log_faults, missed_readings, without
+from torchph.cleaning.logs import Cleaned, cleaned, missed_readings, without
 from torchph.data import Names, Samples, Trajectory
 from torchph.data.arrays import Array
 from torchph.data.names import complete_names
@@ -22,10 +23,11 @@ from torchph.features.base import Features
 from torchph.fitting.workers import Workers
 from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
+from torchph.identification.diagnostics.misfit import lacks_a_state
 from torchph.identification.diagnostics.posterior import posterior_of
 from torchph.identification.diagnostics.rates import lagging_rates
 from torchph.identification.diagnostics.region import region_of
-from torchph.identification.diagnostics.residuals import log_residuals, sample_residuals
+from torchph.identification.diagnostics.residuals import Residuals, log_residuals, sample_residuals
 from torchph.identification.diagnostics.summary import summary
 from torchph.identification.diagnostics.uncertainty import hold_coordinates
 from torchph.identification.diagnostics.warnings import doubts
@@ -43,6 +45,8 @@ from torchph.simulation.threads import one_thread
 _REGION_ROWS = 20_000
 # How often the search is made again, when its residual shows outliers that the data alone did not.
 _REFITS = 1
+# Hidden states that nobody asked for must leave at most this share of the held-out error.
+_HIDDEN_GAIN = 0.6
 
 
 def identify(
@@ -64,7 +68,8 @@ def identify(
     """Return a passive model of samples, a log or a list of logs, choosing everything that is not given.
 
     Each part is a sum of constants, powers, bends and kernels of a few states, chosen by the evidence.
-    Logs are fitted by simulation error. Spikes, error values and held readings are left out.
+    Logs are fitted by simulation error. Spikes, error values and held readings are left out, readings that
+    wrap are unwrapped, and a log is cut where a command is unknown.
     `model.summary` says what was chosen, and a `DataWarning` names each repair and any reason to distrust
     the model. The same data gives the same model, in any units.
 
@@ -75,7 +80,8 @@ def identify(
         zeros: For any of "J", "R" and "G", a mask that is True at the entries known to be zero.
         angles: The states that are angles in radians, by name or number. The model is periodic in them.
         hidden: How many states the logs do not measure, or "auto" to find that out. They follow the measured
-            ones. The default is "auto" for logs with sensors z, and else 0.
+            ones. The default is "auto" for logs with sensors z. Other logs get hidden states only if the
+            measured ones cannot explain them.
         delay: The dead time of the inputs, in the units of t: one number, or one for each input. By default
             it is found from logs, and kept only where they clearly support it.
         hold: How the input runs between rows: "zero", "linear" or "cubic". By default the log decides.
@@ -110,16 +116,21 @@ def identify(
     # A fit can take minutes, so what the data shows by itself is said first.
     if isinstance(data, Samples):
         faults = wild_samples(data)
+        require_radians(without_rows(data, faults), knowledge.angles)
         early = sample_doubts(
             spread(kept := without_rows(data, faults), canonical_order(kept), SEARCH_ROWS), knowledge
         )
     else:
-        faults = log_faults(logs, knowledge.angles)
-        lags = list(lagging_rates(cleaned := without(logs, faults), knowledge.angles))
-        early = log_doubts(cleaned, knowledge, lags)
+        mended = cleaned(logs, knowledge.angles)
+        lags = list(lagging_rates(mended.logs, knowledge.angles))
+        early = [*mended.warnings, *log_doubts(mended.logs, knowledge, lags)]
+        attempts = [(knowledge, order)]
         # A loss in a position's own row imitates the lag, and then stands in for the rig's real friction.
         if order == first.n_states and H is None and "R" not in (zeros or {}):
-            knowledge = knowledge.lossless_in([lag.position for lag in lags])
+            attempts = [(knowledge.lossless_in([lag.position for lag in lags]), order)]
+        # A known part or a mask has the size of the measured states.
+        if hidden is None and order and not knowledge.known and not zeros:
+            attempts.append((knowledge, None))
     for doubt in early:
         warnings.warn(doubt, stacklevel=2)
 
@@ -130,8 +141,7 @@ def identify(
             )
             model.delay = torch.as_tensor(0.0 if delays is None else delays)
         else:
-            options = {"order": order, "hold": hold, "input_map": input_map, "delay": delays}
-            model = _from_logs(logs, faults, early, knowledge, report, **options)
+            model = _from_logs(mended, early, attempts, report, hold=hold, input_map=input_map, delay=delays)
     report.finish()
     found = model.summary or Summary()
     for message, cause in islice(zip(found.warnings, found.causes, strict=True), len(early), None):
@@ -173,13 +183,13 @@ def _from_samples(
 
 
 def _from_logs(
-    given: list[Trajectory],
-    faults: list[Fault],
+    mended: Cleaned,
     early: list[DataWarning],
-    knowledge: PriorKnowledge,
+    attempts: Sequence[tuple[PriorKnowledge, int | None]],
     progress: Progress,
     **options: Any,
 ) -> PortHamiltonian:
+    """Each attempt has its knowledge and order. A later one is made if the fit so far lacks a state."""
     # Importing Numba takes a while, which a program that never gets here is spared.
     from torchph.cleaning.records import usual_step
     from torchph.estimation.memory import memory_of
@@ -187,19 +197,40 @@ def _from_logs(
     from torchph.identification.diagnostics.one_pass import one_pass
     from torchph.identification.logs.search import fit_logs
 
-    first = given[0]
-    if options["order"] == first.n_states:
-        x = without(given, faults)[0].x
-        _check_known(knowledge.known, x[x.isfinite().all(1)].double().cpu(), first.n_inputs)
+    logs, faults, first = mended.logs, mended.faults, mended.logs[0]
+    (knowledge, order), *others = attempts
+    if order == first.n_states:
+        x = first.x[first.x.isfinite().all(1)]
+        _check_known(knowledge.known, x.double().cpu(), first.n_inputs)
     with Workers(progress.beat) as workers:
-        for refits_left in reversed(range(_REFITS + 1)):
-            logs = without(given, faults)
-            found = fit_logs(logs, knowledge, progress, workers, **options)
-            residuals = log_residuals(found.fit, logs, found.held_out.errors)
-            if not refits_left or not (more := missed_readings(logs, residuals.by_log(logs))):
-                break
-            faults = merged([*faults, *more])
+
+        def search() -> tuple[Any, Residuals]:
+            found = fit_logs(logs, knowledge, progress, workers, order=order, **options)
+            return found, log_residuals(found.fit, logs, found.held_out.errors)
+
+        found, residuals = search()
+        # A hidden state would only stand in for what changed between logs that disagree.
+        lacking = others and lacks_a_state(residuals) and not any(disagreement(found.fit, residuals))
+        for attempt in others if lacking else ():
+            before = knowledge, order, progress.choices, progress.history
+            knowledge, order = attempt
             progress.start_over()
+            other, own = search()
+            if (
+                other.fit.order > found.fit.order
+                and other.held_out.error < _HIDDEN_GAIN * found.held_out.error
+            ):
+                found, residuals = other, own
+                progress.choices.append(
+                    "The measured states cannot explain the log, so hidden ones were added."
+                )
+            else:
+                knowledge, order, progress.choices, progress.history = before
+        # Outliers that only the residual shows bring one more search.
+        if more := missed_readings(logs, residuals.by_log(logs)):
+            logs, faults = without(logs, more), merged([*faults, *more])
+            progress.start_over()
+            found, residuals = search()
         said = [*early, *fault_warnings(faults, several_logs=len(logs) > 1)]
         said += disagreement(found.fit, residuals)
     fit, n = found.fit, found.fit.order
@@ -225,7 +256,9 @@ def _from_logs(
         name: memory_of(misses, usual_step(records), records[0].factor)
         for name, misses in zip(residuals.names, residuals.misses.T, strict=True)
     }
-    model.summary = replace(own, validation=validation, orders=found.orders, repairs=repairs, memory=memory)
+    model.summary = replace(
+        own, validation=validation, orders=found.orders, repairs=repairs, memory=memory, wraps=mended.wraps
+    )
     return model
 
 

@@ -59,6 +59,7 @@ class Summary:
         noise: The RMS residual of each fitted signal, in its own units.
         memory: For each signal of a log, the share of its residual's variance that lasts from row to row,
             and the time over which that fades. `initial_state` weighs a warm-up by it.
+        wraps: For each reading that wrapped around in the logs, the range of its counter.
         structure: One sentence for each part.
         choices: The other decisions: features, hold, input map, offsets, windows.
         undetermined: What the data does not pin down.
@@ -89,6 +90,7 @@ class Summary:
     causes: Sequence[str] = ()
     repairs: Sequence[Repair] = ()
     memory: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    wraps: Mapping[str, float] = field(default_factory=dict)
     constants: Mapping[str, Constant] = field(default_factory=dict)
     drifts: Sequence[Drift] = ()
     white: Mapping[str, float] = field(default_factory=dict)

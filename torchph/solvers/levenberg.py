@@ -21,7 +21,10 @@ class Point(Protocol):
     def cost(self) -> float: ...
 
     def normal(self) -> tuple[Any, Any]:
-        """Return (A, g), such that a step d costs about cost + 2 gᵀd + dᵀA d."""
+        """Return (A, g), such that a step d costs about cost + 2 gᵀd + dᵀA d.
+
+        Independent problems may come as a stack, A (W, P, P) and g (W, P). They share one damping.
+        """
 
     def moved(self, step: Any) -> Self:
         """Return the point one step away, leaving this one usable."""
@@ -68,10 +71,10 @@ def minimise(
             if damping > 1e8:
                 return Descent(point, False, history, damping)
             if (step := _damped_step(matrix, gradient, damping)) is not None:
-                if (length := float(step @ step) ** 0.5) > reach:
+                if (length := float(np.vdot(step, step)) ** 0.5) > reach:
                     damping *= 3
                     continue
-                promised = float(step @ (damping * step - gradient))
+                promised = float(np.vdot(step, damping * step - gradient))
                 trial = point.moved(_like(normal[1], step * unit))
                 if trial.cost < point.cost:
                     break
@@ -143,13 +146,16 @@ class _Dense:
 def _scaled(*normal: Any) -> tuple[ndarray, ndarray, ndarray]:
     """Return the normal equations with a diagonal of ones, and each unknown's unit in them."""
     matrix, gradient = (own.detach().cpu().numpy() if isinstance(own, Tensor) else own for own in normal)
-    diagonal = matrix.diagonal()
+    diagonal = matrix.diagonal(0, -2, -1)
     with np.errstate(invalid="ignore"):
         unit = np.maximum(diagonal, 1e-14 * float(diagonal.max(initial=0)) + 1e-300, dtype=float) ** -0.5
-        return matrix * unit * unit[:, None], gradient * unit, unit
+        return matrix * unit[..., None, :] * unit[..., None], gradient * unit, unit
 
 
 def _damped_step(matrix: ndarray, gradient: ndarray, damping: float) -> ndarray | None:
+    if matrix.ndim == 3:
+        steps = [_damped_step(*own, damping) for own in zip(matrix, gradient, strict=True)]
+        return None if any(step is None for step in steps) else np.array(steps)
     damped = matrix.copy()
     damped.flat[:: len(damped) + 1] += damping
     _, step, failed = dposv(damped.T, -gradient, overwrite_a=True) if len(damped) else (None, gradient, 0)

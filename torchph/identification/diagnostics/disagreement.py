@@ -21,17 +21,17 @@ _MOST_LOGS = 6
 
 def disagreement(fit: Fit, residuals: Residuals) -> Iterator[DataWarning]:
     """Yield a warning if fitting the weights to each log alone removes most of the error."""
-    owners = [number for number, _ in residuals.places]
+    records = residuals.records
+    owners = [record.log for record in records]
     if len(set(owners)) < 2:
         return
-    records = fit.residual.windows.records
     owner = np.repeat(owners, [len(record) for record in records])
     counts = np.bincount(owner, np.isfinite(residuals.misses).sum(1))
     together = np.sqrt(np.bincount(owner, np.nansum(residuals.misses**2, 1)) / counts.clip(1))
     asked = (together > SMALL) & (counts >= ROWS_PER_COLUMN * len(fit.vector))
     alone = {}
     for number in sorted(np.flatnonzero(asked).tolist(), key=lambda k: -together[k])[:_MOST_LOGS]:
-        own = [record for record, k in zip(records, owners, strict=True) if k == number]
+        own = [record for record in records if record.log == number]
         refit = carried(fit, own, [criterion_of(fit).length], _ITERATIONS)
         if refit is not None and refit.error < _APART * together[number]:
             alone[number] = refit.error

@@ -5,14 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.series import numbers
 from torchph.data import Samples, Trajectory
 from torchph.errors import DataWarning
-from torchph.identification.diagnostics.degrees import degrees_in_logs, degrees_in_samples
 from torchph.identification.diagnostics.feedback import feedback_in_logs, feedback_in_samples
 from torchph.identification.diagnostics.rates import Lag
 from torchph.identification.diagnostics.regression import unexplained
-from torchph.identification.diagnostics.signals import joined, numbers
-from torchph.identification.diagnostics.wraps import wrapped_readings
+from torchph.identification.diagnostics.signals import joined
 from torchph.identification.terms.term import PriorKnowledge
 
 # A change below this share of a value is rounding, even in single precision.
@@ -24,8 +23,7 @@ _OWN_SHARE = 0.15
 def log_doubts(
     logs: Sequence[Trajectory], knowledge: PriorKnowledge, lags: Sequence[Lag]
 ) -> list[DataWarning]:
-    found = [*degrees_in_logs(logs, knowledge.angles), *(lag.warning(logs[0].names.states) for lag in lags)]
-    found += wrapped_readings(logs, knowledge.angles)
+    found = [lag.warning(logs[0].names.states) for lag in lags]
     if logs[0].u is not None and "G" not in knowledge.known:
         # The last command of a log moves nothing.
         u = np.vstack([numbers(log.u)[:-1] for log in logs])
@@ -34,14 +32,10 @@ def log_doubts(
 
 
 def sample_doubts(samples: Samples, knowledge: PriorKnowledge) -> list[DataWarning]:
-    found = list(degrees_in_samples(samples, knowledge.angles))
     # Sampled outputs give G by themselves, as y = Gᵀ∇H.
-    if samples.u is not None and "G" not in knowledge.known and not knowledge.with_y:
-        found += [
-            *_poor_inputs(numbers(samples.u), samples.names.inputs, knowledge),
-            *feedback_in_samples(samples),
-        ]
-    return found
+    if samples.u is None or "G" in knowledge.known or knowledge.with_y:
+        return []
+    return [*_poor_inputs(numbers(samples.u), samples.names.inputs, knowledge), *feedback_in_samples(samples)]
 
 
 def never_changes(table: ndarray) -> ndarray:

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.logs import readings
+from torchph.cleaning.series import numbers
 from torchph.data import Samples, Trajectory
 from torchph.errors import DataWarning
 from torchph.identification.diagnostics.regression import MOST_ROWS, powers, standardised, unexplained
-from torchph.identification.diagnostics.signals import earlier, joined, numbers, readings
+from torchph.identification.diagnostics.signals import earlier, joined
 
 # An input that the states explain but for this share has no part of its own that stands above their noise.
 _OWN_SHARE = 0.03

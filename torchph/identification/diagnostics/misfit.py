@@ -31,8 +31,7 @@ _FEW_SIGNALS = 6
 def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowledge) -> list[DataWarning]:
     """Return one warning at most, of the worst signal that calls for one."""
     errors, white = residuals.errors, residuals.is_white()
-    notable = (errors > _NOTABLE) | ((errors > _NOTABLE / 2) & (errors > _ABOVE_NOISE * residuals.white))
-    for c in sorted(np.flatnonzero(notable).tolist(), key=lambda c: -errors[c]):
+    for c in sorted(np.flatnonzero(_notable(residuals)).tolist(), key=lambda c: -errors[c]):
         pattern = _pattern(residuals, c)
         if pattern or (errors[c] > _LASTING and not white[c]):
             noise = "" if white[c] else f", and white noise accounts for only {residuals.white[c]:.1%}"
@@ -60,6 +59,16 @@ def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowled
         )
         return [DataWarning(message, "poor_prediction")]
     return []
+
+
+def lacks_a_state(residuals: Residuals) -> bool:
+    """Whether a fit to logs leaves a notable error that lasts from row to row, as a missing state does."""
+    return bool((_notable(residuals) & ~residuals.is_white()).any())
+
+
+def _notable(residuals: Residuals) -> ndarray:
+    errors = residuals.errors
+    return (errors > _NOTABLE) | ((errors > _NOTABLE / 2) & (errors > _ABOVE_NOISE * residuals.white))
 
 
 def _pattern(residuals: Residuals, channel: int) -> str | None:

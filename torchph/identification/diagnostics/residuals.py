@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchph.cleaning.records import Record, unbroken
+from torchph.cleaning.logs import reading_names
+from torchph.cleaning.records import Record
+from torchph.cleaning.series import numbers
 from torchph.data import Samples, Trajectory
 from torchph.identification.diagnostics.regression import MOST_ROWS, standardised
-from torchph.identification.diagnostics.signals import numbers, reading_names, readings
 from torchph.identification.samples.cleaning import sample_misses
 from torchph.identification.selection.evidence import Fit
 
@@ -28,7 +29,7 @@ class Residuals:
         errors: Each channel's RMS miss.
         correlation: That of each channel's misses with their neighbours', in time or among the samples.
         held_out: Each channel's RMS error in free runs on held-out rows. Samples have none.
-        places: For each record of a fit to logs, its log and its rows there. It is empty if they are unknown.
+        records: Those of a fit to logs, whose rows the misses follow.
     """
 
     names: Sequence[str]
@@ -38,7 +39,7 @@ class Residuals:
     errors: ndarray
     correlation: ndarray
     held_out: ndarray | None = None
-    places: Sequence[tuple[int, ndarray]] = ()
+    records: Sequence[Record] = ()
 
     @property
     def white(self) -> ndarray:
@@ -52,10 +53,10 @@ class Residuals:
     def by_log(self, logs: Sequence[Trajectory]) -> list[ndarray]:
         """Return the misses in each log's own rows. Averaged rows are left out."""
         tables, done = [np.full((len(log), len(self.names)), np.nan) for log in logs], 0
-        for number, rows in self.places:
-            if rows[-1] - rows[0] < len(rows):
-                tables[number][rows] = self.misses[done : done + len(rows)]
-            done += len(rows)
+        for record in self.records:
+            own = record.rows >= 0
+            tables[record.log][record.rows[own]] = self.misses[done : done + len(record)][own]
+            done += len(record)
         return tables
 
 
@@ -72,7 +73,7 @@ def log_residuals(fit: Fit, logs: Sequence[Trajectory], held_out: ndarray) -> Re
         errors=fit.errors,
         correlation=np.array([_correlation(own[1:], own[:-1]) for own in seen]),
         held_out=held_out,
-        places=_places(windows.records, logs),
+        records=windows.records,
     )
 
 
@@ -101,23 +102,3 @@ def sample_residuals(fit: Fit, samples: Samples, seen: Samples) -> Residuals:
 
 def _correlation(a: ndarray, b: ndarray) -> float:
     return float(2 * a @ b / max(a @ a + b @ b, 1e-300))
-
-
-def _places(records: Sequence[Record], logs: Sequence[Trajectory]) -> list[tuple[int, ndarray]]:
-    """Find the records in the logs, by cutting a log of row numbers as the search has cut the readings."""
-    stretches = []
-    for number, log in enumerate(logs):
-        rows = np.where(np.isfinite(readings(log)).any(1), np.arange(len(log)), np.nan)
-        for own in unbroken([Trajectory(t=log.t, x=torch.from_numpy(rows).to(log.t.device), u=log.u)], ()):
-            if len(own) >= 3 * records[0].factor:
-                stretches.append((number, int(np.nanmax(own.measured[:, 0] - np.arange(len(own)))), own.t))
-    # The records of one stretch share its command.
-    commands = dict.fromkeys(record.command for record in records)
-    if len(commands) != len(stretches):
-        return []
-    origin = dict(zip(commands, stretches, strict=True))
-    return [
-        (number, first + np.searchsorted(t, record.t))
-        for record in records
-        for number, first, t in [origin[record.command]]
-    ]

@@ -13,8 +13,6 @@ from torchph.identification.diagnostics.residuals import Residuals
 from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
-_EXPLAIN_A_POOR_FIT = {"degrees", "logs_disagree", "wrapped"}
-
 
 def doubts(
     fit: Fit,
@@ -43,6 +41,6 @@ def doubts(
     found: list[DataWarning] = []
     if not isinstance(data, Samples) and "closed_loop" not in causes and "G" not in knowledge.known:
         found += controller_with_memory(data, fit.error)
-    if not causes & _EXPLAIN_A_POOR_FIT:
+    if "logs_disagree" not in causes:
         found += list(not_passive(fit, model, data, x)) or misfit(residuals, model, knowledge)
     return found

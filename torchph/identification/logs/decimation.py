@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.polynomial import Legendre, Polynomial
 
-from torchph.cleaning.records import Command, Record, mean_and_spread, stacked
+from torchph.cleaning.records import Command, Record, mean_and_spread, pace, stacked
 
 # Averaging leaves at least about twenty-five rows in a period of the fastest signal.
 _PACE = 0.25
@@ -26,27 +26,6 @@ ORTHONORMAL = np.array(
         for j in range(4)
     ]
 )
-
-
-def pace(records: Sequence[Record]) -> float:
-    """Return the radians per row of the fastest signal, from how soon it strays from itself."""
-
-    def mean_square(pieces: list[ndarray]) -> ndarray:
-        values = np.concatenate(pieces)
-        return np.nansum(values**2, 0) / np.isfinite(values).sum(0).clip(1)
-
-    signals = [record.measured for record in records]
-    noise = mean_square([np.diff(s, 2, 0) for s in signals]) / 6
-    total = mean_square([s - mean_and_spread(s)[0] for s in signals])
-    clear = total - noise > 0.2 * total
-    lag, longest = 1, max(map(len, signals))
-    while clear.any():
-        change = mean_square([s[lag:] - s[:-lag] for s in signals if len(s) > lag]) - 2 * noise
-        most = float((change[clear] / (total - noise)[clear]).max())
-        if most > 0.2 or 3 * lag > longest:
-            return max(most, 0.2) ** 0.5 / lag
-        lag = max(lag + 1, int(1.3 * lag))
-    return 1.0
 
 
 def decimated(records: Sequence[Record], *, only_states: bool = False) -> list[Record]:
@@ -110,4 +89,5 @@ def _averaged(record: Record, factor: int) -> Record:
         pieces = projected(record.command(hold), edges)
         return Command(edges, np.concatenate([pieces, np.eye(4)[None, :, :1] * record.u[-1]]))
 
-    return replace(record, t=t, measured=measured, u=blocks(record.u).mean(1), command=command, factor=factor)
+    u, rows = blocks(record.u).mean(1), np.full(len(t), -1)
+    return replace(record, t=t, measured=measured, u=u, command=command, rows=rows, factor=factor)

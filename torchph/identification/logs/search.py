@@ -96,9 +96,14 @@ def _records(
     least = 3 if order == measured else 6 * (order or measured + 1)
     if (longest := max(map(len, records), default=0)) < least:
         needs = "a fit" if order in (None, measured) else f"hidden={(order or 0) - measured}"
-        raise ValueError(f"The log's longest unbroken stretch has {longest} rows, but {needs} needs {least}.")
+        raise ValueError(
+            f"The log's longest unbroken stretch has {longest} rows, but {needs} needs {least}. A gap in "
+            "the clock ends a stretch, and so does a missing command that cannot be guessed."
+        )
     if len(records) > len(logs):
-        progress.choices.append(f"Gaps cut the data into {len(records)} stretches, each with its own start.")
+        progress.choices.append(
+            f"Gaps and unknown commands cut the data into {len(records)} stretches, each with its own start."
+        )
     records = decimated(
         records, only_states=order == measured and not logs[0].n_sensors and not knowledge.with_y
     )

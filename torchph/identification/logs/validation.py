@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.cleaning.records import Record
-from torchph.estimation.first_states import most_probable, state_prior
+from torchph.estimation.first_state import Prior, most_probable
 from torchph.fitting.correlation import effective_share
 from torchph.fitting.lazy import cached_property
 from torchph.fitting.stages import Criterion, affordable, criterion_of, refit, unfiltered
@@ -255,7 +255,7 @@ def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Runs, noise: ndarra
         np.c_[runs[:, 0], runs[:, 0] + warm_up, runs[:, 2:]],
         fit.assembly.library.scales.state.numpy(),
     )
-    firsts, _ = most_probable(early, x[runs[:, 0]], x.mean(0), state_prior(x, fitted.n_measured), size, 4)
+    firsts = most_probable(early, x[runs[:, 0]], Prior.of(x, fitted.n_measured, size), 4).x
     rows, values = residual(runs, firsts)
     misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=_LOST).clip(-_LOST, _LOST), np.nan)
     return [own[warm_up:] for own in np.split(misses, np.cumsum(runs[:-1, 1] - runs[:-1, 0]))]
