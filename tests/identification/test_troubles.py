@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import torchph as ph
 from benchmarks import situations, troubled_logs
@@ -94,3 +95,17 @@ def test_samples_far_from_zero_with_outliers_give_the_true_law(rng):
     assert model.summary.repairs == ((0, "dx2/dt", "outliers", ((3, 4), (70, 71))),)
     np.testing.assert_allclose(model(x, u).detach(), true, atol=0.02)
     assert not any("uncertain" in line for line in model.summary.undetermined)
+
+
+def test_a_users_float32_module_is_not_cast_in_place(rng):
+    class Energy(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.stiffness = torch.nn.Parameter(torch.tensor(2.0, dtype=torch.float32))
+
+        def forward(self, x):
+            return self.stiffness * x.square().sum(-1) / 2
+
+    H, x = Energy(), rng.uniform(-1, 1, 30)
+    model = ph.identify(ph.Samples(x=x, dx=-3 * x), H=H)
+    assert H.stiffness.dtype == torch.float32 and model.R([0.5]).item() == pytest.approx(1.5, rel=1e-3)

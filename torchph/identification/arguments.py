@@ -1,6 +1,8 @@
 """The checks on what `identify` is told besides the data."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from numbers import Integral
 
 import numpy as np
@@ -14,6 +16,7 @@ from torchph.identification.terms.term import PriorKnowledge
 from torchph.kernels import Kernel
 from torchph.model.known import as_known, known_part
 from torchph.model.part import Part
+from torchph.model.zeros import free_entries
 
 
 def number_of_states(
@@ -69,42 +72,23 @@ def as_knowledge(
     if features is not None and not isinstance(features, Features):
         raise TypeError(f"features must come from torchph.features, but is a {type(features).__name__}.")
     shapes = {"H": (n, n), "J": (n, n), "R": (n, n), "G": (n, n_inputs)}
-    known = {
-        role: _known(part, role, *shapes[role]).to(like) for role, part in parts.items() if part is not None
-    }
-    for role in zeros or {}:
-        if role not in ("J", "R", "G"):
-            raise ValueError(f"zeros takes masks for 'J', 'R' and 'G', not for {role!r}.")
-        if role in known:
-            raise ValueError(f"{role} is given in full, so it cannot also have a mask in zeros.")
-    allowed = {
-        role: ~_mask((zeros or {}).get(role), role, shapes[role]).to(like.device)
-        for role in "JRG"
-        if role not in known
-    }
+    known = {role: _known(part, role, shapes[role], like) for role, part in parts.items() if part is not None}
+    learned = "".join(role for role in "JRG" if role not in known)
+    allowed = {role: mask.to(like.device) for role, mask in free_entries(zeros, learned, n, n_inputs).items()}
     return PriorKnowledge(known, allowed, _angles(angles, states), features, measured, with_y)
 
 
-def _known(given: Array, role: str, rows: int, columns: int) -> Part:
+def _known(given: Array, role: str, shape: tuple[int, int], like: Tensor) -> Part:
     if isinstance(given, Kernel):
         raise ValueError(
             f"identify chooses its own kernels, and {role}= is for a part that you know. "
             "To fit a kernel of your own, build a PortHamiltonian and call fit."
         )
-    return as_known(known_part(given, role, rows, columns), role)
-
-
-def _mask(given: Array, role: str, shape: tuple[int, int]) -> Tensor:
-    if given is None:
-        return torch.zeros(shape, dtype=torch.bool)
-    mask = as_tensor(given, f"zeros[{role!r}]")
-    mask = mask[:, None] if mask.ndim == 1 else mask
-    if mask.shape != shape or not ((mask == 0) | (mask == 1)).all():
-        raise ValueError(
-            f"zeros[{role!r}] must be a {shape} array that is True where {role} is zero and False elsewhere, "
-            f"but has shape {tuple(mask.shape)} and the values {mask.unique().tolist()[:5]}."
-        )
-    return mask.bool() if role == "G" else mask.bool() | mask.bool().mT
+    part = as_known(known_part(given, role, *shape), role)
+    # A cast works in place, and the module is the user's.
+    tensors = (own for own in chain(part.parameters(), part.buffers()) if own.is_floating_point())
+    suited = all((own.dtype, own.device) == (like.dtype, like.device) for own in tensors)
+    return (part if suited else copy.deepcopy(part)).to(like)
 
 
 def _angles(given: Sequence[int | str] | int | str, states: Sequence[str]) -> tuple[int, ...]:
