@@ -5,7 +5,7 @@ import inspect
 import re
 import sys
 import tomllib
-from importlib.metadata import packages_distributions
+from importlib.metadata import packages_distributions, version
 from pathlib import Path
 
 import pytest
@@ -54,7 +54,8 @@ def test_every_package_that_we_import_is_declared():
 
 @pytest.mark.parametrize("folder", ["tests", "examples", "docs"])
 def test_the_tests_need_only_the_dev_extra(folder):
-    available = PROJECT["dependencies"] + EXTRAS["dev"]
+    included = re.findall(r"torchph\[(.*)\]", EXTRAS["dev"][0])[0].split(",")
+    available = PROJECT["dependencies"] + [line for extra in ("dev", *included) for line in EXTRAS[extra]]
     assert not [(file, package) for file, package, _ in imports(folder) if not declared(package, available)]
 
 
@@ -63,7 +64,17 @@ def test_diffcp_is_new_enough_for_clarabel():
     assert tuple(map(int, floor.split("."))) >= (1, 1, 8)
 
 
-# The rest pins the private names of torch, Lightning and jsonargparse that we rely on.
+def test_a_package_whose_private_names_we_use_is_capped_at_the_tested_release():
+    source = "".join(file.read_text("utf-8") for file in (ROOT / "torchph").rglob("*.py"))
+    private = set(re.findall(r"^ *from (\w+)[\w.]*\.(?:_[a-z]|core\b)", source, re.MULTILINE)) - {"torchph"}
+    assert "torch" in private
+    for package in private | {"lightning", "llvmlite"}:
+        major, minor = map(int, version(package).split(".")[:2])
+        (line,) = (line for line in PROJECT["dependencies"] if names([line]) == {package})
+        assert line.endswith(f",<{major}.{minor + 1}"), f"{line}, but {version(package)} is installed"
+
+
+# The rest pins the private names of torch and Lightning that we rely on.
 
 
 def test_torch_tells_when_a_transform_is_active():
@@ -112,21 +123,16 @@ def test_torch_traces_the_gradient_of_a_users_energy_for_export():
 
 
 def test_lightning_keeps_the_private_names_that_we_use():
-    from jsonargparse import DefaultHelpFormatter
     from lightning.pytorch import LightningModule
     from lightning.pytorch.callbacks import ModelCheckpoint
-    from lightning.pytorch.cli import LightningArgumentParser
 
     for method, arguments in [
         (ModelCheckpoint._should_skip_saving_checkpoint, ["trainer"]),
         (ModelCheckpoint._monitor_candidates, ["trainer"]),
         (ModelCheckpoint._save_topk_checkpoint, ["trainer", "monitor_candidates"]),
-        (DefaultHelpFormatter._expand_help, ["action"]),
     ]:
         assert list(inspect.signature(method).parameters) == ["self", *arguments]
-    module, parser = LightningModule(), LightningArgumentParser()
+    module = LightningModule()
     assert module._trainer is None
     module.trainer = trainer = object()
     assert module._trainer is trainer
-    parser.add_argument("--data.rows")
-    assert "data.rows" in [action.dest for action in parser._actions]

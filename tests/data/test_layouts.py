@@ -81,7 +81,12 @@ TEXTS = {
     "messages between spaces": ["t u z", *each("{t} {u} {z}")[:9], "Error 5 seen", *each("{t} {u} {z}")[9:]],
     "a new header in another order": ["t,u,z", *ROWS[:9], "z,t,u", "m,s,V", *each("{z},{t},{u}")[9:]],
     "statistics below": ["t,u,z", *ROWS, "", "Std,1,2", "Count,40,40"],
-    "a mode that becomes a word": ["mode,t,u,z", *each("0,{t},{u},{z}")[:9], *each("auto,{t},{u},{z}")[9:]],
+    "a mode that becomes a word": [
+        "mode,t,u,z",
+        *each("0,{t},{u},{z}")[:9],
+        "",
+        *each("auto,{t},{u},{z}")[9:],
+    ],
     "R's row names": ['"t" "u" "z"', *each('"{k}" {t} {u} {z}')],
     "R's row names and commas": ['"t","u","z"', *each('"row {k}",{t},{u},{z}')],
     "settings like labelled values": ["t=0, u=1, z=2, gain=3", "t,u,z", *ROWS],
@@ -144,6 +149,7 @@ def times(write, stamps, label="t"):
         (["240301_105959", "240301_110000"], [0, 1], None),
         (["20240229", "20240301"], [0, 86400], None),
         (["20240301 10:59:59", "20240301 11:00:00"], [0, 1], None),
+        (["241130 23:59:58", "241130 23:59:59", "241201 00:00:00"], [0, 1, 2], None),
         (["20240301", "20240341"], [20240301, 20240341], None),
         (["23:59:59", "1 day, 0:00:01"], [0, 2], None),
         (739312.45 + T[:3] / 86400, [0, 0.02, 0.04], "MATLAB datenum"),
@@ -160,6 +166,12 @@ def times(write, stamps, label="t"):
 def test_clocks(write, stamps, seconds, warning):
     with pytest.warns(ph.DataWarning, match=warning) if warning else nullcontext():
         assert times(write, stamps) == pytest.approx(seconds, abs=1e-9)
+
+
+def test_long_form_out_of_order_across_daylight_saving_is_refused(write):
+    rows = [f"2024-03-31 {clock},{name},1" for name in "uz" for clock in ("01:59:58", "01:59:59", "03:00:00")]
+    with pytest.raises(ValueError, match="daylight saving, and the rows are not in order"):
+        read(write("t,name,value", *rows))
 
 
 def test_the_brackets_of_a_column_of_dates_hold_no_unit(write):

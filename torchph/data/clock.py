@@ -28,7 +28,7 @@ _COMPACT = (
     rf"(\d\d){_MONTH_DAY}[T_ -]?{_HOUR}{_SIXTY}{_SIXTY}(?:[.,](\d+))?",
 )
 # The formats of `strptime` under each order, for a date whose parts are separated by spaces.
-_CERTAIN = ("%Y %m %d", "%Y%m%d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%b %d %y", "%b %Y")
+_CERTAIN = ("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%b %d %y", "%b %Y")
 _DMY, _MDY, _YMD = "day/month/year", "month/day/year", "year-month-day"
 _ORDERS = {_DMY: (*_CERTAIN, "%d %m %Y", "%d %m %y", "%d %b %y"), _MDY: (*_CERTAIN, "%m %d %Y", "%m %d %y")}
 _ORDERS[_YMD] = ("%y %m %d", "%y %b %d")
@@ -104,9 +104,7 @@ def counted_seconds(cells: np.ndarray, unit: str) -> tuple[np.ndarray, str, list
         start = datetime(2000, 1, 1) + timedelta(times[0] - _DAY_COUNTS[kind], milliseconds=0.05)
         return seconds.round(3) if np.allclose(seconds.round(3), seconds, 0, 3e-5) else seconds, kind, [start]
     if step < 9e-4 and not np.isclose(step, float(f"{step:.1e}"), 1e-3, 0):
-        raise BadCell(
-            0, f"could be {kind} or a plain number. Add its unit to the header, as in t (d) or t (s)."
-        )
+        raise BadCell(0, f"could be {kind} or a plain number. Give its unit in the header: t (d), or t (s).")
     return times, "", []
 
 
@@ -123,17 +121,15 @@ def without_daylight_saving(
         near = (steps >= hour) & (abs(steps - hour - usual) < min(1800, 60 + 5 * usual))
         zones = list(map(ZoneInfo, available_timezones())) if near.any() else []
         for i, start in product(np.flatnonzero(near)[:500], starts):
-            before, after = ((start + timedelta(seconds=times[i + k])).replace(fold=k) for k in (0, 1))
-            spans = (
-                after.replace(tzinfo=z).timestamp() - before.replace(tzinfo=z).timestamp() for z in zones
-            )
-            if any(abs(steps[i] - hour - span) < 1 for span in spans):
+            a, b = ((start + timedelta(seconds=times[i + k])).replace(fold=k) for k in (0, 1))
+            spans = [b.replace(tzinfo=z).timestamp() - a.replace(tzinfo=z).timestamp() for z in zones]
+            if np.isclose(spans, steps[i] - hour, 0, 1).any():
                 added[i + 1] = hour
     if added.any():
-        message = "the clock moves by an hour for daylight saving, which is undone."
-        warnings.warn(
-            DataWarning(f"{where(int(np.flatnonzero(added)[0]))}: {message}", "time_units"), stacklevel=2
-        )
+        message = f"{where(int(np.flatnonzero(added)[0]))}: the clock moves by an hour for daylight saving"
+        if (steps < added[1:]).any():
+            raise ValueError(f"{message}, and the rows are not in order of time. Sort them, or add the zone.")
+        warnings.warn(DataWarning(f"{message}, which is undone.", "time_units"), stacklevel=2)
     return times - added.cumsum()
 
 
@@ -164,9 +160,8 @@ def _calendars(dates: tuple[str, ...], rare: set[str], *, timed: bool) -> dict[s
     orders = _ORDERS | dict.fromkeys(_NO_YEAR if timed else (), ("%b %d %Y", "%d %b %Y"))
     found: dict[str, dict[str, int]] = {own: {} for own in orders if timed or own not in rare & {_MDY}}
     for text in dict.fromkeys(dates):
-        words = " ".join(
-            map("".join, re.findall(r"(\d+)|([^\W\d_]{1,3})[a-z]*", _FILLER.sub("", text.lower())))
-        )
+        plain = re.sub(r"\A(\d{4}|\d\d)(\d\d)(\d\d)\b", r"\1 \2 \3", _FILLER.sub("", text.lower()))
+        words = " ".join(map("".join, re.findall(r"(\d+)|([^\W\d_]{1,3})[a-z]*", plain)))
         for order, days in list(found.items()):
             # A log without years goes on from December into the next.
             last = date.fromordinal(next(reversed(days.values()), 1))

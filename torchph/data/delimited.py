@@ -22,36 +22,33 @@ _LABELLED = re.compile(
     r'(?:(?:^|[,;|\t{]) *"?([^\W\d][^:=,;|\t"]{0,60}?)|\b([^\W\d][^\s:=,;|]{0,60}))"? *[:=] *"?'
     r'((?:[^\s,;|"}]|,(?=\d)| (?=\d+:\d\d))*)'
 )
+_MOST_LABELS = 200
 
 
 def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
     """Read the wanted columns under whichever separator makes a table that has them."""
     require_size(source, rows=max(data.count(b"\n"), data.count(b"\r")) - HEAD_ROWS)
-    opening = "".join(_lines(data[:4096], []))
-    if len(re.findall("[\0-\b\x0e-\x19]", opening)) > 2 + len(opening) / 100:
-        raise ValueError(
-            f"{source} is not a text table, nor any other file that torchph reads. Save it as CSV."
-        )
+    opening = list(islice(_lines(data, []), HEAD_ROWS))
+    sample = "".join(opening)[:4096]
+    if len(re.findall("[\0-\b\x0e-\x19]", sample)) > 2 + len(sample) / 100:
+        raise ValueError(f"{source} is not a text table, nor in any other known format. Save it as CSV.")
     found: list[tuple[Header, str, list[Row]]] = []
     for separator in ",\t;| :":
         head: list[Row] = []
         # What is wrong further down is reported once the separator is known.
         with suppress(ValueError):
-            head.extend(islice(_rows(source, _lines(data, []), separator), HEAD_ROWS))
+            head.extend(_rows(source, iter(opening), separator))
         # Settings above a table look like labelled values too.
         least = max((own.matched for own, _, _ in found), default=0) if separator == ":" else -1
         if (header := find_header(head, wanted.names or wanted.optional)) and header.matched > least:
             found.append((header, separator, head))
     if not found:
         what = "is empty" if not data.strip() else f"has no rows of numbers in its first {HEAD_ROWS} lines"
-        raise ValueError(
-            f"{source} {what}. A log has a header that names the columns, then one row a sample."
-        )
+        raise ValueError(f"{source} {what}. A log has a header of names, then one row for each sample.")
     header, separator, head = max(found, key=lambda layout: layout[0].rank)
     # R puts a name in quotes before each row, and none above them in the header.
     number, cells = head[header.start]
-    line = next(islice(_lines(data, []), number - 1, None))
-    if len(cells) == len(header.labels) + 1 and cells[-1] and re.match(r'"[^"]*".[^"]', line):
+    if len(cells) == len(header.labels) + 1 and cells[-1] and re.match(r'"[^"]*".[^"]', opening[number - 1]):
         header = header._replace(labels=["", *header.labels], units=["", *header.units])
     unfinished: list[int] = []
     rows = islice(_rows(source, _lines(data, unfinished), separator), header.start, None)
@@ -69,9 +66,8 @@ def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
 def _lines(data: bytes, unfinished: list[int]) -> Iterator[str]:
     """Yield the lines. `unfinished` gets the last one's number if no line end follows it."""
     # JSON's rule tells UTF-8, UTF-16 and UTF-32 apart. In any other encoding, digits and ASCII still read.
-    for number, line in enumerate(
-        io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace"), 1
-    ):
+    text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors="replace")
+    for number, line in enumerate(text, 1):
         if not line.endswith("\n"):
             unfinished.append(number)
         # DOS ends a file with Ctrl-Z, and a logger that loses power leaves zeros.
@@ -104,14 +100,10 @@ def _rows(source: str, lines: Iterator[str], separator: str) -> Iterator[Row]:
 def _labelled(lines: Iterator[str]) -> Iterator[Row]:
     """Yield a header of the labels in the first lines, then a row that ends wherever a label comes again."""
     pairs = (() if COMMENT.match(line) else _LABELLED.findall(line) for line in lines)
-    records = enumerate(
-        ({(spaced or bare).strip(): value for spaced, bare, value in own} for own in pairs), 1
-    )
+    records = enumerate(({(a or b).strip(): value for a, b, value in own} for own in pairs), 1)
     head = list(islice(records, HEAD_ROWS))
-    labels = list(dict.fromkeys(k for _, own in head for k, value in own.items() if looks_like_value(value)))[
-        :200
-    ]
-    yield 0, labels
+    numeric = (label for _, record in head for label, value in record.items() if looks_like_value(value))
+    yield 0, (labels := list(dict.fromkeys(numeric))[:_MOST_LABELS])
     start, row = 0, dict[str, str]()
     for number, record in chain(head, records, [(0, dict.fromkeys(labels, ""))]):
         if row.keys() & record.keys():
@@ -126,11 +118,8 @@ def _body(
     """Leave out a last line that was cut short, and refuse a short one whose gap spaces do not show."""
     before = width
     for number, cells in rows:
-        if (
-            0 < len(cells) < width
-            and looks_like_value(cells[0])
-            and not re.search(r"[^\W\d_]{4}", "".join(cells))
-        ):
+        short = 0 < len(cells) < width and looks_like_value(cells[0])
+        if short and not re.search(r"[^\W\d_]{4}", "".join(cells)):
             if number in unfinished and len(cells) < before:
                 warn(f"{source}, line {number} stops short where the file ends, so it is left out.")
                 continue

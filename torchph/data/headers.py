@@ -61,9 +61,8 @@ def numbered_labels(count: int) -> list[str]:
 def matches(name: str, labels: Sequence[str]) -> list[int]:
     """Return the columns called `name`. The field of a struct also answers to its last name."""
     ending = "." + folded(name).strip("/").replace("/", ".")
-    return same_signal(name, labels) or [
-        i for i, label in enumerate(labels) if f".{folded(label)}".endswith(ending)
-    ]
+    fields = (i for i, label in enumerate(labels) if f".{folded(label)}".endswith(ending))
+    return same_signal(name, labels) or list(fields)
 
 
 def pick_columns(
@@ -106,10 +105,8 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> Header | None:
         if numeric and not (counting and not run and set(names) <= set(filled)):
             if not run:
                 # Rows above it are data too if they have words beside the numbers, such as settings.
-                shape = [k for k, cell in enumerate(row) if not is_missing(cell)]
-                while (
-                    i and shape[0] and all(looks_like_value("".join(cells[i - 1][k : k + 1])) for k in shape)
-                ):
+                shape = [slice(k, k + 1) for k, cell in enumerate(row) if not is_missing(cell)]
+                while i and shape[0].start and all(looks_like_value("".join(cells[i - 1][k])) for k in shape):
                     i -= 1
                 found.append(_header(numbered_labels(len(row)), cells, i, names, trust=0))
             run += 1
@@ -155,9 +152,8 @@ def _header(
     pairs = list(zip_longest(labels, between[: len(labels)], fillvalue=""))
     units = [split_unit(label)[1] or under.strip(" ()[]") for label, under in pairs]
     preamble = "\n".join(map("\t".join, [*cells[:below], *pairs]))
-    return Header(
-        (matched, width > 1 and fit, fit, trust, width), labels[:width], units, start, matched, preamble
-    )
+    rank = (matched, width > 1 and fit, fit, trust, width)
+    return Header(rank, labels[:width], units, start, matched, preamble)
 
 
 def _is_data(row: list[str], columns: Sequence[int]) -> bool:

@@ -14,8 +14,9 @@ _VALUE = re.compile(r"(\w+ )?(value|val|state|reading|mean|data)")
 _STEP = r"(?:[xt] ?)?inc(?:rement)?|(?:\w+ )?interval|(?:sampl\w+|time) ?(?:period|time|step)|delta.?[xt]|dt"
 _RATE = r"sampl\w+.?(?:rate|freq\w*)|fs"
 # A setting's name and a unit in brackets, then its value and a unit after that.
-_SETTING = r"(?:^|\t)[#%/! ]*(?:{}) ?(?:[(\[](\S+)[)\]])?[ \t:=]+"
-_SETTING += r"([-+]?\d+[.,]?\d*(?:e[-+]?\d+)?)[ \t]?([^\d\s]\S*)?"
+_SETTING = (
+    r"(?:^|\t)[#%/! ]*(?:{}) ?(?:[(\[](\S+)[)\]])?[ \t:=]+([-+]?\d+[.,]?\d*(?:e[-+]?\d+)?)[ \t]?([^\d\s]\S*)?"
+)
 
 
 def from_long_form(table: Table, time: str, wanted: Wanted, held: Sequence[str]) -> bool:
@@ -79,9 +80,8 @@ def apply_stated_step(table: Table, time: str) -> None:
     for setting, base, power in ((_STEP, "s", 1), (_RATE, "Hz", -1)):
         for before, number, after in re.findall(_SETTING.format(setting), table.preamble, re.I | re.M):
             scale = conversion(re.sub(r"Sa?/s", "Hz", before or after or base), base)
-            steps.add(
-                f"{(scale[0] * value) ** power:.12g}" if scale and (value := _float(number)) > 0 else ""
-            )
+            value = scale[0] * _float(number) if scale else 0
+            steps.add(f"{value**power:.12g}" if value > 0 else "")
     if not steps or (unit and conversion(unit, "s")):
         return
     if len(steps) > 1 or "" in steps:

@@ -54,7 +54,7 @@ def collect(source: str, header: Header, rows: Iterable[Row], wanted: Wanted, wo
                 short = short or next(((number, name) for name, i in places.items() if i >= len(cells)), None)
         flat += kept
         numbers.append(number)
-        if not opens:
+        if not opens or (wanted.time and looks_like_value(kept[0])):
             doubtful = None
         if doubtful is None and (usual or (any(map(str.strip, kept)) and not _SUMMARY.fullmatch(cells[0]))):
             end = len(numbers)
