@@ -6,9 +6,11 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from torchph.cleaning.records import Record, mean_and_spread, stacked, usual_step
+from torchph.data.missing import filled
 from torchph.fitting.correlation import Prefilter
 from torchph.identification.logs.decimation import NODES, ORTHONORMAL, WEIGHTS, projected
 
@@ -63,6 +65,14 @@ class Grid:
             else:
                 result[j], values[j], slopes[j] = own, own[0], own[1]
         return Arrived(result, np.array([4] * self.m + [1]), values, slopes)
+
+    def tables(self, hold: str, delay: ndarray) -> list[ndarray]:
+        """Return each record's readings, with their holes joined, and its mean commands after each row."""
+        tables = []
+        for k, z in enumerate(self.z):
+            joined = filled(torch.arange(float(len(z))), torch.from_numpy(z), "linear").nan_to_num().numpy()
+            tables.append(np.c_[joined, (1 / (1 + _POWERS) @ self.arrived(k, hold, delay).pieces[:-1]).T])
+        return tables
 
     def reading(self, z: Sequence[ndarray]) -> "Grid":
         """Return the grid with other readings."""

@@ -7,12 +7,13 @@ from functools import cache
 import numpy as np
 from numpy import ndarray
 
+from torchph.estimation.subspace import Subspace
 from torchph.fitting.correlation import effective_share
 from torchph.fitting.effort import Effort
 from torchph.fitting.lazy import cached_property
 from torchph.fitting.workers import Workers
+from torchph.identification.logs.linear.delays import likely_delays
 from torchph.identification.logs.linear.grid import Grid
-from torchph.identification.logs.linear.guesses import Subspace, likely_delays
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.simulation.inputs import HOLDS
 
@@ -136,7 +137,7 @@ class LinearSearch:
     def _make_subspace(self, hold: str, delay: tuple[float, ...], lags: int) -> Subspace:
         stride = max(1, min(round(0.3 / self.pace), self.grid.longest // (8 * lags))) if lags < 20 else 1
         self.effort.add(self.grid.readings * lags / 20)
-        return Subspace(self.grid, hold, np.array(delay), lags, stride)
+        return Subspace(self.grid.tables(hold, np.array(delay)), self.grid.c, lags, stride)
 
     def _starts(self, order: int, wiring: Wiring) -> list[Modal]:
         grid, wirings = self.grid, [wiring]
