@@ -99,7 +99,7 @@ def section_basis(kernel: Kernel, centres: Tensor, role: Role, instead: str) -> 
     """Return the basis of one part. `instead` is the advice to give if it does not fit in memory."""
     states = kernel.states(centres.shape[1])
     order = len(centres) * (len(states) if role == "H" else 1)
-    require_memory(4 * order**2, f"The {order:,} × {order:,} Gram matrix of {role}", instead)
+    require_memory(4 * order**2, f"The {order:,} by {order:,} Gram matrix of {role}", instead)
     # The centres are rows of the data, and go into the model's file. So only the columns in use are kept.
     kernel, centres = kernel.to(centres.device), centres * _axes(centres, states).sum(0) + 0.0
     with torch.no_grad():

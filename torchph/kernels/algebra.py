@@ -46,4 +46,4 @@ class Square(Kernel):
         return Spectrum(first.frequency + second.frequency, first.amplitude * second.amplitude)
 
     def __repr__(self) -> str:
-        return f"({self.kernel!r})²"
+        return f"({self.kernel!r})**2"

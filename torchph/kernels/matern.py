@@ -32,7 +32,7 @@ class Matern(Radial):
     def require_smooth(self) -> None:
         if self.nu < 1:
             raise ValueError(
-                f"The kernel {self} is too rough to carry ∇H: its functions have no gradient. "
+                f"The kernel {self} is too rough to carry grad H: its functions have no gradient. "
                 "Give H a Matern kernel with nu=1.5 or nu=2.5, or a Gaussian."
             )
 

@@ -33,7 +33,13 @@ def factor_pattern(free: Tensor, most: int) -> Tensor:
             for k in states:
                 if k not in groups[-1] and all(allowed[k][member] for member in groups[-1]):
                     groups[-1].append(k)
-    columns = [[k in group for k in states] for group in groups for _ in range(min(len(group) + 2, most))]
+    # The groups take turns, so that the first columns, in which a solver starts, hold them all.
+    columns = [
+        [k in group for k in states]
+        for turn in range(min(most, len(free) + 2))
+        for group in groups
+        if turn < len(group) + 2
+    ]
     return torch.tensor(columns or [[False] * len(free)]).mT
 
 

@@ -51,7 +51,8 @@ def name_list(given: Any, label: str, among: Collection[str] | None = None) -> l
 
 
 def named(given: Any, label: str) -> dict[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
+    given = {} if given is None else given
+    if not isinstance(given, Mapping):
         raise ValueError(f"{label} must map each name to its value, but is a {type(given).__name__}.")
     return {name: given[name] for name in name_list(given, label)}
 

@@ -67,7 +67,7 @@ class Formulas(Part):
         self._nudged = [role == "R" and name in divided for name in states]
 
     @property
-    def weights(self) -> list[nn.Parameter]:
+    def weights(self) -> list[Tensor]:
         return [getattr(self, f"raw_{name}") for name in self.constants]
 
     @property
@@ -83,6 +83,8 @@ class Formulas(Part):
         return flat.reshape(x.shape[:-1] + self.shape)
 
     def gradient(self, x: Tensor) -> Tensor:
+        if torch.compiler.is_compiling():
+            return super().gradient(x)
         axes = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         (H,) = self._in_torch(x, list(map(Dual, x.split(1, -1), axes)), (), DUALS)
         return torch.zeros_like(x) + (H.slope if isinstance(H, Dual) else 0.0)
