@@ -1,6 +1,14 @@
-"""Textbook rigs as equations, each beside its dx/dt worked out by hand."""
+"""Textbook rigs as equations, each beside its dx/dt worked out by hand, and models of special parts."""
 
 import torch
+from torch import nn
+
+import torchph as ph
+from torchph.features.terms import Affine
+from torchph.model.learned import Dissipation, Interconnection
+from torchph.model.resistors import Resistors
+from torchph.model.steering import Steered
+from torchph.model.sums import PartSum
 
 PENDULUM = {
     "states": ["angle", "momentum"],
@@ -109,3 +117,27 @@ RIGS = {
     "tanks": (TANKS, tanks),
     "drive": (DRIVE, drive),
 }
+KNOWN = {"H": [[2, 0.5], [0.5, 1]], "J": [[0, 1], [-1, 0]], "R": [[0.1, 0], [0, 0.5]], "G": [[1, 0], [0, 0]]}
+
+
+def steered():
+    """A learned source, and learned terms by which the second input steers J and R."""
+    generator = torch.Generator().manual_seed(0)
+    model = ph.PortHamiltonian(2, 2, **KNOWN, source=ph.kernels.Constant())
+    basis, gain = Affine(torch.zeros(4).double(), torch.ones(4).double()), torch.ones(5, 2, 2).double()
+    for role, kind in {"J": Interconnection, "R": Dissipation}.items():
+        model.parts[role] = PartSum([model.parts[role], Steered(kind(basis, gain), [1])])
+    law, table = torch.tensor([[0, 1, 0, -1, 0.5]]).double(), torch.tensor([[0], [-1]]).double()
+    model.parts["R"] = Resistors(model.parts["R"], model.parts["H"], law, 0 * law, table)
+    for weight in model.parameters():
+        weight.data.normal_(0, 0.3, generator=generator)
+    return model
+
+
+def trainable():
+    parts = KNOWN | {"R": [[1, 1], [1, 1]], "source": [0.3, -1], "sensor": [[1, 2, 3, 4]]}
+    model = ph.PortHamiltonian(
+        2, 2, **{k: nn.Parameter(torch.tensor(own).double()) for k, own in parts.items()}
+    )
+    model.parts["R"].matrix.data[0, 0] = -0.2
+    return model

@@ -13,9 +13,10 @@ import safetensors.torch
 import torch
 
 import torchph as ph
+from tests.model.rigs import BOOST, MOTOR, steered, trainable
 from torchph.features.ridges import Ridges
 from torchph.features.terms import Affine, Bends, Monomials, Stack
-from torchph.model import blueprint, storage
+from torchph.model import blueprint, from_equations, storage
 from torchph.model.checks import bases, core, kernels, wiring
 from torchph.model.findings import Posterior
 from torchph.model.known import ConstantMatrix
@@ -65,6 +66,12 @@ def network():
     first.delay = 0
     inner = ph.feedback(first, linear(sensor=[0, 1]))
     return ph.interconnect([inner, second, inner], [[-0.3, 0, 1], [0, 0, 0], [-1, 0, 0]], external=[1, 0])
+
+
+def written():
+    """Formulas, parameters of the user's, sources and steering, in a network."""
+    blocks = [from_equations(**MOTOR), from_equations(**BOOST), steered(), trainable()]
+    return ph.interconnect(blocks, {(0, 2): -1, (2, 0): 1})
 
 
 class File:
@@ -130,7 +137,7 @@ def test_every_class_that_a_file_can_name_has_a_rule():
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("build", [rig, network])
+@pytest.mark.parametrize("build", [rig, network, written])
 def test_open_ranges_shared_blocks_and_coarse_numbers_are_no_faults(opened, build, dtype):
     model = build().to(dtype)
     loaded, x, u = opened(model).load(), [0.3] * model.n_states, [0.7] * model.n_inputs
@@ -189,6 +196,14 @@ FAULTS = [
     (network, "R.ports", {"same": 0}, "ports must be the model's own G"),
     (network, "sensor.energy", {"same": 1}, "energy must be the model's own H"),
     (network, "sensor.blocks", [0, 1, 3], "blocks must hold whole numbers from 0 to 2"),
+    (written, "H.parts.0.formulas", [["open(flux)"]], "'open' is not a function"),
+    (written, "H.parts.0.formulas", [["flux*voltage"]], r"H cannot depend on \['voltage'\]"),
+    (written, "H.parts.0.definitions", [[f"d{k}", "flux+" * 700 + "1"] for k in range(90)], "over 128 MB"),
+    (written, "R.parts.0.role", "J", "role must be 'R'"),
+    (written, "R.parts.3.role", "G", "role must be 'R'"),
+    (written, "R.parts.3.order", [0, 0], "order holds a number twice"),
+    (written, "J.parts.2.terms.1.inputs", [2], "inputs must hold whole numbers from 0 to 1"),
+    (written, "source.sources.0.formulas", [["0"], ["load*momentum"]], "source cannot depend on"),
 ]
 
 
@@ -293,10 +308,12 @@ def assert_passive(model):
     u = torch.randn(6, model.n_inputs, dtype=torch.float64, generator=generator).to(x)
     (slope,) = torch.autograd.grad(model.energy(x.requires_grad_()).sum(), x)
     with torch.no_grad():
-        effort, J, R, v = model.effort(x), model.J(x), model.R(x), model.port_input(u)
+        effort, J, R, v = model.effort(x), model.J(x, u), model.R(x, u), model.port_input(u)
         stored, supplied = (slope * model(x, u)).sum(1), (model.output(x) * v).sum(1)
+        supplied = supplied + model.source_power(x)
         size = effort.abs().sum(1)
         scale = size * (size * (J.abs() + R.abs()).sum((1, 2)) + (model.G(x).abs().sum(1) * v.abs()).sum(1))
+        scale = scale + model.source_power(x).abs()
         # Numbers that overflow say nothing either way, and a run raises on them.
         assert not (stored - supplied > 1e-5 * scale + 1e-12).any()
         assert not ((slope - effort).abs().sum(1) > 1e-4 * size + 1e-9).any()
@@ -330,7 +347,7 @@ def fuzz(original, seeds):
     return loaded
 
 
-@pytest.mark.parametrize("source", ["v1-identified", "v1-network", rig, network])
+@pytest.mark.parametrize("source", ["v1-identified", "v1-network", rig, network, written])
 def test_a_changed_file_is_refused_or_holds_a_passive_model(opened, source):
     file = opened(source() if callable(source) else SAVED / f"{source}.safetensors")
     assert 5 < fuzz(file, range(60)) < 55

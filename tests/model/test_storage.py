@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -69,6 +70,12 @@ def test_a_model_comes_back_whole(learned, points, path, dtype):
     loaded = ph.load(path)
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
     assert torch.equal(loaded(*points), model(*points))
+
+
+def test_units_and_the_step_come_back(learned, path):
+    learned.names = replace(learned.names, units={"t": "ms", "x2": "m/s"}, dt=0.25)
+    ph.save(learned, path)
+    assert (ph.load(path).names.units, ph.load(path).names.dt) == ({"t": "ms", "x2": "m/s"}, 0.25)
 
 
 def test_a_users_module_is_asked_for_and_gets_its_tensors_back(path):
