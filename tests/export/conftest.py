@@ -136,6 +136,27 @@ def network():
     return ph.interconnect({"a": laws(), "b": passed_on}, [[0, 1], [-1, -0.3]], external=[1])
 
 
+class Pendulum(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.k = torch.nn.Parameter(torch.tensor(1.75))
+
+    def forward(self, x):
+        return x[:, 1] ** 2 / 0.8 + self.k * (1 - x[:, 0].cos())
+
+
+def own():
+    """Every part that can be is the user's own module or function."""
+
+    def drag(x):
+        return torch.stack([0 * x[:, 0], 0.1 + 0.3 * x[:, 1].abs()], 1).diag_embed()
+
+    def sensor(x, v):
+        return torch.stack([x[:, 0].relu() + v[:, 0], x[:, 1].sigmoid()], 1)
+
+    return with_region(ph.PortHamiltonian(2, 1, H=Pendulum(), J=J, R=drag, G=G, sensor=sensor))
+
+
 MODELS = {
     "spring": spring,
     "friction": friction,
@@ -145,6 +166,7 @@ MODELS = {
     "waves": lambda: kernels(ph.features.RandomFourier(4)),
     "polynomial": polynomial,
     "network": network,
+    "own": own,
 }
 
 

@@ -60,21 +60,12 @@ def test_every_operation_has_a_rule():
         assert set(rules) == operations - walked
 
 
-class Drag(torch.nn.Module):
-    def forward(self, x):
-        return torch.diag_embed(x.abs())
-
-
 class Wider(Gaussian):
     pass
 
 
-def level(x, v):
-    return x[:, 0]
-
-
 @pytest.mark.parametrize("export", EXPORTS)
-def test_a_part_of_the_users_own_is_refused_by_name(export, build):
+def test_a_part_that_cannot_be_traced_is_refused_by_name(export, build):
     if export is ph.to_casadi:
         pytest.importorskip("casadi")
     known = {"H": np.eye(2), "J": np.zeros((2, 2)), "G": [[0], [1]]}
@@ -85,8 +76,8 @@ def test_a_part_of_the_users_own_is_refused_by_name(export, build):
     for message, model in refused.items():
         with pytest.raises(ValueError, match=message):
             export(model)
-    with pytest.raises(TypeError, match="not a Drag"):
-        export(Drag())
+    with pytest.raises(TypeError, match="not a Tanh"):
+        export(torch.nn.Tanh())
 
 
 def test_a_learned_part_that_was_passed_on_as_known_exports(build):

@@ -48,6 +48,12 @@ def test_friction_is_one_term_and_the_floor_of_the_bowl_is_dropped(build):
     assert "delay of 0.25" in str(ph.equations(build("friction")))
 
 
+def test_a_users_own_parts_print_as_they_were_written(build):
+    lines = formulas(build("own"))
+    assert lines["dx2/dt"] == "-0.25*x2 + u1 - 1.75*sin(x1) - 0.75*x2*abs(x2)"
+    assert lines["z1"] == "u1 + max(x1, 0)" and lines["R[2,2]"] == "0.3*abs(x2) + 0.1"
+
+
 def test_light_damping_is_kept(build):
     model = build("spring")
     model.parts["R"].matrix[1, 1] = 5e-5

@@ -12,7 +12,7 @@ from torchph.compiled import Lowered
 from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
 from torchph.export.c_header import declarations, description, template
-from torchph.export.evaluation import require_single
+from torchph.export.evaluation import as_single, require_single
 from torchph.export.fixed_step import RODAS, FixedStep, Method, fixed_step
 from torchph.export.lowering import FUNCTIONS, lowered, translate
 from torchph.model import PortHamiltonian
@@ -54,7 +54,7 @@ def c_files(
     step = None if dt is None else fixed_step(model, source, dt, single=single)
 
     def finished(text: str) -> str:
-        text = _TO_SINGLE.sub(_as_single, text) if single else text
+        text = _TO_SINGLE.sub(_in_floats, text) if single else text
         return re.sub(r"\bmodel(?=_|\.h)|\bMODEL(?=_)", lambda old: cased[old[0]], text)
 
     # The user's names go in last, so that they are not renamed.
@@ -83,9 +83,9 @@ def _literal(value: float) -> str:
     return f"({text})" if text.startswith("-") else text
 
 
-def _as_single(found: re.Match[str]) -> str:
+def _in_floats(found: re.Match[str]) -> str:
     if found["number"]:
-        return f"{np.float32(min(float(found[0]), float(np.finfo(np.float32).max)))!s}f"
+        return f"{as_single(float(found[0]))!s}f"
     return found["comment"] or ("float" if found["type"] else f"{found[0]}f")
 
 

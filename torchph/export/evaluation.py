@@ -25,7 +25,6 @@ _STIR = 0.01
 _MOST_ROUNDING = 0.01
 _RULES: dict[int, Callable[..., Any]] = {
     **{operation: getattr(np, name, scipy.special.erf) for operation, name in FUNCTIONS.items()},
-    op.CONSTANT: np.float32,
     op.ADD: operator.add,
     op.MULTIPLY: operator.mul,
     op.DIVIDE: operator.truediv,
@@ -52,18 +51,25 @@ def trial_points(model: PortHamiltonian, source: Lowered) -> tuple[ndarray, ndar
     return x + _STIR * x.std(0) * random.normal(size=x.shape), u
 
 
+def as_single(value: float) -> np.float32:
+    """Return the nearest float that is finite, and zero only for zero, so that bounds keep their purpose."""
+    limits = np.finfo(np.float32)
+    return np.float32(np.sign(value) * np.clip(abs(value), float(limits.tiny), float(limits.max)))
+
+
 def in_double(source: Lowered, symbols: Symbols) -> Callable[[ndarray, ndarray], ndarray]:
     tape = source.tape(symbols).bind()
     return lambda x, u: tape(np.hstack([x, u])).reshape(len(x), *symbols.shape)
 
 
 def in_single(source: Lowered, symbols: Symbols) -> Callable[[ndarray, ndarray], ndarray]:
+    rules = _RULES | {op.CONSTANT: as_single}
     variables = source.graph.join([source.x, source.u]).nodes.tolist()
 
     @np.errstate(all="ignore")
     def values(x: ndarray, u: ndarray) -> ndarray:
         known = dict(zip(variables, np.hstack([x, u]).T.astype(np.float32), strict=True))
-        columns = [np.broadcast_to(column, len(x)) for column in translate(symbols, _RULES, known)]
+        columns = [np.broadcast_to(column, len(x)) for column in translate(symbols, rules, known)]
         return np.stack(columns, 1).reshape(len(x), *symbols.shape)
 
     return values

@@ -23,6 +23,8 @@ _LONGEST_PRODUCT = 5000
 _VALUES: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tanh", "atan")},
     "erf": erf,
+    "abs": np.abs,
+    "heaviside": lambda v: (v > 0) * 1.0,
     "max": np.maximum,
     "pow": np.power,
     "clip": np.clip,
@@ -118,7 +120,7 @@ class Algebra:
             op.FUSED: lambda a, b, c: self.rules[op.ADD](self._multiply(a, b), c),
             op.POWER: self._power,
             op.SQRT: self._sqrt,
-            op.MAXIMUM: partial(self._function, "max"),
+            op.MAXIMUM: lambda a, b: self._function(*(("abs", a) if _ratio(a, b) == -1 else ("max", a, b))),
             op.LEVEL: partial(self._function, "clip"),
         }
         self.rules: dict[int, Any] = {
@@ -126,7 +128,7 @@ class Algebra:
         } | {
             op.CONSTANT: constant,
             op.MULTIPLY: self._multiply,
-            op.SELECT: lambda t, a, b: a if a == b else self._guarded(self._function, "select", t, a, b),
+            op.SELECT: lambda test, a, b: a if a == b else self._guarded(self._select, test, a, b),
         }
 
     def atom(self, kind: str, *arguments: Sum, label: tuple[int, ...] = (), values: Any = None) -> Sum:
@@ -298,6 +300,15 @@ class Algebra:
         if more or (power % 1 and not positive):
             ((product, value),) = self.atom("group", self.opened(a)).items()
         return Sum({tuple((atom, own * power) for atom, own in product): float(np.power(value, power))})
+
+    def _select(self, test: Sum, a: Sum, b: Sum) -> Sum:
+        if not _varying(test):
+            return a if test.get((), 0.0) > 0 else b
+        if a == test and not b:
+            return self._function("max", a, b)
+        if not _varying(a) and not _varying(b):
+            return plus(b, scaled(self._function("heaviside", test), a.get((), 0.0) - b.get((), 0.0)))
+        return self._function("select", test, a, b)
 
     def _function(self, name: str, *arguments: Sum) -> Sum:
         if not any(map(_varying, arguments)):
