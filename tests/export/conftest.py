@@ -11,6 +11,7 @@ from benchmarks.exported import COMPILER, Compiled
 from torchph.features.ridges import Ridges
 from torchph.features.terms import Affine, Bends, Mixed, Monomials, One, Stack
 from torchph.kernels import Constant, Gaussian, Matern, Periodic, Polynomial
+from torchph.model import from_equations
 from torchph.model.known import ConstantMatrix, QuadraticEnergy
 from torchph.model.learned import (
     Bowl,
@@ -139,7 +140,7 @@ def network():
 class Pendulum(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.k = torch.nn.Parameter(torch.tensor(1.75))
+        self.k = torch.nn.Parameter(tensor(1.75))
 
     def forward(self, x):
         return x[:, 1] ** 2 / 0.8 + self.k * (1 - x[:, 0].cos())
@@ -157,6 +158,22 @@ def own():
     return with_region(ph.PortHamiltonian(2, 1, H=Pendulum(), J=J, R=drag, G=G, sensor=sensor))
 
 
+def converter():
+    """The user's equations, with a source, and a duty cycle that steers J and R."""
+    return with_region(
+        from_equations(
+            states=["flux", "charge"],
+            inputs=["duty"],
+            H="flux**2/(2*L) + charge**2/(2*C)",
+            J=[[0, "duty - 1"], ["1 - duty", 0]],
+            R=["r*duty**2", "1/load"],
+            source=["E", 0],
+            sensors={"current": "flux/L"},
+            constants={"L": 0.5, "C": 0.2, "r": 1e-9, "load": 4.0, "E": 2.0},
+        )
+    )
+
+
 MODELS = {
     "spring": spring,
     "friction": friction,
@@ -167,6 +184,7 @@ MODELS = {
     "polynomial": polynomial,
     "network": network,
     "own": own,
+    "converter": converter,
 }
 
 

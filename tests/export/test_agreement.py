@@ -15,7 +15,7 @@ EXPORTS = [ph.equations, c_code.c_files, ph.to_casadi]
 def test_sympy_equals_the_module_in_the_region(model, points):
     x, u = points(model)
     with torch.no_grad():
-        parts = [model.energy(x), model.J(x), model.R(x), model.G(x), model.port_input(u)]
+        parts = [model.energy(x), model.J(x, u), model.R(x, u), model.G(x), model.port_input(u)]
     true = [*in_torch(model)(x, u), *(part.reshape(len(x), -1).numpy() for part in parts)]
     found = in_sympy(model, ("dx", "y", "z", "H", "J", "R", "G", "v"))(x, u)
     assert disagreement(found, true) < 1e-9

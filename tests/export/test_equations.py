@@ -54,6 +54,13 @@ def test_a_users_own_parts_print_as_they_were_written(build):
     assert lines["z1"] == "u1 + max(x1, 0)" and lines["R[2,2]"] == "0.3*abs(x2) + 0.1"
 
 
+def test_equations_print_with_their_own_constants_however_small(build):
+    lines = formulas(build("converter"))
+    assert lines["dflux/dt"] == "-charge/C + charge*duty/C - r*flux*duty^2/L + E"
+    assert lines["loss"] == "charge^2/(C^2*load) + r*flux^2*duty^2/L^2"
+    assert (lines["J[1,2]"], lines["source"], lines["r"]) == ("duty - 1", "[E] [0]", "1e-9")
+
+
 def test_light_damping_is_kept(build):
     model = build("spring")
     model.parts["R"].matrix[1, 1] = 5e-5

@@ -12,9 +12,11 @@ import torchph as ph
 from torchph.data.missing import with_inputs_filled
 from torchph.model.findings import Repair, Summary
 from torchph.model.region import Region
+from torchph.report.balance import ARBITRARY
 from torchph.report.fit_figure import fit_figure
 from torchph.report.frequency import frequency_figure
-from torchph.report.model_figures import energy_figure, order_figure, power_figure
+from torchph.report.model_figures import energy_figure, order_figure
+from torchph.report.numbers import dynamics
 from torchph.report.page import write_report
 from torchph.report.residuals import correlation, residual_figure
 from torchph.report.runs import free_run
@@ -105,19 +107,11 @@ def test_a_spline_does_not_swing_across_a_gap():
     assert abs(run.x[6] - run.x[5]) < 0.5
 
 
-def test_the_power_figure_balances():
-    model = oscillator()
-    figure = power_figure(model, free_run(model, torch.tensor([1.0, 0]), exact_log()), {})
-    supplied, dissipated, stored = (line.get_ydata() for line in figure.axes[1].lines)
-    assert dissipated[-1] > 1
-    np.testing.assert_allclose(supplied - dissipated, stored, atol=0.02)
-
-
 @pytest.mark.parametrize(("n", "panels"), [(1, 1), (3, 3), (5, 3), (20, 6)])
 def test_the_energy_figure_takes_any_number_of_states(n, panels):
     model = ph.PortHamiltonian(n, H=np.eye(n), J=np.zeros((n, n)), R=np.eye(n))
     x = torch.randn(30, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    drawn = [axes for axes in energy_figure(model, x, {}).axes if axes.get_label() != "<colorbar>"]
+    drawn = [axes for axes in energy_figure(model, x, {}, ARBITRARY).axes if axes.get_label() != "<colorbar>"]
     assert len(drawn) == panels
     assert all(axes.get_xlabel() and axes.get_ylabel() for axes in drawn)
 
@@ -170,14 +164,6 @@ def test_a_run_that_diverges_is_reported_without_a_score(tmp_path):
     assert "The free run failed" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_the_power_balance_closes_under_a_delay():
-    model, log = oscillator(), exact_log()
-    model.delay = 0.55
-    figure = power_figure(model, free_run(model, log.x[0], log), {})
-    supplied, lost, stored = (line.get_ydata() for line in figure.axes[1].lines)
-    np.testing.assert_allclose(supplied - lost, stored, atol=0.01)
-
-
 def test_a_model_seen_only_by_sensors_is_reported_with_its_evidence(tmp_path, monkeypatch):
     model, full = oscillator(), exact_log()
     model.sensor, model.delay, model.n_hidden = [1, 2], 1.0, 2
@@ -193,7 +179,7 @@ def test_a_model_seen_only_by_sensors_is_reported_with_its_evidence(tmp_path, mo
         (tmp_path / "report.html").read_text("utf-8"),
         json.loads((tmp_path / "scores.json").read_text()),
     )
-    for words in ("Sensors: z1", "Delay: 1 s on u1", "z = h(x, v)", "z1: 0.125 (best linear", "orders.png"):
+    for words in ("Sensors: z1", "<td>1 s</td>", "z = h(x, v)", "z1: 0.125 (best linear", "orders.png"):
         assert words in page
     assert scores["validation"] == {"model": {"z1": 0.125}, "linear": {"z1": None}}
     assert scores["orders"][2] == {"order": 3, "error": None, "score": None}
@@ -236,8 +222,10 @@ def test_correlations_are_those_of_numpy_and_peak_at_the_lead():
 def test_the_frequency_response_is_the_transfer_function_with_its_delay():
     model, log = oscillator(), exact_log()
     model.delay = 0.3
-    figure = frequency_figure(model, log.x, log.u, score(model, log), {"t": "s"})
-    (f, gain), (_, phase) = (figure.axes[i].lines[0].get_data() for i in (0, 3))
+    figure = frequency_figure(
+        model, dynamics(model, log.x, log.u, {"x1": 0}, None), ["x1"], log.t, {"t": "s"}
+    )
+    (f, gain), (_, phase) = (figure.axes[i].lines[0].get_data() for i in (0, 1))
     s = 2j * np.pi * f
     np.testing.assert_allclose(
         10 ** (gain / 20) * np.exp(1j * np.radians(phase)), np.exp(-0.3 * s) / (s**2 + s / 2 + 1), rtol=1e-6
@@ -270,3 +258,11 @@ def test_the_verdict_weighs_the_error_against_its_rivals(held_out, tested, headl
 def test_the_verdict_claims_nothing_from_training_data_and_passes_warnings_on():
     lines = verdict(Summary(), [score(oscillator(), exact_log())], ["u is 1.5 throughout. Vary it."], {})
     assert lines[0].startswith("Nothing shows yet") and lines[-1] == "Beware: u is 1.5 throughout."
+
+
+def test_ten_rows_earn_no_praise():
+    summary, model = Summary(validation={"model": {"x1": 1e-6, "x2": 1e-6}}), oscillator()
+    short = score(model, exact_log(10))
+    assert "too few rows" in verdict(summary, [short], [], {})[0]
+    tested = compare(model, exact_log(), source="test.csv", role="test")
+    assert verdict(summary, [short, tested], [], {})[0] == "This model predicts new data well."

@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from torch import Tensor
 
 from torchph.compiled import bases
+from torchph.compiled.aten import ARITHMETIC
 from torchph.compiled.forms import array
 from torchph.compiled.graph import Graph, Operand, Symbols
 from torchph.compiled.parts import Lowering
-from torchph.export.lowering import at_points, idle_levels, lowered, translate
+from torchph.export.lowering import at_points, idle_levels, loss, lowered, translate
 from torchph.export.sums import Algebra, Sum
 from torchph.features.terms import Stack
 from torchph.kernels import Gaussian, Matern, Periodic
 from torchph.model import PortHamiltonian
+from torchph.model.equations.parts import Formulas
+from torchph.model.equations.trees import Evaluation
 from torchph.model.learned import Energy, Expansion
+from torchph.model.operations import TORCH
 from torchph.model.resistors import Resistors
 from torchph.model.typical import Typical
 
@@ -26,7 +29,7 @@ _SMOOTH = {Gaussian: "Gaussian", Matern: "Matern", Periodic: "periodic"}
 
 
 class Expanded(NamedTuple):
-    """`parts` has arrays of sums, or of None, for dx, y, z, v, H, J, R and G.
+    """`parts` has arrays of sums, or of None, for dx, y, z, v, H, J, R, G, source and loss.
 
     `kernels` describes each kernel function, and `ranges` has (signal, low, high) where a basis levels off.
     """
@@ -44,10 +47,13 @@ class _Named(NamedTuple):
 
 
 class _Naming(Lowering):
-    """Marks the nodes at which the values of kernel expansions, and their slopes, enter the graph."""
+    """Marks the nodes at which named constants, kernel expansions and their slopes enter the graph."""
 
-    def __init__(self, graph: Graph, like: Tensor) -> None:
-        super().__init__(graph, like, forms={Resistors: _resistors})
+    def __init__(self, graph: Graph, model: PortHamiltonian) -> None:
+        super().__init__(
+            graph, model.output_offset, forms={Resistors: _resistors, Formulas: _Naming.formulas}
+        )
+        self._constants = {model.constants.parameter(name): k for k, name in enumerate(model.constants)}
         self.named: dict[int, _Named] = {}
         self.kernels: list[str] = []
 
@@ -55,6 +61,15 @@ class _Naming(Lowering):
         size, rows, columns = part.gain.shape
         W = self.coefficients(part).reshape(size, rows * columns)
         return self._expand(part.basis, x, W, isinstance(part, Energy)).reshape(rows, columns)
+
+    def formulas(self, part: Formulas, x: Symbols, *v: Symbols) -> Symbols:
+        """Return the formulas as they were written, without the guards that keep them finite."""
+        values = dict(zip([*part.states, *part.inputs], [*x, *(v[0] if v else ())], strict=False))
+        for name, weight, guess in zip(part.constants, part.weights, part.guesses, strict=True):
+            number = self.graph.symbols(part.values(weight, guess, TORCH).item())
+            values[name] = self._mark(number, _Named("constant", (self._constants[weight],), x[:0]))
+        value = Evaluation(values, ARITHMETIC)
+        return self.graph.stack([value(tree) for row in part.trees for tree in row]).reshape(*part.shape)
 
     def _expand(self, basis: Any, x: Symbols, W: Operand, with_slopes: bool) -> Symbols:
         if isinstance(basis, Stack):
@@ -84,7 +99,7 @@ class _Naming(Lowering):
         return marked
 
 
-def _resistors(lower: Lowering, part: Resistors, x: Symbols) -> Symbols:
+def _resistors(lower: Lowering, part: Resistors, x: Symbols, *v: Symbols) -> Symbols:
     """A one-sided conductance is written as its flow over its effort, so that dx/dt shows the ramp."""
     rows, (side, power) = lower.graph.symbols(lower.coefficients(part)), array(part.table)
     w, knot, width, size = rows[:, :-3], rows[:, -3], rows[:, -2].exp(), rows[:, -1]
@@ -93,7 +108,7 @@ def _resistors(lower: Lowering, part: Resistors, x: Symbols) -> Symbols:
     flow = ((effort - knot) * side + root) - (bases.rounded(knot, width) - knot * side)
     conductance = flow * (side / 2) / effort
     conductance[side == 0] = bases.powers(root, power)[side == 0]
-    return lower(part.rest, x) + (w.T * (size * size * conductance)) @ w
+    return lower(part.rest, x, *v) + (w.T * (size * size * conductance)) @ w
 
 
 def expansions(model: PortHamiltonian, points: Typical, budget: int) -> Iterator[Expanded]:
@@ -102,15 +117,16 @@ def expansions(model: PortHamiltonian, points: Typical, budget: int) -> Iterator
 
     def hand_over(lower: Lowering, part: Any, *arguments: Symbols) -> Symbols:
         if not namings:
-            namings.append(_Naming(lower.graph, model.output_offset))
+            namings.append(_Naming(lower.graph, model))
         return namings[0](part, *arguments)
 
-    outermost = (*model.parts.values(), model.input_map, model.sensor)
+    outermost = (*model.parts.values(), model.source, model.input_map, model.sensor)
     source = lowered(model, dict.fromkeys(map(type, outermost), hand_over))
     graph, named = source.graph, namings[0].named
     levels = idle_levels(source, points, named)
     marked = at_points(source, Symbols(graph, np.array(list(named), int)), points).T
     values = dict(zip(named, marked, strict=True))
+    derived = {"source": source.source.reshape(-1, 1), "loss": loss(source)}
     variables, columns = graph.join([source.x, source.u]).nodes.tolist(), np.hstack([points.x, points.u]).T
 
     def expanded(origins: dict[int, float]) -> Expanded:
@@ -134,8 +150,9 @@ def expansions(model: PortHamiltonian, points: Typical, budget: int) -> Iterator
                 known[node] = given[0]
                 ranges.append((algebra.opened(given[0]), levels[node].low, levels[node].high))
         parts = {}
-        for name in ("v", "z", "H", "J", "G", "R", "dx", "y"):
-            sums = translate(symbols := getattr(source, name), algebra.rules, known)
+        for name in ("v", "z", "H", "J", "G", "R", "source", "dx", "y", "loss"):
+            symbols = derived[name] if name in derived else getattr(source, name)
+            sums = translate(symbols, algebra.rules, known)
             collected = (each and algebra.collected(each) for each in sums)
             parts[name] = np.fromiter(collected, object, len(sums)).reshape(symbols.shape)
         return Expanded(algebra, parts, namings[0].kernels, ranges)

@@ -38,7 +38,7 @@ class _Exact:
 class Equations:
     """What `equations` returns."""
 
-    dx, y, z, v, H, J, R, G = (_Exact() for _ in range(8))
+    dx, y, z, v, H, J, R, G, source = (_Exact() for _ in range(9))
 
     def __init__(self, model: PortHamiltonian) -> None:
         self._source = lowered(model)
@@ -63,7 +63,11 @@ class Equations:
         return "\n\n".join([f"\\begin{{align*}}\n{_rows(sheet)}\n\\end{{align*}}", *sheet.notes]) + "\n"
 
     def __repr__(self) -> str:
-        sheet = self._sheet(Text(), short=True)
+        return self.text()
+
+    def text(self, *, matrices: bool = True) -> str:
+        """Return the printed form. Without `matrices`, it has J, R and G only if dx/dt is too long."""
+        sheet = self._sheet(Text(), short=True, matrices=matrices)
         notes = [line for note in sheet.notes for line in textwrap.wrap(note, Text.width)]
         return "\n\n".join("\n".join(group) for group in (*sheet.groups, notes) if group)
 
@@ -82,11 +86,11 @@ class Equations:
         model, points = self._model, self._points
         return list(expansions(model, points, _BUDGET)), precision(model, self._source, points)
 
-    def _sheet(self, notation: Text, *, short: bool) -> Sheet:
+    def _sheet(self, notation: Text, *, short: bool, matrices: bool = True) -> Sheet:
         # NaN stands for a size that is not known.
         with np.errstate(all="ignore"):
             forms, allowed = self._expanded
-            sheets = (Sheet(self._model, form, allowed, notation, short) for form in forms)
+            sheets = (Sheet(self._model, form, allowed, notation, short, matrices) for form in forms)
             return min(sheets, key=lambda sheet: sheet.size)
 
 
@@ -98,7 +102,8 @@ def equations(model: PortHamiltonian) -> Equations:
     """Return the model's equations, in its own names and units. Print them, or show them in a notebook.
 
     The printed form is rounded to what the data supports, drops negligible terms, and names each kernel
-    expansion as one function. Its method `latex()` returns it for a document. The attributes are SymPy
+    expansion as one function. Constants from `from_equations` keep their names there.
+    Its method `latex()` returns it for a document. The attributes are SymPy
     objects with every digit. They equal the model inside `domain`, which covers the data. Beyond it the
     powers and bends of an identified model level off, and these formulas do not.
 
@@ -106,10 +111,11 @@ def equations(model: PortHamiltonian) -> Equations:
         states, inputs: Lists of symbols. An input is the command as it arrives, after the delay.
         dx, y, z: Columns: dx/dt, the outputs without their offsets, and the sensors' readings.
         H, J, R, G: The energy, and the matrices.
+        source: The column that a constant load or supply adds to dx/dt.
         v: The column that the ports receive. It is the inputs, unless the model has an input map.
         domain: The condition on the states and inputs under which the formulas are exact.
 
     Raises:
-        ValueError: A part is your own module or function. The message names it.
+        ValueError: A part of your own cannot be traced. The message says why.
     """
     return Equations(model)

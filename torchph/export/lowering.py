@@ -54,6 +54,12 @@ def lowered(model: PortHamiltonian, forms: Mapping[type, Any] | None = None) -> 
         raise ValueError(f"The model cannot be exported: {error}.") from None
 
 
+def loss(model: Lowered) -> Symbols:
+    """Return the power that is lost."""
+    effort = model.H.jacobian(model.x)
+    return effort @ (model.R @ effort)
+
+
 def needed(graph: Graph, outputs: ndarray, known: Container[int] = ()) -> dict[int, tuple[int, ...]]:
     """Return (operation, *operands) of each node that the outputs need, operands first.
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled import Lowered
-from torchph.export.lowering import at_points
+from torchph.export.lowering import at_points, loss
 from torchph.identification import posterior_band
 from torchph.model import PortHamiltonian
 from torchph.model.typical import Typical
@@ -22,8 +22,8 @@ _MOST_WEIGHTS = 1500
 class Precision(NamedTuple):
     """The RMS error allowed at the typical points, which is NaN where those are not known.
 
-    `parts` has an array for each of dx, y, z, v, J, R and G. That for H has an entry for each state, which
-    holds for the terms in that state. `share` is the relative error allowed in anything else.
+    `parts` has an array for each of dx, y, z, v, J, R, G, source and loss. That for H has an entry for each
+    state, which holds for the terms in that state. `share` is the relative error allowed in anything else.
     """
 
     parts: dict[str, ndarray]
@@ -33,9 +33,17 @@ class Precision(NamedTuple):
 def precision(model: PortHamiltonian, source: Lowered, points: Typical) -> Precision:
     known = points._replace(u=np.nan_to_num(points.u))
     effort = source.H.jacobian(source.x)
-    pieces = [source.dx, effort, source.y, source.z, source.v, (source.J - source.R).reshape(-1)]
+    pieces = [
+        source.dx,
+        effort,
+        source.y,
+        source.z,
+        source.v,
+        loss(source).reshape(1),
+        (source.J - source.R).reshape(-1),
+    ]
     table = at_points(source, source.graph.join(pieces), known)
-    dx, e, y, z, v, F = np.split(table, np.cumsum([len(piece) for piece in pieces[:-1]]), 1)
+    dx, e, y, z, v, lost, F = np.split(table, np.cumsum([len(piece) for piece in pieces[:-1]]), 1)
     shares = np.full(model.n_states, _DEFAULT)
     if model.posterior is not None and len(model.posterior.factor) <= _MOST_WEIGHTS:
         # A model that was changed since the fit has no posterior any more.
@@ -49,6 +57,8 @@ def precision(model: PortHamiltonian, source: Lowered, points: Typical) -> Preci
     efforts = np.fmin.reduce(allowed[:, None] / _rms(F).reshape(len(allowed), -1))
     parts = {
         "dx": allowed,
+        "source": allowed[:, None],
+        "loss": shares.max() * _rms(lost),
         "H": np.where(np.isfinite(efforts), efforts, share * _rms(e)) * points.x.std(0) / 2,
         "J": np.minimum(entries, entries.T),
         "R": np.minimum(entries, entries.T),

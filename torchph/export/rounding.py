@@ -22,10 +22,17 @@ class Writer:
     """Spells sums. `signals`, `kernels` and `functions` gain the names that it has used."""
 
     def __init__(
-        self, algebra: Algebra, notation: Text, names: Sequence[str], taken: Collection[str], share: float
+        self,
+        algebra: Algebra,
+        notation: Text,
+        names: Sequence[str],
+        constants: Sequence[str],
+        taken: Collection[str],
+        share: float,
     ) -> None:
         self.algebra, self.notation, self._share = algebra, notation, share
-        self._names, self._taken = [notation.name(name) for name in names], set(taken)
+        self._names, self._taken = [notation.name(name) for name in names], {*taken, *constants}
+        self._constants = [notation.name(name) for name in constants]
         self.signals: dict[int, str] = {}
         self.kernels: dict[int, str] = {}
         self.functions: set[str] = set()
@@ -52,13 +59,14 @@ class Writer:
             size = values.std() if spread else np.sqrt(np.mean(values**2))
             weights[product] = float(size / (allowed(product) if callable(allowed) else allowed))
         judged = {p: weight * (_DECAY if decay and decay(p) else 1) for p, weight in weights.items()}
-        dropped = 0.0
-        for product in sorted((p for p in judged if judged[p] < 1), key=judged.__getitem__):
+        # A term of the user's own equations always stays, and its number is exact.
+        dropped, own = 0.0, set(filter(self.algebra.has_constant, terms))
+        for product in sorted((p for p in judged if judged[p] < 1 and p not in own), key=judged.__getitem__):
             if (dropped := dropped + judged[product] ** 2) < 1:
                 del weights[product]
         return {
-            product: (terms[product], _digits(terms[product], weights[product] * math.sqrt(len(weights))))
-            for product in sorted(weights, key=self._order)
+            p: (terms[p], _digits(terms[p], math.inf if p in own else weights[p] * math.sqrt(len(weights))))
+            for p in sorted(weights, key=self._order)
         }
 
     def pieces(self, kept: dict[Product, tuple[float, int]]) -> list[str]:
@@ -80,21 +88,22 @@ class Writer:
 
     def _order(self, product: Product) -> tuple:
         atoms = self.algebra.atoms
+        product = tuple(item for item in product if atoms[item[0]].variables)
         plain = all(atoms[atom].kind in ("variable", "group") and power > 0 for atom, power in product)
         powers = sorted((sorted(atoms[atom].variables), -power) for atom, power in product)
         return not product, not plain, sum(power for _, power in product) * plain, powers, product
 
     def _term(self, number: str, product: Product) -> str:
         times = self.notation.times
-        # Bends come last, after what multiplies them.
-        ordered = sorted(self.algebra.with_steps(product), key=lambda item: self._is_bend(item[0]))
+        ordered = sorted(self.algebra.with_steps(product), key=lambda item: self._place(item[0]))
         above = [self._factor(atom, power) for atom, power in ordered if power > 0]
         below = [self._factor(atom, -power) for atom, power in ordered if power < 0]
         top = times.join([number] * (number != "1" or not above) + above)
         return self.notation.quotient(top, below) if below else top
 
-    def _is_bend(self, atom: int) -> bool:
-        return self.algebra.atoms[atom].kind in ("root", "ramp", "step")
+    def _place(self, atom: int) -> int:
+        """Constants come first in a term, and bends last, after what multiplies them."""
+        return {"constant": 0, "root": 2, "ramp": 2, "step": 2}.get(self.algebra.atoms[atom].kind, 1)
 
     def _factor(self, atom: int, power: float) -> str:
         notation, (kind, arguments, *_) = self.notation, self.algebra.atoms[atom]
@@ -115,6 +124,8 @@ class Writer:
         notation, (kind, arguments, label, *_) = self.notation, self.algebra.atoms[atom]
         if kind == "variable":
             return self._names[label[0]]
+        if kind == "constant":
+            return self._constants[label[0]]
         if kind == "signal":
             return self.signals.setdefault(atom, self.fresh("s"))
         if kind == "group":

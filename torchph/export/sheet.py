@@ -25,11 +25,18 @@ _WIDEST_MATRIX = 8
 class Sheet:
     """`groups` of equations, and `notes` in words. A `short` sheet leaves out the longest formulas.
 
+    Without `matrices`, it has J, R and G only where dx/dt is given through them.
     `size` counts the characters of the formulas, and charges those that are left out.
     """
 
     def __init__(
-        self, model: PortHamiltonian, expanded: Expanded, precision: Precision, notation: Text, short: bool
+        self,
+        model: PortHamiltonian,
+        expanded: Expanded,
+        precision: Precision,
+        notation: Text,
+        short: bool,
+        matrices: bool,
     ) -> None:
         self._model, self._expanded, self._allowed, self._notation = (
             model,
@@ -40,14 +47,21 @@ class Sheet:
         names, self._most = model.names, _MOST_TERMS if short else math.inf
         self._names = signal_names(model)
         taken = [*self._names, *names.outputs, *names.sensors]
-        self._writer = Writer(expanded.algebra, notation, self._names, taken, precision.share)
+        self._writer = Writer(
+            expanded.algebra, notation, self._names, list(model.constants), taken, precision.share
+        )
         self._ports = [self._writer.fresh("v") for _ in names.inputs if model.input_map is not None]
         self._charge = 0
         signals = [*self._rates(), *self._column("z", names.sensors), *self._column("y", names.outputs)]
-        parts = [self._energy(), *(line for name in "JRG" for line in self._matrix(name))]
+        parts = [self._energy(), *self._loss()]
+        if matrices or not self._multiplied_out:
+            roles = ["J", "R", "G", *["source"] * (model.source is not None)]
+            parts += [line for name in roles for line in self._matrix(name)]
         parts += self._column("v", self._ports, spelled=True)
         ranges = list(self._ranges())
-        self.groups = [group for group in (signals, parts, list(self._definitions())) if group]
+        self.groups = [
+            group for group in (signals, parts, list(self._definitions()), self._constants()) if group
+        ]
         self.notes = list(self._notes(ranges))
         self.size = self._charge + sum(len(line) for group in self.groups for line in group)
 
@@ -78,14 +92,15 @@ class Sheet:
         ]
         lengths = [math.inf if row is None else len(row) for row in rows]
         fits = sum(lengths) <= _MOST_IN_RATES or self._most == math.inf
-        if fits and max(lengths) <= len(self._names) + _NONLINEAR_TERMS:
+        self._multiplied_out = fits and max(lengths) <= len(self._names) + _NONLINEAR_TERMS
+        if self._multiplied_out:
             pairs = zip(self._names, rows, strict=False)
             return [self._line(notation.rate(notation.name(name)), row) for name, row in pairs]
         self._charge += sum(30 * (1000 if row is None else len(row)) for row in rows)
         right = notation.structure.format("v" if self._ports else "u")
-        return [
-            notation.equation(notation.rate("x"), [right if self._model.n_inputs else right.split(" + ")[0]])
-        ]
+        right = right if self._model.n_inputs else right.split(" + ")[0]
+        right += f" + {notation.name('source')}" * (self._model.source is not None)
+        return [notation.equation(notation.rate("x"), [right])]
 
     def _column(self, name: str, labels: Any, spelled: bool = False) -> list[str]:
         lefts = labels if spelled else map(self._notation.name, labels)
@@ -95,14 +110,29 @@ class Sheet:
         terms, variables = self._expanded.parts["H"].item(), self._expanded.algebra.variables
         if terms is None:
             return self._line("H", None)
-        varying = Sum({product: value for product, value in terms.items() if product})
+        varying = Sum({product: value for product, value in terms.items() if variables(product)})
         allowed = self._allowed["H"]
         return self._line(
             "H", self._writer.kept(varying, lambda p: allowed[list(variables(p))].min(), spread=True)
         )
 
+    def _loss(self) -> Iterator[str]:
+        """Yield the lost power in the states themselves, where a resistor shows its ohms. R need not."""
+        terms = self._expanded.parts["loss"].item()
+        kept = terms and self._writer.kept(terms, self._allowed["loss"].item())
+        if kept and len(kept) <= _NONLINEAR_TERMS:
+            yield self._line(self._notation.name("loss"), kept)
+
+    def _constants(self) -> list[str]:
+        notation, constants = self._notation, self._model.constants
+        return [
+            notation.equation(notation.name(name), [notation.number(constants[name], 5)])
+            for name in constants
+        ]
+
     def _matrix(self, name: str) -> Iterator[str]:
-        notation, entries = self._notation, self._expanded.parts[name]
+        notation, entries, left = self._notation, self._expanded.parts[name], self._notation.name(name)
+        variables = self._expanded.algebra.variables
         if not entries.size:
             return
         kept = {
@@ -110,21 +140,23 @@ class Sheet:
             for i, j in np.ndindex(entries.shape)
         }
         if max(entries.shape) <= _WIDEST_MATRIX and all(
-            own is not None and own.keys() <= {()} for own in kept.values()
+            own is not None and len(own) <= 1 and not any(map(variables, own)) for own in kept.values()
         ):
             cells = [self._writer.pieces(own or {})[0] for own in kept.values()]
-            yield notation.matrix(name, np.reshape(cells, entries.shape).tolist())
+            yield notation.matrix(left, np.reshape(cells, entries.shape).tolist())
             return
-        shown = {(i, j): own for (i, j), own in kept.items() if own != {} and (name == "G" or i <= j)}
+        shown = {
+            (i, j): own for (i, j), own in kept.items() if own != {} and (name not in ("J", "R") or i <= j)
+        }
         if not shown:
-            yield notation.equation(name, ["0"])
+            yield notation.equation(left, ["0"])
         elif None in shown.values():
-            yield self._line(name, None)
+            yield self._line(left, None)
         elif (count := sum(len(own or ()) for own in shown.values())) > self._most:
             self._charge += 30 * count
-            yield notation.equation(name, [notation.remark(f"{count} terms in {len(shown)} entries")])
+            yield notation.equation(left, [notation.remark(f"{count} terms in {len(shown)} entries")])
         else:
-            yield from (self._line(notation.entry(name, i + 1, j + 1), own) for (i, j), own in shown.items())
+            yield from (self._line(notation.entry(left, i + 1, j + 1), own) for (i, j), own in shown.items())
 
     def _definitions(self) -> Iterator[str]:
         writer, notation, done = self._writer, self._notation, set[int]()

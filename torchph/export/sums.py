@@ -46,9 +46,10 @@ class Sum(dict[Product, float]):
 class Atom(NamedTuple):
     """A factor that is not expanded, with its `values` at the typical points and the variables it needs.
 
-    The kinds are "variable"; "group", a sum in brackets; "signal", a sum with a name; "root", which is
-    √(v² + width²); "ramp", which is (v + root) / 2, and its slope "step"; "kernel" and its "slope"; and plain
-    functions. `label` numbers a variable or a kernel, and for a slope also its argument.
+    The kinds are "variable"; a named "constant"; "group", a sum in brackets; "signal", a sum with a name;
+    "root", which is √(v² + width²); "ramp", which is (v + root) / 2, and its slope "step"; "kernel" and its
+    "slope"; and plain functions. `label` numbers a variable, a constant or a kernel, and for a slope also its
+    argument.
     """
 
     kind: str
@@ -56,6 +57,7 @@ class Atom(NamedTuple):
     label: tuple[int, ...]
     values: ndarray
     variables: frozenset[int]
+    has_constant: bool
 
 
 def constant(value: float) -> Sum:
@@ -138,8 +140,11 @@ class Algebra:
                 values = _VALUES[kind](*map(self.values, arguments))
             needs = (self.variables(product) for own in arguments for product in own)
             variables = frozenset(label if kind == "variable" else ()).union(*needs)
+            named = kind == "constant" or any(
+                self.has_constant(product) for own in arguments for product in own
+            )
             self._numbers[key] = len(self.atoms)
-            self.atoms.append(Atom(kind, arguments, label, values, variables))
+            self.atoms.append(Atom(kind, arguments, label, values, variables, named))
         return Sum({((self._numbers[key], 1),): 1.0})
 
     def about(self, variable: Sum, origin: float) -> Sum:
@@ -156,6 +161,9 @@ class Algebra:
 
     def variables(self, product: Product) -> frozenset[int]:
         return frozenset().union(*(self.atoms[atom].variables for atom, _ in product))
+
+    def has_constant(self, product: Product) -> bool:
+        return any(self.atoms[atom].has_constant for atom, _ in product)
 
     def opened(self, terms: Sum) -> Sum:
         """Multiply out the brackets of shifted variables, if the sum is linear in them."""
@@ -296,8 +304,9 @@ class Algebra:
             slope, signal, knot = self._as_signal(a)
             a = scaled(self._beyond(signal, knot), slope)
         (product, value), *more = a.items()
-        positive = value > 0 and all(self.atoms[atom].kind in ("root", "ramp", "exp") for atom, _ in product)
-        if more or (power % 1 and not positive):
+        positive = all(self.atoms[atom].kind in ("root", "ramp", "exp") for atom, _ in product)
+        lone = [own for _, own in product] == [1]
+        if more or (power % 1 and not (value > 0 and (positive or lone))):
             ((product, value),) = self.atom("group", self.opened(a)).items()
         return Sum({tuple((atom, own * power) for atom, own in product): float(np.power(value, power))})
 

@@ -14,7 +14,7 @@ def printed_equations(model: PortHamiltonian) -> str:
             f"With {count:,} weights, the model is too large to print. ph.equations(model) has the equations."
         )
     try:
-        return str(equations(model))
+        return equations(model).text(matrices=False)
     except Exception as error:
         # Whatever stands in the way, it must not cost the user a finished fit.
         return f"There are no equations to show. {error}"

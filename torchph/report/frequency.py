@@ -1,40 +1,20 @@
 """The frequency response from the inputs to what was measured."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy import ndarray
 from torch import Tensor
 
-from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian
-from torchph.report.canvas import COLOURS, GREY, array, label, legend_below, panels, thinned
-from torchph.report.scores import Comparison
+from torchph.report.canvas import COLOURS, GREY, array, label, legend_below, panels
+from torchph.report.numbers import Dynamics
 
-_SIGNALS, _POINTS, _FREQUENCIES = 3, 200, 300
+_SIGNALS, _FREQUENCIES = 3, 300
 # The number of single operating points that are drawn beside the average.
 _FROZEN = 8
-# The step of a central difference, as a share of a signal's range.
-_NUDGE = 1e-4
-
-
-@torch.no_grad()
-def slopes(model: PortHamiltonian, x: Tensor, u: Tensor, columns: list[int]) -> ndarray:
-    """Return [[A, B], [C, D]] at each point, where C and D are for these columns of (x, y, z)."""
-
-    def both(points: Tensor) -> Tensor:
-        x, u = points.tensor_split([model.n_states], -1)
-        read = [x, model.output(x), *([model.reading(x, u)] if model.n_sensors else [])]
-        return torch.cat([model(x, u), torch.cat(read, -1)[..., columns]], -1)
-
-    points = torch.cat([x, u], 1)
-    size = (points.amax(0) - points.amin(0)).maximum(_NUDGE * points.abs().amax(0))
-    steps = (_NUDGE * size.where(size > 0, 1.0)).diag()
-    each = [(both(points + step) - both(points - step)) / (2 * step.sum()) for step in steps]
-    return array(torch.stack(each, -1).double())
 
 
 def response(system: ndarray, n: int, frequencies: ndarray) -> ndarray:
@@ -44,24 +24,19 @@ def response(system: ndarray, n: int, frequencies: ndarray) -> ndarray:
 
 
 def frequency_figure(
-    model: PortHamiltonian, x: Tensor, u: Tensor, comparison: Comparison, units: Mapping[str, str]
+    model: PortHamiltonian,
+    found: Dynamics,
+    signals: Sequence[str],
+    t: Tensor | None,
+    units: Mapping[str, str],
 ) -> Figure | None:
-    """Draw gain and phase for the slopes averaged over the points (x, u), and the gain at a few of them."""
-    data, n, m = comparison.data, model.n_states, model.n_inputs
-    measured = [*range(data.n_states), *(() if data.y is None else range(n, n + m))]
-    measured += range(n + m, n + m + len(data.names.sensors))
-    columns, names = measured[:_SIGNALS], [*model.names.states, *model.names.outputs, *model.names.sensors]
-    systems = slopes(model, thinned(x, _POINTS), thinned(u, _POINTS), columns)
-    if not np.isfinite(systems).all():
-        return None
-    average = systems.mean(0)
-    f = _frequencies(np.linalg.eigvals(average[:n, :n]), data.t if isinstance(data, Trajectory) else None)
+    """Draw gain and phase for the averaged slopes, and the gain at a few points. t is a log's clock."""
+    n, columns = model.n_states, signals[:_SIGNALS]
+    systems = found.systems[:, : n + len(columns)]
+    f = _frequencies(np.linalg.eigvals(systems.mean(0)[:n, :n]), t)
     try:
-        mean = response(average, n, f)
-        linear = np.allclose(systems, average, rtol=1e-4, atol=1e-9 * abs(average).max())
-        frozen = (
-            [] if linear else [abs(response(one, n, f)) for one in systems[:: -(-len(systems) // _FROZEN)]]
-        )
+        mean, some = response(systems.mean(0), n, f), systems[:: -(-len(systems) // _FROZEN)]
+        frozen = [] if found.linear else [abs(response(one, n, f)) for one in some]
     except np.linalg.LinAlgError:
         return None
     phase = np.degrees(np.unwrap(np.angle(mean), axis=0)) - 360 * f[:, None, None] * array(model.delay)
@@ -73,11 +48,12 @@ def frequency_figure(
             if mean[:, i, k].any():
                 for gain in frozen:
                     top.plot(f, _decibels(gain[:, i, k]), color=colour, linewidth=0.6, alpha=0.3)
-                top.plot(f, _decibels(abs(mean[:, i, k])), color=colour, label=f"from {label(name)}")
+                text = f"from {label(name, units.get(name, ''))}"
+                top.plot(f, _decibels(abs(mean[:, i, k])), color=colour, label=text)
                 bottom.plot(f, phase[:, i, k], color=colour)
         if frozen:
             top.plot([], [], color=GREY, linewidth=0.6, alpha=0.5, label="at single operating points")
-        top.set_title(f"to {label(names[columns[i]])}", loc="right", fontsize=10)
+        top.set_title(f"to {label(columns[i], units.get(columns[i], ''))}", loc="right", fontsize=10)
         bottom.set_xlabel(f"frequency ({'Hz' if unit == 's' else f'cycles per {unit}'})")
         bottom.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.8, 3.6, 4.5, 9, 10]))
         for axes in (top, bottom):

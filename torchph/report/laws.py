@@ -11,6 +11,8 @@ from torch import Tensor
 from torchph.features.ridges import Ridges
 from torchph.features.terms import Stack
 from torchph.model import PortHamiltonian
+from torchph.model.equations.parts import Formulas
+from torchph.model.known import UserPart
 from torchph.model.learned import Energy, Expansion
 from torchph.model.resistors import Resistors, conductance
 from torchph.model.sensor import Sensor
@@ -45,7 +47,7 @@ def laws(model: PortHamiltonian, x: Tensor, u: Tensor, units: Mapping[str, str])
     found = chain(
         _input_maps(model, u, units),
         _sensors(model, x, u, names, units),
-        _losses(model, x),
+        _losses(model, x, u.median(0).values),
         _springs(model, x, names),
     )
     return list(islice(filter(_bends, found), _MOST_LAWS))
@@ -93,12 +95,14 @@ def _sensors(
             yield Law("sensor", across, up, swept[:, k], sensor.readout(swept)[:, i], xv[:, k])
 
 
-def _losses(model: PortHamiltonian, x: Tensor) -> Iterator[Law]:
-    R, effort = model.parts["R"], model.effort(x)
-    rest = R.rest if isinstance(R, Resistors) else R
-    states = set(_varying(rest.basis, x)) if isinstance(rest, Expansion) else set()
-    mixed = []
-    if isinstance(R, Resistors):
+def _losses(model: PortHamiltonian, x: Tensor, usual: Tensor) -> Iterator[Law]:
+    effort, terms = model.effort(x), list(model.parts["R"].modules())
+    # A steered term's basis takes the inputs too.
+    plain = [term for term in terms if isinstance(term, Expansion) and not model.parts["R"].steering]
+    states, mixed = {i for term in plain for i in _varying(term.basis, x)}, []
+    if model.parts["R"].steering or any(isinstance(term, UserPart | Formulas) for term in terms):
+        states = set(range(model.n_states))
+    for R in (term for term in terms if isinstance(term, Resistors)):
         rows, (side, power) = R.coefficients(), R.table
         w, (knot, width, size) = rows[:, :-3], rows[:, -3:].mT
         felt = effort @ w.mT
@@ -115,12 +119,20 @@ def _losses(model: PortHamiltonian, x: Tensor) -> Iterator[Law]:
     for i in sorted(states):
         swept, across = _sweep(x, i), f"effort of {label(model.names.states[i], width=20)}"
         signal = model.effort(swept)[:, i]
-        yield Law("loss", across, "flow", signal, model.R(swept)[:, i, i] * signal, effort[:, i])
+        yield Law(
+            "loss",
+            across,
+            "flow",
+            signal,
+            model.R(swept, usual.expand(len(swept), -1))[:, i, i] * signal,
+            effort[:, i],
+        )
     yield from mixed
 
 
 def _springs(model: PortHamiltonian, x: Tensor, names: Sequence[str]) -> Iterator[Law]:
-    states, directions = set(), []
+    own_law = any(isinstance(part, UserPart | Formulas) for part in model.parts["H"].modules())
+    states, directions = set(range(model.n_states) if own_law else ()), []
     for part in (module for module in model.parts["H"].modules() if isinstance(module, Energy)):
         for basis in part.basis.bases if isinstance(part.basis, Stack) else [part.basis]:
             if not isinstance(basis, Ridges):

@@ -9,6 +9,7 @@ from torchph.model import PortHamiltonian
 from torchph.report.canvas import DPI
 from torchph.report.equations import printed_equations
 from torchph.report.scores import Comparison, score_rows
+from torchph.report.tables import Table
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
@@ -20,7 +21,8 @@ ul { padding-left: 1.2rem; }
 #verdict p { font-size: 1.15rem; font-weight: 600; }
 table { border-collapse: collapse; overflow-wrap: normal; }
 th, td { padding: 0.25rem 1.2rem 0.25rem 0; border-bottom: 1px solid #ddd; text-align: left; }
-td:is(:nth-child(1), :nth-child(4)) { overflow-wrap: anywhere; min-width: 4.5rem; }
+.numbers { margin-top: 1rem; font-variant-numeric: tabular-nums; }
+.errors td:is(:nth-child(1), :nth-child(4)) { overflow-wrap: anywhere; min-width: 4.5rem; }
 figure { margin: 1.5rem 0; break-inside: avoid; }
 pre, .wide { overflow-x: auto; }
 pre { font-size: 0.9rem; }
@@ -29,11 +31,12 @@ figcaption, .note { color: #555; font-size: 0.9rem; }
 @media screen and (max-width: 40rem) {
   body { margin-top: 1rem; }
   table, pre { font-size: 0.8rem; }
-  table { width: 100%; }
-  tr { display: grid; grid-template-columns: 2.6rem 1fr 5rem 3.6rem; border-bottom: 1px solid #ddd; }
-  th, td { padding: 0.1rem 0; border: 0; }
-  tr > :first-child { grid-column: 1 / -1; color: #555; }
-  tr > :nth-child(3) { display: none; }
+  .errors { width: 100%; }
+  .numbers :is(th, td) { padding-right: 0.6rem; }
+  .errors tr { display: grid; grid-template-columns: 2.6rem 1fr 5rem 3.6rem; border-bottom: 1px solid #ddd; }
+  .errors :is(th, td) { padding: 0.1rem 0; border: 0; }
+  .errors tr > :first-child { grid-column: 1 / -1; color: #555; }
+  .errors tr > :nth-child(3) { display: none; }
   img { min-width: var(--legible); }
   .scrolls::after { content: " Scroll sideways for the whole figure."; font-style: italic; }
 }
@@ -51,30 +54,37 @@ def page(
     warnings: Sequence[str],
     sections: Mapping[str, Sequence[str]],
     figures: Mapping[str, Sequence[tuple[Path, str]]],
-    time_unit: str | None,
+    tables: Mapping[str, Sequence[Table]],
 ) -> Iterator[str]:
     """Yield the lines. `figures` has, under each heading, the files to embed with their captions."""
     yield '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>torchph report</title>\n<style>{_STYLE}</style>"
-    yield "<h1>Identified port-Hamiltonian model</h1>"
+    yield "<h1>Port-Hamiltonian model</h1>"
     yield f'<section id="verdict">\n<p>{escape(verdict[0])}</p>\n{_listed(verdict[1:])}\n</section>'
     if warnings:
         yield f"<h2>Warnings</h2>\n{_listed(warnings)}"
-    header, *rows = score_rows(comparisons)
-    yield f'<h2>Errors</h2>\n<div class="wide"><table>\n{_row("th", header)}'
-    yield from (_row("td", row) for row in rows)
-    yield f'</table></div>\n<p class="note">{escape(_method(comparisons))}</p>'
+    yield from ("<h2>Errors</h2>", *_table(Table(score_rows(comparisons), _method(comparisons)), "errors"))
+    for heading, own in tables.items():
+        yield f"<h2>{escape(heading)}</h2>"
+        yield from (line for table in own for line in _table(table, "numbers"))
     for heading, shown in figures.items():
         if shown:
             yield f"<h2>{escape(heading)}</h2>"
             yield from (_figure(file, caption) for file, caption in shown)
     yield f"<h2>Equations</h2>\n<p>{',<br>'.join(_equations(model))}</p>"
-    yield _listed(_signals(model, comparisons[0], time_unit))
+    yield _listed(_signals(model, comparisons[0]))
     yield f"<pre>{escape(printed_equations(model))}</pre>"
     for heading, lines in sections.items():
         yield f"<h2>{escape(heading)}</h2>\n{_listed(lines)}"
     yield "</html>"
+
+
+def _table(table: Table, kind: str) -> Iterator[str]:
+    header, *rows = table.rows
+    yield f'<div class="wide"><table class="{kind}">\n{_row("th", header)}'
+    yield from (_row("td", row) for row in rows)
+    yield "</table></div>" + f'\n<p class="note">{escape(table.note)}</p>' * bool(table.note)
 
 
 def _figure(file: Path, caption: str) -> str:
@@ -89,7 +99,7 @@ def _figure(file: Path, caption: str) -> str:
     return f'<figure><div class="wide">{image}</div>{opening}{escape(caption)}</figcaption></figure>'
 
 
-def _signals(model: PortHamiltonian, comparison: Comparison, time_unit: str | None) -> list[str]:
+def _signals(model: PortHamiltonian, comparison: Comparison) -> list[str]:
     measured = model.n_states - model.n_hidden
     groups = {
         "Measured states": model.names.states[:measured],
@@ -97,11 +107,6 @@ def _signals(model: PortHamiltonian, comparison: Comparison, time_unit: str | No
         "Inputs": model.names.inputs,
         "Measured outputs": () if comparison.data.y is None else model.names.outputs,
         "Sensors": model.names.sensors,
-        "Delay": [
-            f"{delay:.4g}{f' {time_unit}' if time_unit else ''} on {name}"
-            for name, delay in zip(model.names.inputs, model.delay.tolist(), strict=True)
-            if delay
-        ],
     }
     return [f"{group}: {', '.join(names)}" for group, names in groups.items() if names]
 
@@ -110,7 +115,8 @@ def _equations(model: PortHamiltonian) -> Iterator[str]:
     sent = "u(t − delay)" if model.delay.any() else "u"
     arriving = sent if model.input_map is None else f"map({sent})"
     v = "u" if arriving == "u" else "v"
-    yield f"dx/dt = (J(x) − R(x)) ∇H(x) + G(x) {v}"
+    J, R = (f"{role}(x, {v})" if model.parts[role].steering else f"{role}(x)" for role in "JR")
+    yield f"dx/dt = ({J} − {R}) ∇H(x) + G(x) {v}" + " + source" * (model.source is not None)
     yield "y = G(x)ᵀ ∇H(x)"
     if model.n_sensors:
         yield f"z = h(x, {v})" if model.n_inputs else "z = h(x)"

@@ -9,30 +9,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchph.data.missing import resampled
 from torchph.data.samples import Samples
-from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian
+from torchph.report.balance import SOURCE, Balance, Scale
 from torchph.report.canvas import (
     BLUE,
     GREEN,
     GREY,
     ORANGE,
+    PURPLE,
     array,
     hide_spare,
     label,
     legend_below,
+    line,
     panels,
     thinned,
 )
-from torchph.simulation.inputs import arrival
 
 _GRID = 61
 _MAX_PAIRS = 6
 
 
 @torch.no_grad()
-def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str]) -> Figure:
+def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str], scale: Scale) -> Figure:
     """Draw H around the states x (N, n), over pairs of states, with the others where H is lowest among x."""
     x = thinned(x, 1500)
     energies = model.energy(x)
@@ -41,12 +41,19 @@ def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str]) -
     margin = 0.1 * torch.where(high > low, high - low, low.abs().clamp_min(1))
     lines = torch.lerp(low - margin, high + margin, torch.linspace(0, 1, _GRID).to(x)[:, None])
     names = [label(name, units.get(name, "")) for name in model.names.states]
-    height = "H above its lowest visited value"
+    height = label("H above its lowest", scale.energy, width=40)
     if model.n_states == 1:
         figure, grid = panels(1, 1, size=(7, 4.2), title="Energy landscape")
-        grid[0, 0].plot(array(lines), array(model.energy(lines) - floor), color=BLUE, label="energy")
         grid[0, 0].plot(
-            array(x), array(energies - floor), ".", color=ORANGE, markersize=4, label="states visited"
+            array(lines), scale.factor * array(model.energy(lines) - floor), color=BLUE, label="energy"
+        )
+        grid[0, 0].plot(
+            array(x),
+            scale.factor * array(energies - floor),
+            ".",
+            color=ORANGE,
+            markersize=4,
+            label="states visited",
         )
         grid[0, 0].set(xlabel=names[0], ylabel=height)
         legend_below(figure)
@@ -59,7 +66,7 @@ def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str]) -
     for axes, (i, j) in zip(hide_spare(grid, len(pairs)), pairs, strict=True):
         points = lowest.repeat(_GRID, _GRID, 1)
         points[..., i], points[..., j] = lines[None, :, i], lines[:, None, j]
-        surface = array(model.energy(points) - floor)
+        surface = scale.factor * array(model.energy(points) - floor)
         contours = axes.contourf(array(lines[:, i]), array(lines[:, j]), surface, levels=16, cmap="viridis")
         axes.plot(
             *array(x[:, [i, j]]).T,
@@ -92,65 +99,50 @@ def _pairs(model: PortHamiltonian, x: Tensor) -> list[tuple[int, int]]:
     return sorted(chosen[:_MAX_PAIRS])
 
 
-@torch.no_grad()
-def power_figure(model: PortHamiltonian, run: Trajectory, units: Mapping[str, str]) -> Figure:
-    """Draw dH/dt = yᵀu − ∇Hᵀ R ∇H along a run, and its integral."""
+def power_figure(found: Balance, until: float, time: str) -> Figure:
+    """Draw the powers up to the time `until`, and the energies of the whole run. `time` labels the axes."""
     figure, grid = panels(2, 1, size=(10, 6), title="Power balance along a free run")
-    (power, energy), t = grid[:, 0], array(run.t)
-    y, lost = model.output(run.x), model.dissipation(run.x)
-    supplied, stored = torch.zeros_like(lost), model.energy(run.x)
-    if run.u is not None:
-        supplied, total = _supply(model, run.t, run.u, y)
-        power.plot(t, array(supplied), color=BLUE, linewidth=1, label="supplied through the ports")
-        energy.plot(t, array(total), color=BLUE)
-    power.plot(t, array(lost), color=ORANGE, linewidth=1, label="dissipated")
-    power.plot(
-        t, array(supplied - lost), "--", color=GREEN, linewidth=1, label="stored: supplied less dissipated"
-    )
-    energy.plot(t, array(_integral(run.t, lost[:-1], lost[1:])), color=ORANGE)
-    energy.plot(t, array(stored - stored[0]), "--", color=GREEN)
-    time = label(run.names.time, units.get(run.names.time, ""))
-    power.set(xlabel=time, ylabel="power")
-    energy.set(xlabel=time, ylabel="energy since the start")
+    (power, energy), t, early = grid[:, 0], array(found.t), array(found.t <= until)
+    supplies = [entry for entry in found.entries if entry.kind == "supplied"]
+    sources = [entry for entry in supplies if entry.where == SOURCE]
+    groups = [
+        ([entry for entry in supplies if entry.where != SOURCE], BLUE, "supplied through the ports"),
+        (sources, PURPLE, f"supplied {SOURCE}"),
+        ([entry for entry in found.entries if entry.kind == "lost"], ORANGE, "lost"),
+    ]
+    for entries, colour, text in (group for group in groups if group[0]):
+        powers, energies = (array(sum(getattr(e, what) for e in entries)) for what in ("power", "energy"))
+        line(power, t[early], powers[early], "-", color=colour, linewidth=1, label=text)
+        line(energy, t, energies, "-", color=colour)
+    rate, text = array(found.total("supplied", "power") - found.total("lost", "power")), "stored"
+    line(power, t[early], rate[early], "--", color=GREEN, linewidth=1, label=text)
+    line(energy, t, array(found.total("stored")), "--", color=GREEN)
+    power.set(xlabel=time, ylabel=label("power", found.scale.power, width=34))
+    energy.set(xlabel=time, ylabel=label("energy so far", found.scale.energy, width=34))
     figure.align_ylabels()
     legend_below(figure)
     return figure
 
 
-def _supply(model: PortHamiltonian, t: Tensor, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the power yᵀv at the times t, where v is the input as it arrives, and its integral."""
-    elapsed, pieces, rows = arrival(t, u, model.hold, model.delay)
-    y, v = resampled(elapsed[rows], y, elapsed, "linear"), model.port_input(pieces[:, 0])
-    power = (y * v).sum(-1)
-    # A held input keeps its value up to the end of each step.
-    at_step_end = (y[1:] * v[:-1]).sum(-1) if model.hold == "zero" else power[1:]
-    return power[rows], _integral(elapsed, power[:-1], at_step_end)[rows]
-
-
-def _integral(t: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    """Sum trapezoids, given a rate at the start and the end of each step."""
-    return torch.nn.functional.pad((t.diff() * (start + end) / 2).cumsum(0), (1, 0))
-
-
 @torch.no_grad()
-def sample_power_figure(model: PortHamiltonian, samples: Samples) -> Figure:
+def sample_power_figure(model: PortHamiltonian, samples: Samples, scale: Scale) -> Figure:
     """Draw dH/dt against yᵀu at the samples. Passivity is the half plane below the diagonal."""
     samples = samples[:: -(-len(samples) // 2000)]
     figure, grid = panels(1, 1, size=(7, 5.5), title="Power balance at the samples")
-    axes, effort = grid[0, 0], model.effort(samples.x)
-    if samples.u is None:
-        across = array(model.energy(samples.x))
-        limit, name = np.zeros_like(across), "energy H"
-    else:
-        across = limit = array((model.output(samples.x) * model.port_input(samples.u)).sum(-1))
-        name = "power supplied through the ports"
+    axes, x, u = grid[0, 0], samples.x, samples.u
+    supplied = model.source_power(x) + (0.0 if u is None else (model.output(x) * model.port_input(u)).sum(-1))
+    limit, data, lost = (
+        scale.power_factor * array(power)
+        for power in (supplied, (model.effort(x) * samples.dx).sum(-1), model.dissipation(x, u))
+    )
+    across, name = limit, label("power supplied", scale.power, width=40)
+    if not limit.any():
+        across, name = scale.factor * array(model.energy(x)), label("energy H", scale.energy, width=40)
     ends = [across.argmin(), across.argmax()]
     axes.plot(across[ends], limit[ends], color=GREY, linewidth=1, label="the most a passive system stores")
-    axes.plot(
-        across, array((effort * samples.dx).sum(-1)), "o", color=BLUE, markerfacecolor="none", label="data"
-    )
-    axes.plot(across, limit - array(model.dissipation(samples.x)), ".", color=ORANGE, label="model")
-    axes.set(xlabel=name, ylabel="power stored, dH/dt")
+    axes.plot(across, data, "o", color=BLUE, markerfacecolor="none", label="data")
+    axes.plot(across, limit - lost, ".", color=ORANGE, label="model")
+    axes.set(xlabel=name, ylabel=label("power stored, dH/dt", scale.power, width=40))
     legend_below(figure)
     return figure
 

@@ -1,19 +1,23 @@
 """The report: one page, its figures, and the same scores for programs to read."""
 
 import json
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchph.data.samples import Samples
+from torchph.data.trajectory import Trajectory
+from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
-from torchph.report.canvas import save_figure, thinned
+from torchph.report.balance import Balance, Scale, balance, energy_scale
+from torchph.report.canvas import label, save_figure, thinned
 from torchph.report.fit_figure import fit_figure, opening
 from torchph.report.frequency import frequency_figure
 from torchph.report.horizon import horizon_figure
@@ -26,8 +30,10 @@ from torchph.report.model_figures import (
     power_figure,
     sample_power_figure,
 )
+from torchph.report.numbers import Dynamics, dynamics
 from torchph.report.residuals import correlation_figure, residual_figure
 from torchph.report.scores import Comparison, add_band
+from torchph.report.tables import Table, balance_data, balance_table, dynamics_data, dynamics_tables, finite
 from torchph.report.verdict import verdict
 
 _TRAINING_FIGURES = [f"train-{i}.png" for i in range(1, 7)]
@@ -45,8 +51,8 @@ _CAPTIONS = {
         "their medians. An effort is a slope of H, such as a force or a voltage.",
         "frequency.png": "The response to small inputs, with the delay, for the model's slopes averaged over "
         "the data. A gain of 0 dB is one unit of the signal for one of the input.",
-        "energy.png": "The learned energy H. Its zero is arbitrary, and without outputs so is its scale.",
-        "power.png": "Dissipation is never negative, so the model stores no more than its ports supply.",
+        "energy.png": "The energy H, measured from the lowest that the data visits.",
+        "power.png": "Dissipation is never negative, so the model stores no more than it is supplied with.",
     },
     "How it was found": {
         "orders.png": "The score weighs a model's error against its size, and lower is better.",
@@ -57,6 +63,18 @@ _FIGURES = [name for group in _CAPTIONS.values() for name in group]
 REPORT_FILES = ("report.html", "scores.json", *_FIGURES)
 _RESIDUAL_LOGS = 3
 _POINTS = 2000
+
+
+class _Analysis(NamedTuple):
+    """`x` (N, n) and `u` (N, m) are the training data's. `signals` name measured columns of (x, y, z)."""
+
+    x: Tensor
+    u: Tensor
+    signals: dict[str, int]
+    scale: Scale
+    dynamics: Dynamics | None
+    balance: Balance | None
+    source: str
 
 
 def report_files(logs: int, *, tested: bool) -> list[str]:
@@ -88,7 +106,8 @@ def write_report(
     if main := _main_log(comparisons):
         add_band(model, main)
     lines, drawn = verdict(summary, comparisons, doubts, units), []
-    for name, figure in _figures(model, comparisons, units):
+    found = _analysed(model, comparisons, units)
+    for name, figure in _figures(model, comparisons, found, units):
         if figure:
             save_figure(figure, folder / name)
             drawn.append(name)
@@ -101,6 +120,8 @@ def write_report(
         "hidden": model.n_hidden,
         "hold": model.hold,
         "delay": model.delay.tolist(),
+        **dynamics_data(found.dynamics),
+        "energy": balance_data(found.balance),
         **_evidence(summary),
         "files": [_scores(comparison) for comparison in comparisons],
         "warnings": doubts,
@@ -120,7 +141,7 @@ def write_report(
         warnings=doubts,
         sections=sections,
         figures=figures,
-        time_unit=units.get(model.names.time),
+        tables=_tables(model, found, units),
     )
     (folder / "report.html").write_text("\n".join(html) + "\n", encoding="utf-8", errors="replace")
     return lines
@@ -136,16 +157,13 @@ def _units(model: PortHamiltonian, comparisons: Sequence[Comparison]) -> dict[st
 
 
 def _evidence(summary: Summary) -> dict[str, object]:
-    def number(value: float) -> float | None:
-        return value if math.isfinite(value) else None
-
     return {
         "validation": {
-            who: {name: number(rms) for name, rms in errors.items()}
+            who: {name: finite(rms) for name, rms in errors.items()}
             for who, errors in summary.validation.items()
         },
         "orders": [
-            {"order": order, "error": number(error), "score": number(score)}
+            {"order": order, "error": finite(error), "score": finite(score)}
             for order, error, score in summary.orders
         ],
     }
@@ -174,8 +192,42 @@ def _main_log(comparisons: Sequence[Comparison]) -> Comparison | None:
     return next((each for each in _shown(comparisons).values() if each.runs), None)
 
 
-def _figures(
+def _analysed(
     model: PortHamiltonian, comparisons: Sequence[Comparison], units: Mapping[str, str]
+) -> _Analysis:
+    training, main = [each for each in comparisons if each.role == "train"], _main_log(comparisons)
+    (x, u), data, n, m = _visited(model, training), training[0].data, model.n_states, model.n_inputs
+    columns = [*range(data.n_states), *(() if data.y is None else range(n, n + m))]
+    columns += range(n + m, n + m + len(data.names.sensors))
+    labels = [*data.names.states, *training[0].signals[data.n_states :]]
+    signals = dict(zip(labels, columns, strict=True))
+    scale = energy_scale(model, units, measured=data.y is not None)
+    spans = [
+        float(each.data.t[-1] - each.data.t[0]) for each in training if isinstance(each.data, Trajectory)
+    ]
+    found = dynamics(model, x, u, signals, max(spans, default=None)) if len(x) > 1 else None
+    accounts = None
+    if main and len(run := max(main.runs, key=len)) > 1:
+        with suppress(SimulationError):
+            accounts = balance(model, run, signals, scale)
+    return _Analysis(x, u, signals, scale, found, accounts, main.source if main else "")
+
+
+def _tables(model: PortHamiltonian, found: _Analysis, units: Mapping[str, str]) -> dict[str, list[Table]]:
+    tables, time = {}, model.names.time
+    if found.dynamics:
+        tables["Poles, gains and delay"] = list(dynamics_tables(found.dynamics, units, time))
+    if found.balance:
+        start, end = found.balance.t[[0, -1]].tolist()
+        span = f"{time} = {start:.6g} to {end:.6g} {units.get(time, '')}".strip()
+        tables["Energy"] = [
+            balance_table(found.balance, units, f"the free run on {found.source}, from {span}")
+        ]
+    return tables
+
+
+def _figures(
+    model: PortHamiltonian, comparisons: Sequence[Comparison], found: _Analysis, units: Mapping[str, str]
 ) -> Iterator[tuple[str, Figure | None]]:
     training, main = [each for each in comparisons if each.role == "train"], _main_log(comparisons)
     for name, comparison in _shown(comparisons).items():
@@ -186,17 +238,20 @@ def _figures(
         yield "residuals.png", residual_figure([main, *repaired][:_RESIDUAL_LOGS], units)
         yield "correlations.png", correlation_figure(main)
         yield "horizon.png", horizon_figure(model, main, units)
-    x, u = _visited(model, training)
+    x, u, data = found.x, found.u, training[0].data
     if len(x) > 1:
-        found = laws(model, thinned(x, _POINTS), thinned(u, _POINTS), units)
-        yield "laws.png", law_figure(found) if found else None
-        yield "frequency.png", frequency_figure(model, x, u, training[0], units) if model.n_inputs else None
+        curves = laws(model, thinned(x, _POINTS), thinned(u, _POINTS), units)
+        yield "laws.png", law_figure(curves) if curves else None
+    if found.dynamics and model.n_inputs:
+        t = data.t if isinstance(data, Trajectory) else None
+        yield "frequency.png", frequency_figure(model, found.dynamics, list(found.signals), t, units)
     if len(x):
-        yield "energy.png", energy_figure(model, x, units)
-    if main:
-        yield "power.png", power_figure(model, opening(max(main.runs, key=len)), units)
-    elif isinstance(training[0].data, Samples):
-        yield "power.png", sample_power_figure(model, training[0].data)
+        yield "energy.png", energy_figure(model, x, units, found.scale)
+    if main and found.balance:
+        until, time = float(opening(max(main.runs, key=len)).t[-1]), model.names.time
+        yield "power.png", power_figure(found.balance, until, label(time, units.get(time, "")))
+    elif isinstance(data, Samples):
+        yield "power.png", sample_power_figure(model, data, found.scale)
     if model.summary and model.summary.orders:
         yield "orders.png", order_figure(model.summary.orders, model.n_states)
     if model.summary and model.summary.history:
@@ -208,7 +263,7 @@ def _visited(model: PortHamiltonian, training: Sequence[Comparison]) -> tuple[Te
     n, m = model.n_states, model.n_inputs
     tables = [model.output_offset.new_zeros(0, n + m)]
     for each in training:
-        for data in each.runs if model.n_hidden else [each.data]:
+        for data in each.runs if each.data.n_states < n else [each.data]:
             table = torch.cat([data.x, data.x.new_zeros(len(data), m) if data.u is None else data.u], 1)
             tables.append(table[each.scored] if isinstance(data, Samples) else table)
     points = torch.cat(tables).to(model.output_offset)

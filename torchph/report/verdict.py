@@ -16,6 +16,8 @@ _GOOD, _POOR = 0.1, 0.3
 # Errors within the first factor are alike, and beyond the second they are far apart.
 _ALIKE, _APART = 1.2, 2.0
 _CAUTIONS = 3
+# Fewer rows than these, in the training files and scored in the test file, can be matched by luck.
+_TRAINING_ROWS, _TEST_ROWS = 50, 25
 
 
 def verdict(
@@ -60,6 +62,12 @@ def _headline(
         return f"Nothing shows yet how well this model predicts new data.{advice}"
     if max(shares) > _POOR:
         return "This model predicts new data poorly."
+    rows = {
+        role: sum(int((~each.misses().isnan()).any(1).sum()) for each in comparisons if each.role == role)
+        for role in ("train", "test")
+    }
+    if not (held_out and rows["train"] >= _TRAINING_ROWS) and not (tested and rows["test"] >= _TEST_ROWS):
+        return "There are too few rows to tell how well this model predicts new data. Log a longer run."
     how = "well" if max(shares) <= _GOOD else "fairly well"
     return f"This model predicts new data {how}{', but there are warnings' if warned else ''}."
 
