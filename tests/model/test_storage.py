@@ -72,6 +72,23 @@ def test_a_model_comes_back_whole(learned, points, path, dtype):
     assert torch.equal(loaded(*points), model(*points))
 
 
+def test_alternatives_go_with_the_weights_and_keep_their_own(learned, points, path):
+    def own(energy):
+        return ph.PortHamiltonian(3, 2, H=energy, J=torch.zeros(3, 3), R=torch.eye(3), G=torch.ones(3, 2))
+
+    model = own(nn.Linear(3, 1))
+    model.alternatives = [learned, own(nn.Linear(3, 1))]
+    ph.save(model, path)
+    loaded = ph.load(path, modules={"H": nn.Linear(3, 1)})
+    for now, then in zip((loaded, *loaded.alternatives), (model, *model.alternatives), strict=True):
+        assert torch.equal(now(*points), then(*points))
+    assert (
+        len(list(loaded.parameters())) == 2 and loaded.float().alternatives[0](*points).dtype == torch.float32
+    )
+    next(model.parameters()).data += 1
+    assert model.alternatives == ()
+
+
 def test_units_and_the_step_come_back(learned, path):
     learned.names = replace(learned.names, units={"t": "ms", "x2": "m/s"}, dt=0.25)
     ph.save(learned, path)

@@ -16,7 +16,7 @@ from torchph.model import PortHamiltonian
 
 # A larger model is lowered every time, since its copy would take much room and comparing it much time.
 _MOST_NUMBERS = 2**21
-_NOT_LOWERED = {"summary", "posterior", "region", "names", *vars(nn.Module())}
+_NOT_LOWERED = {"summary", "posterior", "alternatives", "region", "names", *vars(nn.Module())}
 _IMMUTABLE = (int, float, str, type(None))
 _CONTAINERS = (nn.ModuleDict, nn.ModuleList)
 

@@ -1,6 +1,6 @@
 """The model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -65,6 +65,7 @@ class PortHamiltonian(nn.Module):
         source: The part that gives s, shaped (..., n, 1), or None. Assign to it as in the constructor.
         summary: What the last fit found. It is None if there was none, or the weights have changed since.
         posterior: The uncertainty of the weights, for as long as `summary`.
+        alternatives: The other finalists of `identify`, each a passive model, for as long as `summary`.
     """
 
     output_offset: Tensor
@@ -72,8 +73,9 @@ class PortHamiltonian(nn.Module):
     sensor: nn.Module | None
     source: Part | None
     n_sensors: int
-    summary = Finding[Summary]()
-    posterior = Finding[Posterior]()
+    summary = Finding[Summary | None](None)
+    posterior = Finding[Posterior | None](None)
+    alternatives = Finding[Sequence["PortHamiltonian"]](())
 
     def __init__(
         self,
@@ -225,6 +227,8 @@ class PortHamiltonian(nn.Module):
             value = coarse_region(value)
         elif name == "posterior":
             value = coarse_posterior(value)
+        elif name == "alternatives":
+            value = tuple(value)
         elif name == "names" and self.n_sensors and not value.sensors:
             value = replace(value, sensors=self.names.sensors)
         if isinstance(getattr(type(self), name, None), Finding):

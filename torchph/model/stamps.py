@@ -35,25 +35,31 @@ def _checksum(tensor: Tensor) -> int:
 class Finding(Generic[Value]):
     """An attribute of a model that describes the weights it had when the attribute was assigned.
 
-    While the weights are any others, it reads as None. A module in it is no submodule, so it is not in
-    the `state_dict`, but it follows the model's dtype and device.
+    While the weights are any others, it reads as `absent`. Modules in it are no submodules, so they are not
+    trained and not in the `state_dict`, but they follow the model's dtype and device.
     """
+
+    def __init__(self, absent: Value) -> None:
+        self.absent = absent
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __set__(self, model: Any, value: Value | None) -> None:
-        vars(model)[self.name] = (value, stamp_of(self._weights(model))) if value is not None else None
+    def __set__(self, model: Any, value: Value) -> None:
+        vars(model)[self.name] = (value, stamp_of(self._weights(model))) if value else None
 
-    def __get__(self, model: Any, owner: type | None = None) -> Value | None:
+    def __get__(self, model: Any, owner: type | None = None) -> Value:
         if model is None:
             return self  # type: ignore[return-value]
-        kept = vars(model).get(self.name)
-        if kept is None or not bears(self._weights(model), kept[1]):
-            return None
-        if isinstance(kept[0], nn.Module):
-            kept[0].to(model.output_offset)
-        return kept[0]
+        value, stamp = vars(model).get(self.name) or (self.absent, None)
+        if stamp is None or not bears(self._weights(model), stamp):
+            return self.absent
+        like = model.output_offset
+        for own in value if isinstance(value, tuple) else [value]:
+            first = next(own.buffers(), like) if isinstance(own, nn.Module) else like
+            if (first.dtype, first.device) != (like.dtype, like.device):
+                own.to(like)
+        return value
 
     @staticmethod
     def _weights(model: Any) -> Iterable[Tensor]:

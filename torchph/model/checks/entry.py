@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,10 @@ class Budget:
     """The bytes that are left."""
 
     left: int
+
+    @classmethod
+    def beside(cls, tensors: Mapping[str, Tensor]) -> "Budget":
+        return cls(EXTRA_BYTES + 8 * sum(tensor.numel() for tensor in tensors.values()))
 
     def spend(self, size: int, where: str) -> None:
         self.left -= size

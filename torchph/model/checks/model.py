@@ -11,14 +11,14 @@ from torchph.data.names import Names
 from torchph.model.blueprint import Node
 from torchph.model.checks import wiring
 from torchph.model.checks.core import Block, check_energy, check_matrix, check_source
-from torchph.model.checks.entry import EXTRA_BYTES, FLOATS, Budget, Entry, InvalidModel, shown
+from torchph.model.checks.entry import FLOATS, Budget, Entry, InvalidModel, shown
 from torchph.model.findings import Summary
 
 # What Python spends on the name of a signal.
 _NAME_BYTES = 200
 
 
-def check_model(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> int | None:
+def check_model(fields: dict[str, Any], tensors: Mapping[str, Tensor], budget: Budget) -> int | None:
     """Raise unless the fields, with nodes for modules, describe a passive model within the limit.
 
     Returns:
@@ -27,7 +27,6 @@ def check_model(fields: dict[str, Any], tensors: Mapping[str, Tensor]) -> int | 
     offset = tensors["output_offset"]
     if offset.dtype not in FLOATS:
         raise InvalidModel(f"output_offset cannot be of type {offset.dtype}.")
-    budget = Budget(EXTRA_BYTES + 8 * sum(tensor.numel() for tensor in tensors.values()))
     # Format 1 has no delay.
     given = fields | {"output_offset": offset, "delay": tensors.get("delay")}
     model = Entry(Node("PortHamiltonian", given), "the model", budget, offset.dtype)

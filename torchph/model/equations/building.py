@@ -19,6 +19,8 @@ from torchph.model.known import known_part
 from torchph.model.part import Part
 from torchph.model.port_hamiltonian import PortHamiltonian
 
+# The trials hold J and R at thousands of points.
+_MOST_STATES = 50
 _ELSEWHERE = {
     "H": "An input acts through G, or steers J or R.",
     "G": "G is multiplied by the inputs already, and only J and R may hold one.",
@@ -122,6 +124,10 @@ class _Equations:
         states, inputs = (arguments.name_list(given[key], key) for key in ("states", "inputs"))
         if not states or given["H"] is None:
             raise ValueError("Equations need at least the names of the states, and the energy H.")
+        if max(len(states), len(inputs)) > _MOST_STATES:
+            raise ValueError(
+                f"Equations may have {_MOST_STATES} states and as many inputs. Build more as a network."
+            )
         guesses, definitions = (arguments.named(given[key], key) for key in ("constants", "definitions"))
         arguments.require_distinct(
             {"states": states, "inputs": inputs, "constants": guesses, "definitions": definitions}

@@ -29,6 +29,7 @@ class Scope:
         self.trees |= {name: Tree("name", (), name, name) for name in names}
         for name, text in definitions:
             self.trees[name] = self.parse(text, f"definitions[{name!r}]")
+            self.trees[name].shared = True
 
     def parse(self, text: str, label: str) -> Tree:
         """Return the formula's tree, or raise a ValueError that names the `label` and points at the fault."""

@@ -8,16 +8,18 @@ from torchph.model.operations import Operations
 
 
 class Tree:
-    """An operation on other trees, or a leaf, whose `operation` is "number" or "name". It never changes.
+    """An operation on other trees, or a leaf, whose `operation` is "number" or "name".
 
     Attributes:
         text: The piece of the formula that it was read from.
         names: The states, inputs and constants in it.
         depth, size: Its levels and nodes, with all definitions written out.
+        shared: Whether it is a definition, which may stand in many places.
     """
 
     def __init__(self, operation: str, operands: Sequence["Tree"], text: str, value: Any = None) -> None:
         self.operation, self.operands, self.text, self.value = operation, tuple(operands), text, value
+        self.shared = False
         own = frozenset([value] if operation == "name" else [])
         self.names: frozenset[str] = own.union(*(operand.names for operand in operands))
         self.depth: int = 1 + max((operand.depth for operand in operands), default=0)
@@ -48,7 +50,7 @@ class Tree:
 
 
 class Evaluation:
-    """Gives trees their values. Each is worked out once, and a number stays a plain float.
+    """Gives trees their values. A definition is worked out once, and a number stays a plain float.
 
     Args:
         values: Those of the names.
@@ -65,9 +67,12 @@ class Evaluation:
     def __call__(self, tree: Tree) -> Any:
         if not tree.operands:
             return self._values[tree.value] if tree.operation == "name" else tree.value
-        if tree not in self._done:
-            self._done[tree] = self._apply(tree.operation, *[self(operand) for operand in tree.operands])
-        return self._done[tree]
+        if tree in self._done:
+            return self._done[tree]
+        value = self._apply(tree.operation, *[self(operand) for operand in tree.operands])
+        if tree.shared:
+            self._done[tree] = value
+        return value
 
     def _apply(self, operation: str, a: Any, *rest: Any) -> Any:
         do = self._do
