@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchph.identification import posterior_draws as posterior_draws
     from torchph.identification import simulation_band as simulation_band
     from torchph.model import PortHamiltonian as PortHamiltonian
+    from torchph.model import from_equations as from_equations
     from torchph.model import load as load
     from torchph.model import save as save
     from torchph.simulation import simulate as simulate
@@ -60,7 +61,7 @@ _EXPORTS = {
     "estimation": ("initial_state", "estimate", "predict", "Observer"),
     "export": ("equations", "to_casadi"),
     "identification": ("identify", "posterior_band", "posterior_draws", "simulation_band"),
-    "model": ("PortHamiltonian", "load", "save"),
+    "model": ("PortHamiltonian", "from_equations", "load", "save"),
     "simulation": ("simulate",),
     "solvers.fitting": ("fit",),
     "solvers.regression": ("KernelRegression",),
