@@ -6,11 +6,12 @@ import subprocess
 import sys
 import types
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from scipy.signal import lsim
+from scipy.signal import lfilter, lsim
 
 import torchph as ph
 from torchph.cli import identify as command
@@ -191,6 +192,41 @@ def test_simulate_converts_units_and_remembers_the_step(torchph):
         np.testing.assert_allclose(numbers(run := read("run.csv"), *run)[:, :4], np.c_[T, U, X], atol=1e-5)
     write("log.csv", t=2 * T, **states, **force)
     assert "has steps of 0.2" in torchph("simulate . log.csv --out run.csv", 1).err
+
+
+@pytest.mark.parametrize(
+    ("file", "time", "command", "reading"),
+    [
+        ("row_count.csv", "X", "CH1", "CH2"),
+        ("struct_array.mat", "X", "drive", "level"),
+        ("long_form.csv", "last_changed", "number.valve", "sensor.room"),
+        ("long_form.csv", "last_changed", (), "sensor.room"),
+        ("labelled.txt", "t", "pwm", "speed"),
+        ("segments.lvm", "X_Value", "Drive", "Level"),
+        ("shared_stamps.csv", "__time", "/cmd/data", "/joint/position"),
+    ],
+)
+def test_simulate_reads_files_as_instruments_save_them(torchph, file, time, command, reading):
+    # The files hold a lag that goes a fifth of the way in each step of 0.02 s, and starts at 0.25.
+    rate, m = -np.log(0.8) / 0.02, len(command[:1])
+    names = ph.Names(time=time, states=reading, inputs=command)
+    parts = {"G": [[rate]], "source": [rate / 4]} if m else {"source": [rate / 4]}
+    ph.save(ph.PortHamiltonian(1, m, H=[[1]], J=[[0]], R=[[rate]], names=names, **parts), "model.safetensors")
+    torchph(f"simulate . {Path(__file__).parents[1] / 'data/layouts' / file} --out run.csv")
+    true = 0.25 + m * lfilter([0, 0.2], [1, -0.8], np.repeat([0, 1.5, 0.5, 2], 10))
+    run = numbers(read("run.csv"), reading)[:, 0]
+    assert len(run) >= 24 and run == pytest.approx(true[: len(run)], abs=1e-5)
+
+
+def test_a_counter_that_wraps_is_scored_on_its_own_turn(torchph, monkeypatch, no_figures, tmp_path):
+    model = oscillator()
+    model.summary = Summary(wraps={"q": 2.0})
+    monkeypatch.setattr(command, "identify", lambda *_, **__: model)
+    write("log.csv", t=T, u=U, q=(X[:, 0] + 0.5) % 2 - 0.5, p=X[:, 1])
+    assert np.ptp(X[:, 0]) > 2
+    torchph(IDENTIFY)
+    assert json.loads((tmp_path / "out/scores.json").read_text())["files"][0]["errors"]["q"]["rms"] < 1e-5
+    assert float(torchph("simulate out log.csv --out run.csv").out.split("of q: ")[1].split(",")[0]) < 1e-5
 
 
 @pytest.mark.parametrize("stage", ["identify", "write_report"])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,10 +40,14 @@ def read_columns(model: PortHamiltonian, path: str, time: str | None, dt: float 
     states, outputs = names.states[: model.n_states - model.n_hidden], _measured_outputs(model)
     inputs = () if _undriven(model) else names.inputs
     readings = [*states, *outputs, *names.sensors]
+    optional = [*[clock] * bool(remembered), *names.inputs, *readings]
+    read = partial(read_table, path, optional=optional, time=None if dt else clock, held=names.inputs)
     try:
-        table = read_table(
-            path, [*[clock] * (dt is None), *inputs], [*[clock] * bool(remembered), *names.inputs, *readings]
-        )
+        table = read(inputs)
+        # A log in long form is known only by a column that it seems to lack.
+        if readings and not table.columns.keys() & {*names.inputs, *readings}:
+            with suppress(MissingColumn):
+                table = read(readings[:1])
     except MissingColumn as error:
         hint = " Name the column of times with --time, or give --dt." if error.name == clock else ""
         raise ValueError(f"{error}{hint}") from None

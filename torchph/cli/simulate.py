@@ -18,8 +18,15 @@ from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.export.signals import column_names
 from torchph.model import PortHamiltonian, load
-from torchph.model.typical import typical
-from torchph.report.runs import excursion, first_state, free_run, holes
+from torchph.report.runs import (
+    as_the_fit_reads,
+    excursion,
+    first_state,
+    free_run,
+    holes,
+    measured_angles,
+    whole_turns,
+)
 from torchph.report.scores import signal_labels, signal_table, usual_warmup
 from torchph.simulation.threads import one_thread
 
@@ -41,8 +48,10 @@ def run(options: Namespace) -> None:
         given = _log(table, names, options.warmup or 1)
         log = in_model_terms(given, model, table.source)
         _require_start(model, log, table, rows)
-        for note in holes(log):
-            warn(f"{table.source}: {note}", "missing_cells")
+        as_written = names.dt is None and log.t.equal(given.t)
+        log, wraps, notes = as_the_fit_reads(model, log)
+        for note in (*notes, *holes(log)):
+            warn(f"{table.source}: {note}", "scoring")
         log = with_inputs_filled(log, model.hold)
         progress("setting the first state", 0.1)
         x0 = first_state(model, log[:rows])
@@ -52,14 +61,13 @@ def run(options: Namespace) -> None:
             where = f"{table.row_word} {table.rows[left[0]]} of {table.source}"
             warn(f"The run leaves the region of the data at {where}, and {left[1]}", "outside_region")
         progress("writing", 0.9)
-        as_written = names.dt is None and log.t.equal(given.t)
         times = table.written_times(names.time) if as_written else [f"{t:.15g}" for t in log.t.tolist()]
         with staging(options.out.parent) as scratch:
             write_csv(
                 scratch / options.out.name,
                 {names.time: times} | _columns(replace(model.names, time=names.time), result),
             )
-        scores = list(_scores(model, log, result, rows))
+        scores = list(_scores(model, log, result, rows, wraps))
     say("\n".join([f"Wrote {len(log)} rows to {options.out}", *scores]))
 
 
@@ -73,10 +81,12 @@ def _columns(names: Names, run: Trajectory) -> dict[str, Sequence[object]]:
     }
 
 
-def _scores(model: PortHamiltonian, log: Trajectory, run: Trajectory, warmup: int) -> Iterator[str]:
+def _scores(
+    model: PortHamiltonian, log: Trajectory, run: Trajectory, warmup: int, wraps: dict[str, float]
+) -> Iterator[str]:
     """Say how far the run is from each signal that the log has readings of after the warm-up."""
     misses = signal_table(log, log) - signal_table(run, log)
-    angles = np.flatnonzero(typical(model).periodic[: log.n_states])
+    misses, angles = misses - whole_turns(misses, log, wraps), measured_angles(model, log)
     misses[:, angles] = principal(misses[:, angles])
     for name, miss in zip(signal_labels(log), misses[warmup:].T, strict=True):
         if len(miss := miss[miss.isfinite()]):

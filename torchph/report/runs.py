@@ -1,16 +1,22 @@
 """Free runs of a model over a log, whose inputs may have holes."""
 
 import warnings
+from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchph.cleaning.logs import reading_names, restored
 from torchph.data.derivatives import gap_length
 from torchph.data.missing import resampled
 from torchph.data.trajectory import Trajectory
 from torchph.estimation import initial_state
 from torchph.model import PortHamiltonian
+from torchph.model.typical import typical
 from torchph.simulation import simulate
+
+_FIRST_READINGS = 10
 
 
 def holes(log: Trajectory) -> list[str]:
@@ -26,6 +32,28 @@ def holes(log: Trajectory) -> list[str]:
             "The input is unknown there, so it was filled in from the rows on either side."
         )
     return notes
+
+
+def as_the_fit_reads(
+    model: PortHamiltonian, log: Trajectory
+) -> tuple[Trajectory, dict[str, float], list[str]]:
+    """Return the log on its true clock and unwrapped, the range of each counter, and what to say."""
+    known = model.summary.wraps if model.summary else None
+    found = restored([log], measured_angles(model, log), known)
+    return found.logs[0], found.wraps, list(map(str, found.warnings))
+
+
+def measured_angles(model: PortHamiltonian, log: Trajectory) -> list[int]:
+    return np.flatnonzero(typical(model).periodic[: log.n_states]).tolist()
+
+
+def whole_turns(misses: Tensor, log: Trajectory, wraps: Mapping[str, float]) -> Tensor:
+    """Return the whole ranges (c,) by which the misses (T, c) start off: a run may be on another turn."""
+    turns = misses.new_zeros(misses.shape[1])
+    for i, name in enumerate(reading_names(log)):
+        if name in wraps and len(first := misses[misses[:, i].isfinite(), i][:_FIRST_READINGS]):
+            turns[i] = wraps[name] * (first.median() / wraps[name]).round()
+    return turns
 
 
 def first_state(model: PortHamiltonian, opening: Trajectory) -> Tensor:

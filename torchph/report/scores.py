@@ -2,29 +2,34 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from torchph.cleaning.logs import reading_names
+from torchph.cleaning.records import stretches
 from torchph.data.angles import principal
-from torchph.data.missing import with_inputs_filled
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory
 from torchph.errors import DataWarning, FitError, SimulationError
 from torchph.identification import simulation_band
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Repair
-from torchph.report.runs import excursion, first_state, free_run, holes
+from torchph.report.runs import (
+    as_the_fit_reads,
+    excursion,
+    first_state,
+    free_run,
+    measured_angles,
+    whole_turns,
+)
 
 WARMUP_ROWS = 50
 _ROWS_A_STATE = 3
 BAND_LEVEL = 0.9
-# After a pause of this many usual steps the rig may be anywhere, so the run starts afresh.
-_PAUSE = 100
-_MAX_RESTARTS = 10
+_MOST_RUNS = 20
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Comparison:
         role: "train" or "test".
         scored: (rows,), false in the rows that set a first state.
         periodic: (signals,), true for angles, whose errors are taken around the circle.
-        runs: The free runs: one, and another after each long pause.
+        runs: The free runs: one for each stretch whose commands are known.
         repaired: (rows, signals), true for the readings that the fit left out.
         band: Half the width of the band around `predicted`, once `add_band` has found one.
         failure: Why there is no prediction.
@@ -122,6 +127,9 @@ def compare(
     model has hidden states, or more for many, and otherwise starts from the first complete row. The readings
     in `repairs` count as missing, and so does the whole of a sample that holds one.
     """
+    wraps, notes = {}, []
+    if isinstance(data, Trajectory):
+        data, wraps, notes = as_the_fit_reads(model, data)
     data, repaired = _without(data, repairs)
     sensors = data.names.sensors
     if sensors and len(sensors) != model.n_sensors:
@@ -137,16 +145,17 @@ def compare(
         scored=measured.new_ones(len(data), dtype=torch.bool),
         periodic=measured.new_zeros(measured.shape[1], dtype=torch.bool),
         repaired=repaired,
+        # The fit has said as much of its own logs.
+        notes=notes * (role == "test"),
     )
     if isinstance(data, Samples):
         comparison.scored = ~repaired.any(1)
         with torch.no_grad():
             comparison.predicted = torch.cat([_at_samples(model, part) for part in data.chunks(8192)])
         return comparison
-    if (periodic := getattr(model.region, "periodic", None)) is not None:
-        comparison.periodic[: data.n_states] = periodic[: data.n_states]
+    comparison.periodic[measured_angles(model, data)] = True
     try:
-        _run_over(model, data, warmup, comparison)
+        _run_over(model, data, warmup, wraps, comparison)
     except (SimulationError, FitError) as error:
         comparison.failure = f"The free run failed, so it has no score. {error}"
         comparison.predicted.fill_(torch.nan)
@@ -161,13 +170,9 @@ def usual_warmup(model: PortHamiltonian, rows: int) -> int:
 
 def signal_labels(data: Samples | Trajectory) -> list[str]:
     """Return a name for each measured signal. A column that is a state and an output gets two."""
-    states = [f"d{name}/dt" for name in data.names.states] if isinstance(data, Samples) else data.names.states
-    outputs, sensors = () if data.y is None else data.names.outputs, data.names.sensors
-    return [
-        *states,
-        *(f"{name} (output)" if name in (*states, *sensors) else name for name in outputs),
-        *sensors,
-    ]
+    if isinstance(data, Trajectory):
+        return reading_names(data)
+    return [*(f"d{name}/dt" for name in data.names.states), *(() if data.y is None else data.names.outputs)]
 
 
 def add_band(model: PortHamiltonian, comparison: Comparison) -> None:
@@ -232,34 +237,51 @@ def _at_samples(model: PortHamiltonian, samples: Samples) -> Tensor:
     return _beside(model(samples.x, samples.u), y)
 
 
-def _run_over(model: PortHamiltonian, log: Trajectory, warmup: int | None, comparison: Comparison) -> None:
-    whole, edges = with_inputs_filled(log, model.hold), _restarts(log.t)
-    comparison.notes += holes(log)
-    if len(edges) > 2:
-        comparison.notes.append(f"The run starts afresh after each long pause in the log ({len(edges) - 2}).")
+def _run_over(
+    model: PortHamiltonian,
+    log: Trajectory,
+    warmup: int | None,
+    wraps: Mapping[str, float],
+    comparison: Comparison,
+) -> None:
     comparison.scored[:] = False
-    for start, stop in pairwise(edges):
-        read = ~comparison.measured[start:stop].isnan()
+    for start, stretch in _stretches(log, comparison.notes):
+        read = ~comparison.measured[start : start + len(stretch)].isnan()
         complete = read[:, : log.n_states].all(1)
-        direct = not warmup and not model.n_hidden and bool(complete.any())
-        usable = complete if direct else read.any(1)
-        if not usable.any():
+        direct = not warmup and log.n_states == model.n_states and bool(complete.any())
+        if not (usable := complete if direct else read.any(1)).any():
             continue
-        start += int(usable.nonzero()[0])
-        rows = 0 if direct else usual_warmup(model, stop - start) if warmup is None else warmup
-        stretch = whole[start:stop]
+        stretch, start = stretch[(skipped := int(usable.nonzero()[0])) :], start + skipped
+        rows, own = (
+            usual_warmup(model, len(stretch)) if warmup is None else warmup,
+            slice(start, start + len(stretch)),
+        )
+        rows = 0 if direct else rows
+        if rows >= len(stretch):
+            continue
         run = free_run(model, first_state(model, stretch[: max(rows, 1)]), stretch)
-        comparison.predicted[start:stop] = signal_table(run, log)
-        comparison.scored[start + rows : stop] = True
+        comparison.predicted[own] = signal_table(run, log)
+        comparison.measured[own] -= whole_turns(
+            comparison.measured[own] - comparison.predicted[own], log, wraps
+        )
+        comparison.scored[start + rows : own.stop] = True
         comparison.runs.append(run)
         if left := excursion(run):
             when = f"{log.names.time} = {run.t[left[0]]:.8g}"
             comparison.notes.append(f"The run leaves the region of the data at {when}, and {left[1]}")
 
 
-def _restarts(t: Tensor) -> list[int]:
-    """Return the first row of each stretch between the longest pauses, and the number of rows."""
-    steps = t.diff()
-    longest = steps.topk(min(_MAX_RESTARTS, len(steps)))
-    pauses = longest.indices[longest.values > _PAUSE * steps.median()]
-    return [0, *sorted((pauses + 1).tolist()), len(t)]
+def _stretches(log: Trajectory, notes: list[str]) -> Iterator[tuple[int, Trajectory]]:
+    """Yield the first row of each stretch whose commands are known, and the stretch, as the fit cuts them."""
+    records = [record for record in stretches(log) if (record.rows >= 0).sum() > 1]
+    longest = sorted(records, key=len)[-_MOST_RUNS:]
+    if len(records) > 1:
+        notes.append(
+            f"Gaps and missing commands cut the log into {len(records)} stretches. The run starts afresh in "
+            + ("each." if len(records) <= _MOST_RUNS else f"each of the longest {_MOST_RUNS}.")
+        )
+    for record in (record for record in records if record in longest):
+        rows = record.rows[own := record.rows >= 0]
+        stretch = log[int(rows[0]) : int(rows[-1]) + 1]
+        stretch.u = None if log.u is None else log.u.new_tensor(record.u[own])
+        yield int(rows[0]), stretch
