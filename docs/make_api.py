@@ -11,11 +11,12 @@ import torchph as ph
 GROUPS = {
     "data": "Data",
     "identification": "Identification",
+    "fitting": "Fitting a given model",
     "model": "The model",
     "simulation": "Simulation",
     "kernels": "Kernels",
     "features": "Features",
-    "solvers": "Fitting",
+    "solvers": "The paper's solvers",
     "control": "Composing and control",
     "export": "Equations and export",
     "training": "Lightning",

@@ -29,16 +29,16 @@ if TYPE_CHECKING:
     from torchph.estimation import predict as predict
     from torchph.export import equations as equations
     from torchph.export import to_casadi as to_casadi
+    from torchph.fitting import fit as fit
+    from torchph.fitting import posterior_band as posterior_band
+    from torchph.fitting import posterior_draws as posterior_draws
+    from torchph.fitting import simulation_band as simulation_band
     from torchph.identification import identify as identify
-    from torchph.identification import posterior_band as posterior_band
-    from torchph.identification import posterior_draws as posterior_draws
-    from torchph.identification import simulation_band as simulation_band
     from torchph.model import PortHamiltonian as PortHamiltonian
     from torchph.model import from_equations as from_equations
     from torchph.model import load as load
     from torchph.model import save as save
     from torchph.simulation import simulate as simulate
-    from torchph.solvers.fitting import fit as fit
     from torchph.solvers.regression import KernelRegression as KernelRegression
 
 __version__ = "0.2.0"
@@ -60,10 +60,10 @@ _EXPORTS = {
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "estimation": ("initial_state", "estimate", "predict", "Observer"),
     "export": ("equations", "to_casadi"),
-    "identification": ("identify", "posterior_band", "posterior_draws", "simulation_band"),
+    "fitting": ("fit", "posterior_band", "posterior_draws", "simulation_band"),
+    "identification": ("identify",),
     "model": ("PortHamiltonian", "from_equations", "load", "save"),
     "simulation": ("simulate",),
-    "solvers.fitting": ("fit",),
     "solvers.regression": ("KernelRegression",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchph as ph
-from torchph.identification.diagnostics.region import region_of
+from torchph.fitting.region import region_of
 from torchph.solvers.delayed import delayed_differences
 from torchph.training.first_states import observed
 from torchph.training.windows import Channels, WindowTable, rollout_residuals
@@ -17,7 +17,10 @@ def train(request, trainer):
         module, served = ph.training.PortHamiltonianModule(model), ph.training.PortHamiltonianDataModule(data)
         trainer(max_steps=1).fit(module, datamodule=served)
 
-    return ph.fit if request.param == "fit" else by_lightning
+    def by_solver(model, data):
+        ph.fit(model, data, ph.solvers.GaussNewton())
+
+    return by_solver if request.param == "fit" else by_lightning
 
 
 def test_derivatives_cannot_fit_a_sensor(train, new_model, log):

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from torchph.compiled import Lowered
 from torchph.export.lowering import at_points, loss
-from torchph.identification import posterior_band
+from torchph.fitting import posterior_band
 from torchph.model import PortHamiltonian
 from torchph.model.typical import Typical
 

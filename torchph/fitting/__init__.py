@@ -1,1 +1,7 @@
 """Fitting a given model to logs, by simulation or prediction error."""
+
+from torchph.fitting.bands import simulation_band
+from torchph.fitting.given import fit, run_error
+from torchph.fitting.uncertainty import posterior_band, posterior_draws
+
+__all__ = ["fit", "posterior_band", "posterior_draws", "run_error", "simulation_band"]

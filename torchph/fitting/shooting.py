@@ -28,10 +28,11 @@ _BUILDING = 6000
 
 
 class Shot(NamedTuple):
-    """One batch's runs, and their residual (T, c)."""
+    """One batch's runs, and their residual (T, c). A predictor also keeps that from before its filter."""
 
     runs: Runs
     values: ndarray
+    unfiltered: ndarray | None = None
 
 
 class Linearised(NamedTuple):
@@ -56,6 +57,8 @@ class _Refit:
     changes: list[ndarray] | None = None
     information: float = 0.0
     tries: int = 0
+    # A predictor's F and C in each batch.
+    rows: list[tuple[ndarray, ndarray]] | None = None
 
 
 @dataclass(frozen=True)

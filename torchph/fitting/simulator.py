@@ -1,6 +1,6 @@
 """A lowered model as a fit uses it: runs for any weights, and how their readings move with those."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,23 +8,22 @@ from numpy import ndarray
 
 from torchph.compiled import Lowered, Schedule, integrate
 from torchph.compiled.graph import Symbols
-from torchph.compiled.integration import Runs
+from torchph.compiled.integration import Runs, Steps
 from torchph.compiled.lowered import Slopes
 from torchph.compiled.sensitivities import Transitions, add_responses
 from torchph.fitting.lazy import cached_property
+from torchph.fitting.weights import PortWeights
 
 # A model that needs more steps for each row than this is given up.
 MOST_STEPS = 30
 # A model that is run once will be run about this often.
 _RUNS_PER_FIT = 8
-# For each port that has such a weight, its number and its unit.
-PortWeights = Mapping[int, tuple[int, float]]
 
 
 class Simulator:
     """The tapes of a model with P weights, which every method takes as `numbers`.
 
-    `channels` picks what a log measures from x, y and z, laid end to end. A point is x followed by u.
+    `channels` picks what a log measures from x, y, z and dx/dt, laid end to end. A point is x followed by u.
     """
 
     def __init__(
@@ -35,7 +34,7 @@ class Simulator:
         y = model.y + model.output_offset * [port not in offsets for port in range(len(model.y))]
         for port, (number, unit) in offsets.items():
             y[port] = y[port] + model.weights[number] * unit
-        self._readings = model.graph.join([model.x, y, model.z])[self.channels]
+        self._readings = model.graph.join([model.x, y, model.z, model.dx])[self.channels]
         self._reading_tape = model.tape(self._readings)
 
     def delay(self, numbers: ndarray) -> ndarray:
@@ -97,16 +96,23 @@ class Simulator:
         first state's, and then, if there is room, the weights'. If `disturbed`, those of a constant that is
         added to each port follow.
         """
-        slopes, (n, width) = self._disturbed_slopes if disturbed else self.field_slopes, fresh.shape
+        (slopes, given, steps), (n, width) = (
+            self._linearised(runs.steps, numbers, disturbed=disturbed),
+            fresh.shape,
+        )
         if width == n:
-            Transitions(slopes, numbers, runs.steps, n).add_responses(opens[:, None, None] * fresh, C, out)
-            return len(runs.steps.widths) * (900 + 150 * n * n)
-        add_responses(slopes, numbers, runs.steps, opens, fresh, C, out)
-        return len(runs.steps.widths) * (3 * len(slopes.tape.code) + 4 * n * (len(slopes.rows) + width) + 500)
+            Transitions(slopes, given, steps, n).add_responses(opens[:, None, None] * fresh, C, out)
+            return len(steps.widths) * (900 + 150 * n * n)
+        add_responses(slopes, given, steps, opens, fresh, C, out)
+        return len(steps.widths) * (3 * len(slopes.tape.code) + 4 * n * (len(slopes.rows) + width) + 500)
 
     def prepare(self) -> None:
         """Build the tapes of the slopes. Threads may then share them, but must not grow the graph at once."""
         _ = self.field_slopes, self._reading_slopes
+
+    def _linearised(self, steps: Steps, numbers: ndarray, *, disturbed: bool) -> tuple[Slopes, Any, Steps]:
+        """Return a tape of the Jacobian of dx/dt, the weights that it takes, and the points to read it at."""
+        return self._disturbed_slopes if disturbed else self.field_slopes, numbers, steps
 
     @cached_property
     def field_slopes(self) -> Slopes:

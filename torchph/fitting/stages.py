@@ -1,11 +1,14 @@
 """A fit taken from one criterion to another: longer windows, another hold, or more exact runs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
+from torchph.cleaning.records import Record
 from torchph.fitting.correlation import Prefilter, effective_share
 from torchph.fitting.evidence import F, Fit, settle
 from torchph.fitting.shooting import Shooting
@@ -91,6 +94,26 @@ def steadied(fit: F) -> F:
     """
     finer = replace(fit, residual=replace(fit.residual, rigour=_RIGOUR).after(fit.weights, fit.vector, None))
     return finer if _JITTER < abs(finer.cost - fit.cost) < math.inf else fit
+
+
+def carried(
+    fit: F, records: Sequence[Record], states: ndarray, lengths: Sequence[int], iterations: int
+) -> F | None:
+    """Return the fit to other records, in windows of the last of the lengths, from a guess at their states.
+
+    The first states are found on the shorter windows first, which forgive a poor guess.
+    """
+    # More steps on a long log would take much memory.
+    error: Shooting = replace(fit.residual, rigour=1.0)
+    for length in lengths[:-1]:
+        shorter = error.on(Windows.of(records, error.windows.hold, length), states)
+        shorter = shorter.started(fit.weights, fit.vector, fit.noise.emphasis, iterations=3)
+        states = states if shorter.shots is None else shorter.states
+    return fitted_on(
+        fit,
+        error.on(Windows.of(records, error.windows.hold, lengths[-1], error.windows.prefilter), states),
+        iterations,
+    )
 
 
 def with_effective_size(fit: F, least: float = 0.0) -> F:

@@ -1,9 +1,15 @@
 """The unknown weights of a fit, as one vector of numbers of order one."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
+
+# For each parameter with free entries, their places in the flattened tensor, and the number of each.
+Free = Mapping[Any, tuple[ndarray, ndarray]]
+# For each port that has such a weight, its number and its unit.
+PortWeights = Mapping[int, tuple[int, float]]
 
 
 class Weights:
@@ -13,6 +19,7 @@ class Weights:
         owner: The group of each weight, shaped (P,).
         precision_limits: The least and the most precision that the evidence may give each group's prior.
         scale: The size of each state, shaped (n,).
+        free, delays: Where the weights stand in the model.
         simulator: The model's `Simulator`. Only a fit to logs asks for it.
         charges: What choosing this model costs beforehand in nats, and how often a residual that lasts
             charges it `Noise.penalty`.
@@ -22,6 +29,8 @@ class Weights:
     owner: ndarray
     precision_limits: tuple[ndarray, ndarray]
     scale: ndarray
+    free: Free
+    delays: PortWeights
     simulator: Any
     charges: tuple[float, float] = (0.0, 0.0)
     stride: ndarray | None = None

@@ -95,6 +95,18 @@ class Windows:
             [own.schedule.windows + np.array([1, 1, 0, 0]) * own.rows.start for own in self.batches]
         )
 
+    @cached_property
+    def row_by_row(self) -> list[tuple[Schedule, ndarray]]:
+        """For each batch, a run to each row from the one before in its window, and the ends of those runs."""
+        plans = []
+        for batch in self.batches:
+            rows = np.r_[batch.rows]
+            _, schedule = self.over(
+                np.c_[rows - ~batch.opens, rows + 1, batch.schedule.windows[batch.window, 2:]]
+            )
+            plans.append((schedule, schedule.windows[:, 1] - 1))
+        return plans
+
     def over(self, spans: ndarray) -> tuple[ndarray, Schedule]:
         """Return the rows and the schedule of other runs, which may overlap. They are given like `spans`."""
         lengths, (_, knots, pieces, _) = spans[:, 1] - spans[:, 0], self.batches[0].schedule

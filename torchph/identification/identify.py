@@ -1,13 +1,11 @@
 """One call from data to a model."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count, islice
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,16 +18,16 @@ from torchph.data.names import complete_names
 from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
+from torchph.fitting.given import workspace
+from torchph.fitting.posterior import posterior_of
+from torchph.fitting.region import region_of
 from torchph.fitting.workers import Workers
 from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
 from torchph.identification.diagnostics.misfit import lacks_a_state
-from torchph.identification.diagnostics.posterior import posterior_of
 from torchph.identification.diagnostics.rates import lagging_rates
-from torchph.identification.diagnostics.region import region_of
 from torchph.identification.diagnostics.residuals import Residuals, log_residuals, sample_residuals
 from torchph.identification.diagnostics.summary import summary
-from torchph.identification.diagnostics.uncertainty import hold_coordinates
 from torchph.identification.diagnostics.warnings import doubts
 from torchph.identification.progress import Progress
 from torchph.identification.samples.cleaning import missed_samples, wild_samples, without_rows
@@ -40,7 +38,6 @@ from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.model.known import UserPart
 from torchph.simulation.inputs import require_hold
-from torchph.simulation.threads import one_thread
 
 _REGION_ROWS = 20_000
 # How often the search is made again, when its residual shows outliers that the data alone did not.
@@ -134,7 +131,7 @@ def identify(
     for doubt in early:
         warnings.warn(doubt, stacklevel=2)
 
-    with _workspace():
+    with workspace():
         if isinstance(data, Samples):
             model = _from_samples(
                 data, faults, early, knowledge, report, hold=hold, input_map=bool(input_map)
@@ -267,21 +264,9 @@ def _finished(fit: Fit, names: Names, hold: str, visited: Tensor, x: Tensor, u: 
     model, library = fit.model, fit.assembly.library
     model.names, model.hold = complete_names(names, model.n_states, model.n_inputs, model.n_sensors), hold
     model.region = region_of(visited, library.scales.centre, library.knowledge.angles)
-    model.posterior, model.n_hidden = posterior_of(fit, x, u), library.hidden
-    if model.n_hidden:
-        hold_coordinates(model, model.posterior)
+    model.n_hidden = library.hidden
+    model.posterior = posterior_of(model, fit, fit.root, x, u, with_y=library.knowledge.with_y)
     return model
-
-
-@contextmanager
-def _workspace() -> Iterator[None]:
-    """Set torch up for a very long run of small operations."""
-    # Once glibc has freed one large block it keeps the memory of smaller ones. Otherwise it returns
-    # every temporary to the system, and page faults take half of the search's time.
-    torch.empty(30_000_000, dtype=torch.uint8)
-    # Parameters made in inference mode could never be trained afterwards. A trial that overflows just loses.
-    with one_thread(), torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
-        yield
 
 
 def _checked_logs(data: object) -> list[Trajectory]:

@@ -76,6 +76,9 @@ class Summary:
         drifts: The fit's disturbance model, which is often empty. Each is (place, signal, std, time).
         white: If there are drifts, the standard deviation of each reading's own white noise.
         wraps: For each reading that wrapped around, the range of its counter.
+        held_out_rows: The number of rows behind `validation`, or 0 if it was not recorded.
+        delay_std: The standard deviation of each delay that was fitted, by the name of its input.
+        energy_scale_known: Whether the data or the given parts fix the unit of H and of the powers.
     """
 
     depends_on: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -95,6 +98,9 @@ class Summary:
     drifts: Sequence[Drift] = ()
     white: Mapping[str, float] = field(default_factory=dict)
     wraps: Mapping[str, float] = field(default_factory=dict)
+    held_out_rows: int = 0
+    delay_std: Mapping[str, float] = field(default_factory=dict)
+    energy_scale_known: bool = False
 
     def __post_init__(self) -> None:
         # Plain numbers in fixed containers, so that they go into a file and come back the same.

@@ -14,7 +14,7 @@ from torchph.data.angles import principal
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory
 from torchph.errors import DataWarning, FitError, SimulationError
-from torchph.identification import simulation_band
+from torchph.fitting import simulation_band
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Repair
 from torchph.report.runs import (

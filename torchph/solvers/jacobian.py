@@ -1,6 +1,6 @@
 """How dx/dt and y move with each free weight, in closed form."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from torchph.model.learned import (
 from torchph.model.part import Part, matvec
 from torchph.model.resistors import Resistors
 from torchph.model.sensor import Sensor
+from torchph.model.sums import PartSum
 
 # The step in a weight that has no closed form here, for a central difference.
 _NUDGE = 1e-6
@@ -114,6 +115,13 @@ def _without_resistors(R: Part) -> Part:
     return R.rest if isinstance(R, Resistors) else R
 
 
+def _summands(R: Any) -> Iterator[Part]:
+    """Yield a part, and all that are added up in it."""
+    yield R
+    for inner in [R.rest] if isinstance(R, Resistors) else R.terms if isinstance(R, PartSum) else ():
+        yield from _summands(inner)
+
+
 def _with_ridges(parts: Iterable[Expansion]) -> list[Any]:
     parts = list(parts)
     return [
@@ -134,14 +142,24 @@ class Sensitivity:
         self.u = x.new_zeros(len(x), model.n_inputs) if u is None else u
         parts = model.parts
         self.effort, self.port, self.G = parts["H"].gradient(x), model.port_input(self.u), parts["G"](x)
-        rest = _without_resistors(parts["R"])
-        self.factor = rest.expand(x) if isinstance(rest, Dissipation) else None
-        R = self.factor @ self.factor.mT if self.factor is not None and rest is parts["R"] else parts["R"](x)
-        self.transfer = torch.cat([parts["J"](x) - R, self.G.mT], 1)
+        losses = list(_summands(parts["R"]))
+        last = next((own for own in reversed(losses) if isinstance(own, Dissipation)), None)
+        self.factor = None if last is None else last.expand(x)
+        J = parts["J"](x, *parts["J"].given(self.port))
+        if self.factor is not None and last is parts["R"]:
+            R = self.factor @ self.factor.mT
+        else:
+            R = parts["R"](x, *parts["R"].given(self.port))
+        self.transfer = torch.cat([J - R, self.G.mT], 1)
         self.prediction = matvec(self.transfer, self.effort)
         self.prediction[:, : model.n_states] += matvec(self.G, self.port)
-        if isinstance(parts["R"], Resistors):
-            self.transfer[:, : model.n_states] += R - parts["R"].tangent(x)
+        if model.source is not None:
+            self.prediction[:, : model.n_states] += model.source(x)[..., 0]
+        for own in (own for own in losses if isinstance(own, Resistors)):
+            v = own.given(self.port)
+            self.transfer[:, : model.n_states] += (R if own is parts["R"] else own(x, *v)) - own.tangent(
+                x, *v
+            )
         self._unit = torch.eye(self.prediction.shape[1], dtype=x.dtype, device=x.device)
 
     def columns(self, part: Expansion, k: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -201,9 +219,10 @@ class Sensitivity:
 
 def predict(model: PortHamiltonian, x: Tensor, u: Tensor | None) -> Tensor:
     """Return (dx, y), shaped (N, n + m), with one evaluation of each part."""
-    parts = model.parts
-    effort, G = parts["H"].gradient(x), parts["G"](x)
-    flow = parts["J"].times(x, effort) - parts["R"].times(x, effort)
-    if u is not None:
-        flow = flow + matvec(G, model.port_input(u))
+    J, R = model.parts["J"], model.parts["R"]
+    effort, G = model.parts["H"].gradient(x), model.parts["G"](x)
+    v = model.port_input(x.new_zeros(*x.shape[:-1], model.n_inputs) if u is None else u)
+    flow = J.times(x, effort, *J.given(v)) - R.times(x, effort, *R.given(v)) + matvec(G, v)
+    if model.source is not None:
+        flow = flow + model.source(x)[..., 0]
     return torch.cat([flow, matvec(G.mT, effort)], -1)

@@ -1,6 +1,6 @@
 """The linear port-Hamiltonian fit that every solver starts from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import scipy.linalg
@@ -17,6 +17,7 @@ from torchph.solvers.blocks import unknown_blocks
 from torchph.solvers.jacobian import FreeWeights
 from torchph.solvers.levenberg import minimise
 from torchph.solvers.matching import Matching
+from torchph.solvers.objective import learned_parts
 from torchph.solvers.scales import Scales, measure
 
 # The least stiffness of a bowl, in scaled units. It keeps H growing where the data shows no stiffness.
@@ -26,15 +27,19 @@ _RIDGE = 1e-6
 
 
 @torch.no_grad()
-def start_linear(model: PortHamiltonian, samples: Samples) -> None:
-    """Set the model's learned parts, in place, as near as their bases allow to the best linear fit.
+def start_linear(model: PortHamiltonian, samples: Samples, parts: Sequence[Expansion] | None = None) -> None:
+    """Set some `parts` of the model, in place, as near as their bases allow to the best linear fit.
 
-    A frozen part counts as known. In a network, each unknown block is fitted to its own signals.
+    By default they are those that were never fitted, and are not frozen. All others count as known. In a
+    network, each unknown block is fitted to its own signals.
     """
+    parts = [part for part in learned_parts(model) if part.fresh] if parts is None else parts
     samples = samples[:: -(-len(samples) // _ROWS)].to(model.output_offset)
-    for block, own in unknown_blocks(model, samples):
-        start_linear(block, own)
-    learned = {r: p for r, p in model.parts.items() if isinstance(p, Expansion) and p.weight.requires_grad}
+    if model.source is not None:
+        samples.dx = samples.dx - model.source(samples.x)[..., 0]
+    for block, own in unknown_blocks(model, samples, parts):
+        start_linear(block, own, parts)
+    learned = {role: part for role, part in model.parts.items() if part in parts}
     known = {role: as_known(part, role) for role, part in model.parts.items() if role not in learned}
     if not learned:
         return

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchph.data import Samples
+from torchph.data import Samples, Trajectory
 from torchph.model import PortHamiltonian
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, Interconnection
 from torchph.solvers.jacobian import predict
@@ -97,13 +97,13 @@ def require_frozen_sensor(model: PortHamiltonian) -> None:
     """Raise if the sensor has weights to learn, on which the objective does not depend."""
     if model.sensor is not None and any(weight.requires_grad for weight in model.sensor.parameters()):
         raise ValueError(
-            "The model's sensor has weights to learn, which only identify can fit. To keep it as it is, call "
-            "model.sensor.requires_grad_(False)."
+            "The model's sensor has weights to learn, which the paper's objective does not see. Fit a log "
+            "with no solver, or keep the sensor as it is with model.sensor.requires_grad_(False)."
         )
 
 
-def require_matching(model: PortHamiltonian, samples: Samples) -> None:
-    """Raise unless the samples have the model's states and inputs."""
+def require_matching(model: PortHamiltonian, samples: Samples | Trajectory) -> None:
+    """Raise unless the data has the model's states and inputs."""
     if samples.n_states != model.n_states:
         raise ValueError(f"The data has {samples.n_states} states, but the model has {model.n_states}.")
     if samples.n_inputs != model.n_inputs:

@@ -21,7 +21,7 @@ from torchph.solvers.linear_start import start_linear
 from torchph.solvers.objective import Penalties, learned_parts, squared_norm
 from torchph.solvers.reduction import seen_directions
 
-Start = Literal["linear", "paper", "current"]
+Start = Literal["auto", "linear", "paper", "current"]
 # Called with the objective after each iteration, and the share of the allowed iterations that is spent.
 Report = Callable[[float, float], None]
 _ROWS = 2048
@@ -33,6 +33,7 @@ class Problem:
     def __init__(self, model: PortHamiltonian, samples: Samples, penalties: Penalties, start: Start) -> None:
         self.samples, self.penalties, self.start = samples, penalties, start
         self.copy = copy.deepcopy(model).double()
+        self._restarted = restarted(self.copy, start)
         self._replaced: list[tuple[Expansion, nn.Module, Tensor | None]] = []
 
     @cached_property
@@ -57,8 +58,8 @@ class Problem:
         model = self.model
         if self.start == "paper":
             _start_as_paper(model, self.samples)
-        elif self.start == "linear":
-            start_linear(model, self.samples)
+        elif self._restarted:
+            start_linear(model, self.samples, self._restarted)
             if self.samples.y is None:
                 _balance(model, self.penalties)
 
@@ -91,6 +92,11 @@ def checked_tolerance(tolerance: float) -> None:
     """Raise unless the tolerance is a share."""
     if not isinstance(tolerance, Real) or not 0 <= tolerance < 1:
         raise ValueError(f"tolerance must be a number from 0 to below 1, not {tolerance!r}.")
+
+
+def restarted(model: PortHamiltonian, start: Start) -> list[Expansion]:
+    """Return the parts that are to begin as a linear fit."""
+    return [part for part in learned_parts(model) if start == "linear" or (start == "auto" and part.fresh)]
 
 
 def own_parts(model: PortHamiltonian) -> dict[str, Expansion]:

@@ -89,6 +89,8 @@ def measure(samples: Samples, known: Mapping[str, Part], angles: Sequence[int] =
         if "G" in known:
             clues.append(outputs.norm() / (known["G"](x).abs().mean(0) / state[:, None]).norm())
         clues.append((samples.u.std(0, correction=0) * samples.y.std(0, correction=0)).mean() / rate)
-    clues += [1 / (known[role](x).abs().mean(0) / plain.J_gain).max() for role in "JR" if role in known]
+    v = x[:, :0] if samples.u is None else samples.u
+    matrices = (known[role](x, *known[role].given(v)) for role in "JR" if role in known)
+    clues += [1 / (matrix.abs().mean(0) / plain.J_gain).max() for matrix in matrices]
     energy = next((float(clue) for clue in clues if 0 < clue < torch.inf), 1.0)
     return Scales(centre, state, flow, inputs, outputs, energy)

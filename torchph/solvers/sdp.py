@@ -52,6 +52,8 @@ def learned_roles(model: PortHamiltonian, samples: Samples) -> dict[str, Expansi
     """Return the parts that the semidefinite program fits, or raise if it cannot take this problem."""
     if len(samples) > MOST_SAMPLES:
         raise _too_large(f"{len(samples):,} samples")
+    if model.source is not None or model.steering:
+        raise ValueError("The semidefinite program has no source, and no input in J or R. Use GaussNewton.")
     parts = own_parts(model)
     weights = {id(part.weight) for role, part in parts.items() if _is_plain(part, role)}
     for name, parameter in trainable(model).items():

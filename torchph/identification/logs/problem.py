@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.cleaning.records import Record
+from torchph.fitting import stages
 from torchph.fitting.effort import Effort
 from torchph.fitting.evidence import Noise
 from torchph.fitting.stages import FLOOR, Criterion, fitted_on
@@ -91,24 +92,12 @@ class Problem:
 
 
 def carried(fit: Fit, records: Sequence[Record], lengths: Sequence[int], iterations: int) -> Fit | None:
-    """Return the terms fitted to other records, in windows of the last of the lengths.
-
-    The first states are found on the shorter ones first, which forgive a poor guess.
-    """
-    # More steps on a long log would take much memory.
-    error: Runs = replace(fit.residual, rigour=1.0)
+    """Return the terms fitted to other records, in windows of the last of the lengths."""
+    error: Runs = fit.residual
     library, centre = fit.assembly.library, error.states.mean(0)
     measured = np.concatenate([record.joined(np.nan) for record in records])
     states = np.tile(centre, (len(measured), 1))
     read = {i: i for i in range(error.n_measured)} | library.read_states(measured.shape[1])
     for state, channel in read.items():
         states[:, state] = np.where(np.isnan(measured[:, channel]), centre[state], measured[:, channel])
-    for length in lengths[:-1]:
-        shorter = error.on(Windows.of(records, error.windows.hold, length), states)
-        shorter = shorter.started(fit.assembly, fit.vector, fit.noise.emphasis, iterations=3)
-        states = states if shorter.shots is None else shorter.states
-    return fitted_on(
-        fit,
-        error.on(Windows.of(records, error.windows.hold, lengths[-1], error.windows.prefilter), states),
-        iterations,
-    )
+    return stages.carried(fit, records, states, lengths, iterations)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchph.features.ridges import Ridges
 from torchph.features.terms import Affine, Stack
 from torchph.fitting.lazy import cached_property
-from torchph.fitting.weights import Weights
+from torchph.fitting.weights import Free, Weights
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.shapes import ONE, TURN, Shape, tuned, tuning_gains
 from torchph.identification.terms.term import Place, Term
@@ -81,14 +81,17 @@ class Assembly(Weights):
         self.origin = np.array([library.fixed.get(term, 0.0) for term in self.terms])[self.owner]
 
     @cached_property
+    def free(self) -> Free:  # type: ignore[override]
+        return {module.get_parameter("weight"): slots for module, slots in self.slots.items()}
+
+    @cached_property
     def simulator(self) -> Any:
         # Importing Numba takes a while, which a fit to samples is spared.
         from torchph.compiled import Lowered
         from torchph.fitting.simulator import Simulator
 
         n, m, knowledge = self.library.n, self.library.m, self.library.knowledge
-        free = {module.get_parameter("weight"): slots for module, slots in self.slots.items()}
-        lowered = Lowered(self.model, free, len(self.owner))
+        lowered = Lowered(self.model, self.free, len(self.owner))
         channels = [
             *range(knowledge.measured),
             *range(n if knowledge.with_y else n + m, n + m + self.library.c),

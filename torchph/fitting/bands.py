@@ -2,24 +2,20 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from torchph.data.names import is_numbered
 from torchph.data.trajectory import Trajectory, as_logs
 from torchph.errors import DataWarning
-from torchph.identification.diagnostics.uncertainty import normal_quantile
+from torchph.fitting.uncertainty import STEP, normal_quantile, nudged
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
 from torchph.simulation import simulate
 from torchph.simulation.threads import one_thread
-from torchph.solvers.jacobian import FreeWeights
 
-# So many runs give the weights' share of a standard deviation to about a fifth.
-_DIRECTIONS = 12
-# The step along each, in standard deviations: far above the integrator's error, and still linear.
-_STEP = 0.01
 # The rows that a first state is taken to have come from.
 _WARM_UP = 25
 
@@ -30,13 +26,13 @@ def simulation_band(
 ) -> tuple[Trajectory, Trajectory]:
     """Return bounds on the x, y and z of a free run that hold about the share `level` of the readings.
 
-    A signal's variance is its mean square error in the free runs over held-out rows that `identify` made,
+    A signal's variance is its mean square error in the free runs over held-out rows that its fit made,
     which covers the model's error and the sensor's noise, plus what the uncertainty of the weights does to
     this run. A signal that was not measured, such as a hidden state, has only the second part. No band
     covers behaviour that the data never showed, so heed `run.outside` too.
 
     Args:
-        model: A model from `identify`, or from its file.
+        model: A model from `identify` or from `fit` to logs, or from its file.
         run: What `simulate` returned for this model, with no controller.
         level: The share of the readings to hold.
 
@@ -53,8 +49,10 @@ def simulation_band(
             "row. Give what simulate(model, ...) returned, and not a log."
         )
     if model.summary is None:
-        raise ValueError("This model has no record of its errors. Only a model from `identify` has one.")
-    work, centre = copy.deepcopy(model).double(), _signals(run)
+        raise ValueError(
+            "This model has no record of its errors. It has one only as `identify` or `fit` to logs left it."
+        )
+    work, centre = copy.deepcopy(model).to("cpu", torch.float64), _signals(run)
     errors = _own_errors(work, _levels(model.summary), with_y=run.y is not None)
     with one_thread(), warnings.catch_warnings(action="ignore", category=DataWarning):
         work.region = None
@@ -76,20 +74,24 @@ def _levels(summary: Summary) -> Mapping[str, float]:
 
 def _own_errors(model: PortHamiltonian, levels: Mapping[str, float], *, with_y: bool) -> Tensor:
     """Return the RMS error of each of x, y and z, or zero for a signal that was not measured."""
-    names = model.names
+    names, measured = model.names, model.names.states[: model.n_states - model.n_hidden]
     # A column that happens to be called x1 or y1 lends its error to no other signal of that name.
-    states = [None if name in names.sensors else name for name in names.states]
-    outputs = [None if name in (*names.states, *names.sensors) else name for name in names.outputs]
-    signals = [*states, *(outputs if with_y else ()), *names.sensors]
-    return model.output_offset.new_tensor([0.0 if s is None else levels.get(s, 0.0) for s in signals])
+    taken = (*names.sensors, *(measured if is_numbered(names, "outputs") else ()))
+    states = [levels.get(name, 0.0) if name in measured else 0.0 for name in names.states]
+    outputs = [
+        levels.get(f"{name} (output)", 0.0 if name in taken else levels.get(name, 0.0))
+        for name in names.outputs
+    ]
+    sensors = [levels.get(f"{name} (sensor)", levels.get(name, 0.0)) for name in names.sensors]
+    return model.output_offset.new_tensor([*states, *(outputs if with_y else ()), *sensors])
 
 
 def _weight_variance(model: PortHamiltonian, run: Trajectory, errors: Tensor) -> Tensor:
     """Return the variance (T, signals) of the run under the linearised posterior."""
-    x0 = run.x[0].double()
+    x0 = run.x[0].to("cpu", torch.float64)
 
-    def signals(first: Tensor, rows: int | None = None) -> Tensor:
-        return _signals(simulate(model, first, run.t[:rows], None if run.u is None else run.u[:rows]))
+    def signals(first: Tensor, rows: int | None = None, own: PortHamiltonian = model) -> Tensor:
+        return _signals(simulate(own, first, run.t[:rows], None if run.u is None else run.u[:rows]))
 
     middle = signals(x0)
     variance, rows = torch.zeros_like(middle), max(_WARM_UP, 3 * model.n_states)
@@ -98,27 +100,15 @@ def _weight_variance(model: PortHamiltonian, run: Trajectory, errors: Tensor) ->
         # Other weights would have found other hidden states in the same warm-up.
         size = model.posterior.x.std(0, correction=0).diag()
         trust = torch.where(errors > 0, 1 / errors, 0.0)
-        slopes = ((signals(x0 + _STEP * size, rows) - middle[:rows]) * trust).flatten(1) / _STEP
+        slopes = ((signals(x0 + STEP * size, rows) - middle[:rows]) * trust).flatten(1) / STEP
         gain = size @ torch.linalg.solve(slopes @ slopes.mT + torch.eye(len(size)).to(size), slopes)
-    for _ in _nudged(model):
-        first = x0 if gain is None else x0 - gain @ ((signals(x0, rows) - middle[:rows]) * trust).flatten()
-        variance += ((signals(first) - middle) / _STEP).square()
+    for other in nudged(model):
+        first = (
+            x0 if gain is None else x0 - gain @ ((signals(x0, rows, other) - middle[:rows]) * trust).flatten()
+        )
+        variance += ((signals(first, own=other) - middle) / STEP).square()
     # A drifting phase, or chaos, is linear only at first. No run strays by much more than its own range.
     return variance.minimum((middle.amax(0) - middle.amin(0)).square().maximum(variance.median(0).values))
-
-
-def _nudged(model: PortHamiltonian) -> Iterator[None]:
-    """Move the weights by each of a few steps in turn, whose covariances sum to about the posterior's."""
-    weights = FreeWeights(model)
-    if model.posterior is None or len(factor := model.posterior.factor) != weights.size:
-        return
-    best, rank = weights.get(), factor.shape[1]
-    noise = torch.randn(rank, min(rank, _DIRECTIONS), generator=torch.Generator().manual_seed(0))
-    directions = torch.linalg.qr(noise.to(factor)).Q
-    for direction in directions.mT:
-        weights.set(best + _STEP * (rank / directions.shape[1]) ** 0.5 * factor @ direction)
-        yield
-    weights.set(best)
 
 
 def _signals(run: Trajectory) -> Tensor:

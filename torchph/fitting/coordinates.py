@@ -19,7 +19,9 @@ def signals(model: PortHamiltonian, x: Tensor, u: Tensor) -> Tensor:
     return torch.cat([predict(model, x, u), *([model.reading(x, u)] if model.n_sensors else [])], 1)
 
 
-def in_fixed_coordinates(model: PortHamiltonian, x: Tensor, u: Tensor, effects: Tensor) -> Tensor:
+def in_fixed_coordinates(
+    model: PortHamiltonian, x: Tensor, u: Tensor, effects: Tensor, with_y: bool
+) -> Tensor:
     """Return the projection (r, r) that drops the mixes of r directions that only change coordinates.
 
     `effects` (N, n + m + c, r) is how the directions move `signals` at the points (x, u). A change of
@@ -27,8 +29,7 @@ def in_fixed_coordinates(model: PortHamiltonian, x: Tensor, u: Tensor, effects: 
     """
     n, values = model.n_states, signals(model, x, u)
     # The scale of an output that was not measured is free, so it says nothing here.
-    measured = model.summary.noise if model.summary else {}
-    counted = [True] * n + [name in measured for name in model.names.outputs] + [True] * model.n_sensors
+    counted = [True] * n + [with_y] * model.n_inputs + [True] * model.n_sensors
     size = values.std(0, correction=0)
     weight = torch.where(size > 0, 1 / size, 0.0) * values.new_tensor(counted)
     size = x.std(0, correction=0)

@@ -1,0 +1,224 @@
+"""The fit of a given model to logs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.cleaning.records import excerpt, usual_step
+from torchph.errors import FitError
+from torchph.fitting.descent import Descent
+from torchph.fitting.disturbance import Likelihood
+from torchph.fitting.evidence import Fit
+from torchph.fitting.experiment import Experiment, first_look
+from torchph.fitting.first_guess import read_states
+from torchph.fitting.kernel_start import start_kernels
+from torchph.fitting.parameters import Parameters
+from torchph.fitting.predictor import Disturbance, Predictor
+from torchph.fitting.stages import (
+    LONGEST_WINDOW,
+    affordable,
+    carried,
+    criterion_of,
+    fitted_on,
+    refit,
+    steadied,
+)
+from torchph.fitting.windows import Windows
+from torchph.fitting.workers import Workers
+from torchph.model import PortHamiltonian
+from torchph.simulation.inputs import HOLDS
+from torchph.solvers.levenberg import minimise
+from torchph.solvers.problem import Start, restarted
+
+# The last fit keeps at most about this many states in memory, and Jacobians of this many numbers in all.
+_MOST_STATES, _MOST_NUMBERS = 4_000_000, 100_000_000
+# Another hold must gain this many nats, and another delay lie this many standard deviations off.
+_CLEARLY, _DEVIATIONS = 5.0, 3.0
+# A disturbance model may make the free run over the log itself worse by this factor.
+_FREE_RUN = 1.5
+_FOLDS = 4
+# The most rounds in which the disturbance model and the weights are fitted in turn.
+_ROUNDS = 6
+# A held-out run that misses by this many spreads of a signal is lost.
+_LOST = 10.0
+
+
+class LogFit(NamedTuple):
+    """A model's fit to an experiment.
+
+    Attributes:
+        fit: The least-squares problem at its minimum, by simulation or by prediction error.
+        plain: The same weights, with the error of their free runs.
+        held_out: Each channel's RMS error on rows that were left out, over its size.
+        whole: Whether those runs are whole records. An unstable model's are short.
+        first: The error that the weights began with, in runs of the same length, or infinity.
+    """
+
+    fit: Fit
+    plain: Fit
+    held_out: ndarray
+    held_out_rows: int
+    whole: bool
+    converged: bool
+    first: float
+
+
+def fit_logs(
+    model: PortHamiltonian,
+    experiment: Experiment,
+    workers: Workers,
+    first: Start,
+    tell: Callable[[str, float], None],
+) -> LogFit:
+    """Fit a float64 model on the CPU, in place."""
+    seen = replace(experiment, records=first_look(experiment.records, experiment.pace))
+    descent, channels = Descent(seen.records, seen.size, seen.pace, workers), seen.channels
+    fresh, states, is_new = restarted(model, first), None, model.summary is None
+
+    def linear(other: PortHamiltonian, states: ndarray) -> Fit | None:
+        start = descent.begin(Parameters(other, channels), states)
+        return start and descent.staged(start, 10)
+
+    unfitted = [*fresh, *restarted(model, "auto")]
+    if fresh:
+        tell("Fitting a linear model", 0.05)
+        states = start_kernels(model, fresh, seen, linear)
+    tell("Fitting ever longer runs", 0.2)
+    weights = Parameters(model, channels, step=usual_step(seen.records), unfitted=unfitted)
+    if (start := descent.begin(weights, states)) is None or (fit := descent.best(start)) is None:
+        raise FitError(
+            "The model cannot be run on this log: it diverges, is far too stiff, or is undefined at the "
+            "measured states. Check its first guesses, and the log's units."
+        )
+    before = None if fresh else descent.held(start, criterion_of(fit).length)
+    length, whole = criterion_of(fit).length, descent.is_whole(fit)
+    # Under feedback the next command holds the next reading's noise, which another hold would give away.
+    fit, converged = _converged(_with_best_hold(fit) if is_new and whole and model.hold == "zero" else fit)
+    tell("Looking for disturbances", 0.7)
+    predicted = None if whole and fit.noise.white else by_prediction(fit, jitter=not whole)
+    runs = predicted and descent.held(predicted, length)
+    if runs and runs.error < fit.error:
+        # The prediction error has fewer false minima.
+        fit, converged = _converged(fitted_on(runs, runs.residual, 15) or fit)
+    held_out, plain = _held_out(fit), fit
+    limit = min(_FREE_RUN * fit.error, 1.01 * before.error if before else np.inf) if whole else np.inf
+    if predicted and runs and runs.error < limit:
+        fit, plain = predicted, runs
+    if (given := _with_given_delays(fit)) is not fit:
+        fit, plain = given, given if fit is plain else descent.held(given, length) or plain
+    if seen.rows < experiment.rows:
+        tell("Fitting the whole log", 0.8)
+        fit, plain = _on_whole_log(fit, plain, experiment, descent)
+    fit.weights.set(fit.vector)
+    model.hold = fit.residual.windows.hold
+    return LogFit(fit, plain, held_out, seen.rows, whole, converged, before.error if before else np.inf)
+
+
+def by_prediction(fit: Fit, *, jitter: bool) -> Fit | None:
+    """Return the fit by prediction error, with the likeliest disturbance model.
+
+    Return None if that is empty, unless the states may `jitter`, as an unstable model's must.
+    """
+    error = fit.residual
+    windows = Windows.of(error.windows.records, error.windows.hold, LONGEST_WINDOW)
+    steps = [np.diff(own[seen]) for own, seen in zip(error.values.T, windows.seen.T, strict=True)]
+    white = np.array([np.sqrt(np.mean(own**2) / 2) for own in steps]).clip(fit.noise.floor)
+    first = Disturbance(white, jitter=float(white.mean())) if jitter else Disturbance(white)
+    predictor = Predictor.like(error, windows, first)
+    predictor = predictor.started(fit.weights, fit.vector, fit.noise.emphasis)
+    trial: Fit | None = replace(
+        fit, noise=fit.noise._replace(effective=1.0, shared=False), residual=predictor
+    )
+    # The places are chosen afresh once the weights are right. Later rounds only follow those.
+    for done in range(_ROUNDS):
+        if trial is None or trial.residual.shots is None:
+            return None
+        likelihood, last = Likelihood(trial), trial.vector
+        if done < 2:
+            found = likelihood.likeliest(first, fit.errors.clip(fit.noise.floor), jitter=jitter)
+        else:
+            found = likelihood.tuned(trial.residual.disturbance, jitter=jitter).disturbance
+        if not (jitter or len(found.places)):
+            return None
+        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10)
+        if trial is not None and (trial.vector - last) @ trial.information @ (trial.vector - last) < 1:
+            break
+    return trial and _converged(trial)[0]
+
+
+def _converged(fit: Fit) -> tuple[Fit, bool]:
+    """A stage stops within about half a standard deviation of its minimum."""
+    fit = steadied(fit) if affordable(fit, 30) == 30 else fit
+    descent = minimise(fit, iterations=affordable(fit, 30), tolerance=0.0, absolute=2e-3)
+    return descent.point.reweighted(), descent.converged
+
+
+def _with_best_hold(fit: Fit) -> Fit:
+    """The default hold says nothing of the rig, and a wrong one shifts the input by half a row."""
+    u, best = np.concatenate([record.u for record in fit.residual.windows.records]), fit
+    if (np.diff(u, axis=0) != 0).mean(0).max(initial=0) > 0.5:
+        for hold in (own for own in HOLDS if own != "zero"):
+            if (trial := refit(fit, hold=hold, iterations=5)) is not None:
+                trial = trial.rejudged(noise=trial.noise._replace(effective=fit.noise.effective)).reweighted()
+                best = trial if trial.score < best.score - _CLEARLY else best
+    return best
+
+
+def _with_given_delays(fit: Fit) -> Fit:
+    """Return the fit with the delays as they were given, unless the log clearly asks for others."""
+    own = [number for number, _ in fit.weights.delays.values()]
+    if not own or (fit.vector[own] ** 2 > _DEVIATIONS**2 * fit.covariance.diagonal()[own]).any():
+        return fit
+    weights, kept = fit.weights.without_delays(), len(fit.vector) - len(own)
+    given = replace(fit, weights=weights, vector=fit.vector[:kept], precision=fit.precision[: -len(own)])
+    return _converged(refitted)[0] if (refitted := fitted_on(given, fit.residual, 10)) else fit
+
+
+def _held_out(fit: Fit) -> ndarray:
+    """Leave out each quarter of the rows in turn, refit, and return the runs' errors there.
+
+    They are a geometric mean over the quarters, since one that alone holds some extreme tests a guess beyond
+    the data, which the final model is spared.
+    """
+    error, folds = fit.residual, []
+    windows, states = error.windows, error.states
+    for unseen in np.arange(len(states)) * _FOLDS // len(states) == np.arange(_FOLDS)[:, None]:
+        rest = replace(
+            fit, residual=error.on(windows.without(unseen), states).after(fit.weights, fit.vector, None)
+        )
+        if rest.cost < np.inf:
+            rest = minimise(
+                rest, iterations=affordable(fit, 12) // _FOLDS or 1, tolerance=0.0, absolute=0.1
+            ).point
+        runs = replace(rest.residual, windows=windows).after(fit.weights, rest.vector, None)
+        squares = np.full(len(error.size), _LOST**2) * windows.seen[unseen].sum(0)
+        folds.append(
+            (
+                squares if runs.shots is None else np.fmin((runs.values[unseen] ** 2).sum(0), squares),
+                windows.seen[unseen].sum(0),
+            )
+        )
+    squares, counts = np.moveaxis(folds, 1, 0)
+    return np.exp(
+        (counts * np.log((squares / counts.clip(1)).clip(1e-300))).sum(0) / counts.sum(0).clip(1) / 2
+    )
+
+
+def _on_whole_log(fit: Fit, plain: Fit, experiment: Experiment, descent: Descent) -> tuple[Fit, Fit]:
+    """Return both fits on as many of the rows as memory and time allow, or as they are if that fails."""
+    most = min(_MOST_STATES, _MOST_NUMBERS // len(fit.vector)) // fit.order
+    records = excerpt(experiment.records, max(most, sum(map(len, descent.records))))
+    numbers, length = fit.weights.numbers(fit.vector), criterion_of(plain).length
+    states = read_states(fit.weights, numbers, records, experiment.size, plain.residual.states.mean(0))
+    lengths = [own for own in descent.lengths(fit.weights) if own < length]
+    lengths.append(LONGEST_WINDOW if descent.is_whole(plain) else length)
+    runs = carried(plain, records, states, lengths, 6 if fit is plain else 0)
+    if runs is None or fit is plain:
+        return runs or fit, runs or plain
+    windows = Windows.of(records, runs.residual.windows.hold, LONGEST_WINDOW)
+    longer = fitted_on(fit, fit.residual.on(windows, runs.residual.states), 6)
+    runs = longer and fitted_on(replace(runs, vector=longer.vector), runs.residual, 0)
+    return (longer, runs) if longer and runs else (fit, plain)
