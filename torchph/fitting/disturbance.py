@@ -1,5 +1,6 @@
 """The disturbance model that makes a log most likely."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy.optimize import minimize
 from torchph.cleaning.records import mean_and_spread, usual_step
 from torchph.compiled.sensitivities import FirstStates
 from torchph.fitting import innovations
-from torchph.fitting.evidence import Fit, inverse_root
+from torchph.fitting.evidence import F, Fit, inverse_root
 from torchph.fitting.predictor import Disturbance, Predictor
+from torchph.fitting.stages import LONGEST_WINDOW, converged, fitted_on
+from torchph.fitting.windows import Windows
 
 # The nats that a further process must gain, and the most processes.
 _WORTHWHILE, _MOST = 5.0, 4
@@ -18,6 +21,38 @@ _WORTHWHILE, _MOST = 5.0, 4
 _FIRST_MEMORY = 20
 # With more weights than this, they are held while the disturbance is searched for.
 _MOST_WEIGHTS = 60
+# The most rounds in which the disturbance model and the weights are fitted in turn.
+_ROUNDS = 6
+
+
+def by_prediction(fit: F, *, jitter: bool) -> F | None:
+    """Return the fit by prediction error, with the likeliest disturbance model.
+
+    Return None if that is empty, unless the states may `jitter`, as an unstable model's must.
+    """
+    error = fit.residual
+    windows = Windows.of(error.windows.records, error.windows.hold, LONGEST_WINDOW)
+    steps = [np.diff(own[seen]) for own, seen in zip(error.values.T, windows.seen.T, strict=True)]
+    white = np.array([np.sqrt(np.mean(own**2) / 2) for own in steps]).clip(fit.noise.floor)
+    first = Disturbance(white, jitter=float(white.mean())) if jitter else Disturbance(white)
+    predictor = Predictor.like(error, windows, first)
+    predictor = predictor.started(fit.weights, fit.vector, fit.noise.emphasis)
+    trial: F | None = replace(fit, noise=fit.noise._replace(effective=1.0, shared=False), residual=predictor)
+    # The places are chosen afresh once the weights are right. Later rounds only follow those.
+    for done in range(_ROUNDS):
+        if trial is None or trial.residual.shots is None:
+            return None
+        likelihood, last = Likelihood(trial), trial.vector
+        if done < 2:
+            found = likelihood.likeliest(first, fit.errors.clip(fit.noise.floor), jitter=jitter)
+        else:
+            found = likelihood.tuned(trial.residual.disturbance, jitter=jitter).disturbance
+        if not (jitter or len(found.places)):
+            return None
+        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10)
+        if trial is not None and (trial.vector - last) @ trial.information @ (trial.vector - last) < 1:
+            break
+    return trial and converged(trial)[0]
 
 
 class _Found(NamedTuple):

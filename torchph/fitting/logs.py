@@ -10,27 +10,25 @@ from numpy import ndarray
 from torchph.cleaning.records import excerpt, usual_step
 from torchph.errors import FitError
 from torchph.fitting.descent import Descent
-from torchph.fitting.disturbance import Likelihood
+from torchph.fitting.disturbance import by_prediction
 from torchph.fitting.evidence import Fit
 from torchph.fitting.experiment import Experiment, first_look
 from torchph.fitting.first_guess import read_states
 from torchph.fitting.kernel_start import start_kernels
 from torchph.fitting.parameters import Parameters
-from torchph.fitting.predictor import Disturbance, Predictor
 from torchph.fitting.stages import (
     LONGEST_WINDOW,
-    affordable,
     carried,
+    converged,
     criterion_of,
     fitted_on,
     refit,
-    steadied,
 )
+from torchph.fitting.validation import cross_validated
 from torchph.fitting.windows import Windows
 from torchph.fitting.workers import Workers
 from torchph.model import PortHamiltonian
 from torchph.simulation.inputs import HOLDS
-from torchph.solvers.levenberg import minimise
 from torchph.solvers.problem import Start, restarted
 
 # The last fit keeps at most about this many states in memory, and Jacobians of this many numbers in all.
@@ -39,11 +37,6 @@ _MOST_STATES, _MOST_NUMBERS = 4_000_000, 100_000_000
 _CLEARLY, _DEVIATIONS = 5.0, 3.0
 # A disturbance model may make the free run over the log itself worse by this factor.
 _FREE_RUN = 1.5
-_FOLDS = 4
-# The most rounds in which the disturbance model and the weights are fitted in turn.
-_ROUNDS = 6
-# A held-out run that misses by this many spreads of a signal is lost.
-_LOST = 10.0
 
 
 class LogFit(NamedTuple):
@@ -96,14 +89,14 @@ def fit_logs(
     before = None if fresh else descent.held(start, criterion_of(fit).length)
     length, whole = criterion_of(fit).length, descent.is_whole(fit)
     # Under feedback the next command holds the next reading's noise, which another hold would give away.
-    fit, converged = _converged(_with_best_hold(fit) if is_new and whole and model.hold == "zero" else fit)
+    fit, done = converged(_with_best_hold(fit) if is_new and whole and model.hold == "zero" else fit)
     tell("Looking for disturbances", 0.7)
     predicted = None if whole and fit.noise.white else by_prediction(fit, jitter=not whole)
     runs = predicted and descent.held(predicted, length)
     if runs and runs.error < fit.error:
         # The prediction error has fewer false minima.
-        fit, converged = _converged(fitted_on(runs, runs.residual, 15) or fit)
-    held_out, plain = _held_out(fit), fit
+        fit, done = converged(fitted_on(runs, runs.residual, 15) or fit)
+    held_out, plain = cross_validated(fit), fit
     limit = min(_FREE_RUN * fit.error, 1.01 * before.error if before else np.inf) if whole else np.inf
     if predicted and runs and runs.error < limit:
         fit, plain = predicted, runs
@@ -114,46 +107,7 @@ def fit_logs(
         fit, plain = _on_whole_log(fit, plain, experiment, descent)
     fit.weights.set(fit.vector)
     model.hold = fit.residual.windows.hold
-    return LogFit(fit, plain, held_out, seen.rows, whole, converged, before.error if before else np.inf)
-
-
-def by_prediction(fit: Fit, *, jitter: bool) -> Fit | None:
-    """Return the fit by prediction error, with the likeliest disturbance model.
-
-    Return None if that is empty, unless the states may `jitter`, as an unstable model's must.
-    """
-    error = fit.residual
-    windows = Windows.of(error.windows.records, error.windows.hold, LONGEST_WINDOW)
-    steps = [np.diff(own[seen]) for own, seen in zip(error.values.T, windows.seen.T, strict=True)]
-    white = np.array([np.sqrt(np.mean(own**2) / 2) for own in steps]).clip(fit.noise.floor)
-    first = Disturbance(white, jitter=float(white.mean())) if jitter else Disturbance(white)
-    predictor = Predictor.like(error, windows, first)
-    predictor = predictor.started(fit.weights, fit.vector, fit.noise.emphasis)
-    trial: Fit | None = replace(
-        fit, noise=fit.noise._replace(effective=1.0, shared=False), residual=predictor
-    )
-    # The places are chosen afresh once the weights are right. Later rounds only follow those.
-    for done in range(_ROUNDS):
-        if trial is None or trial.residual.shots is None:
-            return None
-        likelihood, last = Likelihood(trial), trial.vector
-        if done < 2:
-            found = likelihood.likeliest(first, fit.errors.clip(fit.noise.floor), jitter=jitter)
-        else:
-            found = likelihood.tuned(trial.residual.disturbance, jitter=jitter).disturbance
-        if not (jitter or len(found.places)):
-            return None
-        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10)
-        if trial is not None and (trial.vector - last) @ trial.information @ (trial.vector - last) < 1:
-            break
-    return trial and _converged(trial)[0]
-
-
-def _converged(fit: Fit) -> tuple[Fit, bool]:
-    """A stage stops within about half a standard deviation of its minimum."""
-    fit = steadied(fit) if affordable(fit, 30) == 30 else fit
-    descent = minimise(fit, iterations=affordable(fit, 30), tolerance=0.0, absolute=2e-3)
-    return descent.point.reweighted(), descent.converged
+    return LogFit(fit, plain, held_out, seen.rows, whole, done, before.error if before else np.inf)
 
 
 def _with_best_hold(fit: Fit) -> Fit:
@@ -174,37 +128,7 @@ def _with_given_delays(fit: Fit) -> Fit:
         return fit
     weights, kept = fit.weights.without_delays(), len(fit.vector) - len(own)
     given = replace(fit, weights=weights, vector=fit.vector[:kept], precision=fit.precision[: -len(own)])
-    return _converged(refitted)[0] if (refitted := fitted_on(given, fit.residual, 10)) else fit
-
-
-def _held_out(fit: Fit) -> ndarray:
-    """Leave out each quarter of the rows in turn, refit, and return the runs' errors there.
-
-    They are a geometric mean over the quarters, since one that alone holds some extreme tests a guess beyond
-    the data, which the final model is spared.
-    """
-    error, folds = fit.residual, []
-    windows, states = error.windows, error.states
-    for unseen in np.arange(len(states)) * _FOLDS // len(states) == np.arange(_FOLDS)[:, None]:
-        rest = replace(
-            fit, residual=error.on(windows.without(unseen), states).after(fit.weights, fit.vector, None)
-        )
-        if rest.cost < np.inf:
-            rest = minimise(
-                rest, iterations=affordable(fit, 12) // _FOLDS or 1, tolerance=0.0, absolute=0.1
-            ).point
-        runs = replace(rest.residual, windows=windows).after(fit.weights, rest.vector, None)
-        squares = np.full(len(error.size), _LOST**2) * windows.seen[unseen].sum(0)
-        folds.append(
-            (
-                squares if runs.shots is None else np.fmin((runs.values[unseen] ** 2).sum(0), squares),
-                windows.seen[unseen].sum(0),
-            )
-        )
-    squares, counts = np.moveaxis(folds, 1, 0)
-    return np.exp(
-        (counts * np.log((squares / counts.clip(1)).clip(1e-300))).sum(0) / counts.sum(0).clip(1) / 2
-    )
+    return converged(refitted)[0] if (refitted := fitted_on(given, fit.residual, 10)) else fit
 
 
 def _on_whole_log(fit: Fit, plain: Fit, experiment: Experiment, descent: Descent) -> tuple[Fit, Fit]:

@@ -13,6 +13,7 @@ from torchph.fitting.correlation import Prefilter, effective_share
 from torchph.fitting.evidence import F, Fit, settle
 from torchph.fitting.shooting import Shooting
 from torchph.fitting.windows import Windows
+from torchph.solvers.levenberg import minimise
 
 # Below this share of a signal, the residual is the integrator's error rather than the model's.
 FLOOR = 1e-4
@@ -94,6 +95,13 @@ def steadied(fit: F) -> F:
     """
     finer = replace(fit, residual=replace(fit.residual, rigour=_RIGOUR).after(fit.weights, fit.vector, None))
     return finer if _JITTER < abs(finer.cost - fit.cost) < math.inf else fit
+
+
+def converged(fit: F) -> tuple[F, bool]:
+    """Return the fit at its minimum, and whether it got there. A stage stops half a deviation short of it."""
+    fit = steadied(fit) if affordable(fit, 30) == 30 else fit
+    descent = minimise(fit, iterations=affordable(fit, 30), tolerance=0.0, absolute=2e-3)
+    return descent.point.reweighted(), descent.converged
 
 
 def carried(
