@@ -6,7 +6,7 @@ from scipy.linalg import expm
 
 import torchph as ph
 from torchph.features.terms import Monomials
-from torchph.model.findings import Summary
+from torchph.model.findings import Drift, Summary
 from torchph.model.known import QuadraticEnergy
 from torchph.model.learned import Energy, EnergySum
 from torchph.model.region import Region
@@ -116,11 +116,50 @@ def test_the_noise_of_the_fit_weighs_the_sensors():
     assert error(ph.estimate(model, log).x, run.x) < min(0.002, blind / 10)
 
 
-def test_an_outlier_is_soon_forgotten():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lasting_load_is_found_and_leaves_no_offset(seed):
+    model = spring(delay=0.3)
+    run = experiment(model, 400, seed=seed)
+    true = ph.simulate(model, run.x[0], run.t, run.u + 0.5 * (run.t > run.t[150])[:, None]).x.detach()
+    log, observer = ph.Trajectory(t=run.t, u=run.u, x=noisy(true[:, :1], seed=seed)), ph.Observer(model)
+    for found in (ph.estimate(model, log).x, ph.predict(model, log, 20).x):
+        assert ((found - true)[250:].mean(0).abs() < 0.005 * true.std(0)).all()
+    for i, t in enumerate(log.t):
+        observer.update(t, x=log.x[i], u=log.u[i])
+        if i in (149, 399):
+            assert observer.disturbance.item() == pytest.approx(0.5 * (i > 150), abs=0.01)
+    held = ph.simulate(model, true[-1], [0, 0.7], run.u[[-1, -1]] + 0.5).x[-1]
+    torch.testing.assert_close(observer.forecast(0.7), held, atol=0.02, rtol=0)
+
+
+def test_a_sensors_drift_that_the_fit_found_is_kept_out_of_the_states():
+    model, rng, drift = linear(sensor=[1, 0]), np.random.default_rng(0), [0.0]
+    run = experiment(model, 600)
+    for _ in run.t[1:]:
+        drift.append(np.exp(-0.2 / 20) * drift[-1] + 0.1 * np.sqrt(2 * 0.2 / 20) * rng.normal())
+    log = ph.Trajectory(t=run.t, u=run.u, z=noisy(run.z) + tensor(drift)[:, None])
+    blind = error(ph.estimate(model, log).x, run.x)
+    model.summary = Summary(noise={"z1": 0.1}, white={"z1": 0.005}, drifts=[Drift("reading", "z1", 0.1, 20)])
+    assert error(ph.estimate(model, log).x, run.x) < blind / 2
+
+
+@pytest.mark.parametrize("bad", [slice(100, 101), slice(100, 102), slice(0, 1), slice(0, 10), slice(80, 110)])
+def test_spikes_and_error_values_are_left_out(bad):
     run = experiment(spring())
     position = noisy(run.x[:, :1])
-    position[100] += 10 * position.std()
-    assert error(ph.estimate(spring(), ph.Trajectory(t=run.t, u=run.u, x=position)).x, run.x, 125) < 0.02
+    position[bad] = position[bad] + 3 * position.std() if bad.start == 100 else -9999
+    found = ph.estimate(spring(), ph.Trajectory(t=run.t, u=run.u, x=position)).x
+    assert ((found - run.x)[40:].abs() < 0.02 * run.x.std(0)).all()
+
+
+@pytest.mark.parametrize("size", [0.1, 1.0, 30.0])
+def test_a_true_jump_is_followed(size):
+    run = experiment(linear())
+    after = ph.simulate(linear(), run.x[100] + tensor([size, 0]), run.t[100:], run.u[100:])
+    true = torch.cat([run.x[:100], after.x])
+    position = true[:, :1] + noisy(run.x[:, :1]) - run.x[:, :1]
+    misses = (ph.estimate(linear(), ph.Trajectory(t=run.t, u=run.u, x=position)).x - true) / run.x.std(0)
+    assert misses[103:, 0].abs().max() < 0.04 and misses[115:].abs().max() < 0.03
 
 
 def test_an_angle_may_be_read_within_one_turn():
@@ -149,7 +188,9 @@ def test_a_forecast_is_a_free_run_from_an_earlier_estimate(steps):
     model = spring(delay=0.3)
     run = experiment(model, 40)
     log = ph.Trajectory(t=run.t, u=run.u, x=noisy(run.x[:, :1], 0.1))
-    start, t, u = ph.estimate(model, log).x[20], run.t.numpy(), run.u.numpy()[:, 0]
+    observer, t, u = ph.Observer(model), run.t.numpy(), run.u.numpy()[:, 0]
+    start = [observer.update(t[i], x=log.x[i], u=u[i]) for i in range(21)][-1]
+    u = u + observer.disturbance.item()
 
     def law(time, x):
         return [x[1], u[np.searchsorted(t, time - 0.3) - 1] - 2 * x[0] - x[0] ** 3 - x[1] / 2]

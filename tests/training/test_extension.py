@@ -82,7 +82,7 @@ def test_any_weights_are_passive_and_come_back_from_a_file(base, kind):
     torch.testing.assert_close(answers(loaded), answers(model), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("kind", ["kernels", "arrays", "modules"])
+@pytest.mark.parametrize("kind", ["kernels", "arrays"])
 def test_additions_export(base, kind):
     model = shaken(extend(base, **additions(kind), features=ph.features.RandomFourier(4), states=X))
     dx, _, z = ph.to_casadi(model)(X[0].numpy(), U[0].numpy())

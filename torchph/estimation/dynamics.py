@@ -1,4 +1,4 @@
-"""How the observer reaches a model: through its tapes, or through torch if a part is the user's own."""
+"""How the observer reaches a model: through its tapes, or through torch if a part cannot be traced."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,10 +8,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchph.compiled import Lowered, NotBuiltIn, Schedule, integrate
+from torchph.compiled import NotBuiltIn, Schedule, integrate
 from torchph.errors import SimulationError
+from torchph.estimation.augmented import Augmented, behind_map, disturbances
 from torchph.model import PortHamiltonian
-from torchph.simulation.run import simulate
+from torchph.simulation import simulate
 
 # The relative error of a step, and the nudge of a finite difference over the spread of each state.
 _TOLERANCE, _NUDGE = 1e-8, 1e-5
@@ -43,19 +44,16 @@ class CompiledDynamics:
     """`tapes` are those that `filter_rows` takes. `cost` is about the operations in one of its steps."""
 
     def __init__(self, model: PortHamiltonian) -> None:
-        self._model = source = Lowered(model)
-        join = source.graph.join
-        signals = join([source.x, source.y + source.output_offset, source.z])
-        slopes = source.dx.jacobian(join([source.x, source.u]))
-        sensors = join([signals.jacobian(source.x), signals.reshape(-1, 1)], 1)
-        bound = [source.field.bind(), source.tape(slopes).bind(), source.tape(sensors).bind()]
-        self.tapes, self.signals = tuple(map(tuple, bound)), source.tape(signals).bind()
-        self.cost = (
-            6 * (len(bound[0].code) + 12 * len(source.x)) + 2 * len(bound[1].code) + len(bound[2].code)
-        )
+        self._model = source = Augmented(model)
+        signals = source.signals
+        sensors = source.tape(source.graph.join([signals.jacobian(source.x), signals.reshape(-1, 1)], 1))
+        field, slopes = source.field, source.field_slopes
+        self.tapes = (*field.bind(), field.steady, 0), (*slopes.bind(), 0, 0), tuple(sensors.bind())
+        self.signals = source.tape(signals).bind()
+        self.cost = 12 * (len(field.code) + 12 * len(source.x)) + len(slopes.code) + len(sensors.code)
 
     def forecast(self, x: ndarray, t: ndarray, rows: ndarray, commands: Commands, kept: slice) -> ndarray:
-        """Run each state x (W, n) over its own `rows` (W, L) of t. Return those `kept`, shaped (W, ·, n)."""
+        """Run each state x (W, N) over its own `rows` (W, L) of t. Return those `kept` of each run."""
         results, length = [], rows.shape[1]
         for part in _batches(len(x), _ROWS // length):
             count = len(x[part])
@@ -77,28 +75,41 @@ class TorchDynamics:
     cost = 1_000_000
 
     def __init__(self, model: PortHamiltonian, spread: ndarray) -> None:
-        self._model, self._spread = model, spread
-        self.tapes = ((np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32)),) * 3
+        self._model, self._core, self._spread = model, behind_map(model), spread
+        self._ports, self._readings, self._decay, _ = map(model.output_offset.new_tensor, disturbances(model))
+        none = np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32)
+        self.tapes = (*none, 0, 0), (*none, 0, 0), none
 
     @torch.no_grad()
     def signals(self, points: ndarray) -> ndarray:
-        """Return x, y and z at the points (x, u)."""
-        model, (x, u) = self._model, np.split(points, [len(self._spread)], 1)
-        readings = [
-            model.output(x) + model.output_offset,
-            *([model.reading(x, u)] if model.n_sensors else []),
-        ]
-        return np.hstack([x, *(each.cpu().numpy() for each in readings)])
+        """Return x, y and z at the points, each of which is an augmented state and a command."""
+        model, (x, w, v) = self._core, self._split(self._decay.new_tensor(points))
+        z = [model.reading(x, v)] if model.n_sensors else []
+        return (
+            (torch.cat([x, model.output(x) + model.output_offset, *z], 1) + w @ self._readings.mT)
+            .cpu()
+            .numpy()
+        )
 
+    @torch.no_grad()
     def linearised(self, x: ndarray, start: float, end: float, commands: Commands) -> tuple[ndarray, ...]:
-        """Return the state at the end, its slopes in x, and each signal's slopes and value there."""
-        nudges = _NUDGE * self._spread + 1e-9 * abs(x)
-        around, count = np.vstack([0 * x, np.diag(nudges)]), len(x) + 1
-        moved = self._moved(x + around, np.full(count, start), np.full(count, end), commands)
-        u = commands.at(np.full(count, end), np.full(count, end + _slack(start, end)))
-        values = self.signals(np.hstack([moved[0] + around, u]))
-        transition, slopes = ((each[1:] - each[0]).T / nudges for each in (moved, values))
-        return moved[0], transition, np.column_stack([slopes, values[0]])
+        """Return the state at the end, A dt, each signal's slopes and value there, and the command."""
+        times = np.array([start, end])
+        moved = self._moved(x[None], times[:1], times[1:], commands)[0]
+        nudges, u = _NUDGE * self._spread + 1e-9 * abs(x), commands.at(times, times + _slack(start, end))
+        around = np.pad(np.vstack([np.diag(nudges), -np.diag(nudges), 0 * x]), ((0, 0), (0, u.shape[1])))
+        flow = self._flow(self._decay.new_tensor(np.r_[(x + moved) / 2, u[0]] + around)).cpu().numpy()
+        values = self.signals(np.r_[moved, u[1]] + around)
+        A, C = ((own[: len(x)] - own[len(x) : -1]).T / (2 * nudges) for own in (flow, values))
+        return moved, A * (end - start), np.column_stack([C, values[-1]]), u[1]
+
+    def _split(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        x, w, u = points.tensor_split([self._core.n_states, len(self._spread)], 1)
+        return x, w, self._model.port_input(u) + w @ self._ports.mT
+
+    def _flow(self, points: Tensor) -> Tensor:
+        x, w, v = self._split(points)
+        return torch.cat([self._core(x, v), -self._decay * w], 1)
 
     def forecast(self, x: ndarray, t: ndarray, rows: ndarray, commands: Commands, kept: slice) -> ndarray:
         results, wanted = [x], range(rows.shape[1])[kept]
@@ -114,7 +125,7 @@ class TorchDynamics:
         arrivals = np.append(np.unique(commands.knots[:, None] + commands.delay), np.inf)
 
         def field(x: Tensor, given: Tensor) -> Tensor:
-            return given[:, :1] * model(x, given[:, 1:])
+            return given[:, :1] * self._flow(torch.cat([x, given[:, 1:]], 1))
 
         # A cubic spline through four points of a piece is that piece.
         thetas = np.linspace(0, 1, max(commands.pieces.shape[1], 2))

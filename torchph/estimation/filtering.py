@@ -35,16 +35,18 @@ def estimate(
 
     The log may hold any of x, y and z, at uneven times, with NaN for missing readings. Its signals are
     matched with the model's by name, and converted to their units. Its inputs are held and delayed as in
-    `simulate`. No gradients flow through the result.
+    `simulate`. A load on each port is estimated too, spikes and error values are left out, and a lasting jump
+    is followed. No gradients flow through the result.
 
     Args:
-        model: The model. With a part of your own it runs in torch, several hundred times slower.
+        model: The model. With a part of your own that cannot be traced, it runs in torch, several hundred
+            times slower.
         log: One run.
         noise: The standard deviation of the readings: one number, or a dict by name. The default is the
             fit's residual, or else 1% of each signal's spread.
         process_noise: How far the states drift from the model in one unit of time, as a standard deviation:
             one number, one for each state, or a dict by name in which the rest are 0. By default it is
-            found as the rows come in, from how well each of several levels has predicted them.
+            found as the rows come in. If it is given, the filter is the plain one, with no disturbance.
         x0: A guess of the first state. The default is the middle of the model's data.
         x0_std: How far off that may be, given like `process_noise`. The default is three times each state's
             spread.
@@ -74,8 +76,8 @@ def predict(
 ) -> Trajectory:
     """Return forecasts `steps` rows ahead: row i uses readings up to row i − steps, and the log's inputs.
 
-    Each is a free run from an `estimate`, whose options these are. The first `steps` rows use no reading,
-    and are a free run from x0.
+    Each is a free run from an `estimate`, whose options these are, with the load that it had found. The first
+    `steps` rows use no reading, and are a free run from x0.
     """
     if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
         raise ValueError(f"steps must be a whole number of rows that is not negative, not {steps!r}.")
@@ -100,7 +102,7 @@ def kalman(model: PortHamiltonian, *options: Array) -> "Kalman":
 
 
 class Filtered:
-    """A log after the filter. `x` (T, n) are the estimates, and `readings` (T, p) its columns x, y and z."""
+    """A log after the filter. `x` (T, N) are the augmented states, and `readings` (T, p) its x, y and z."""
 
     def __init__(self, observer: "Kalman", model: PortHamiltonian, log: Trajectory) -> None:
         from torchph.estimation.dynamics import Commands
@@ -114,23 +116,24 @@ class Filtered:
         self._t = _numbers(knots[rows])
         self._commands = Commands(_numbers(knots), _numbers(pieces), np.zeros(model.n_inputs))
         self.x, self._arrived = np.split(
-            observer.take(self._t, self.readings, self._commands), [model.n_states], 1
+            observer.take(self._t, self.readings, self._commands), [len(observer.first)], 1
         )
 
     def forecast(self, x: ndarray, origins: ndarray, steps: int, kept: slice = slice(None)) -> ndarray:
-        """Run the states x (W, n) from those rows, and return the `kept` of their steps + 1 rows."""
+        """Run the states x (W, N) from those rows, and return the `kept` of their steps + 1 rows."""
         rows = origins[:, None] + np.arange(steps + 1)
         return self._observer.dynamics.forecast(x, self._t, rows, self._commands, kept)
 
     def signals(self, x: ndarray, rows: ndarray | slice = slice(None)) -> ndarray:
-        """Return x, y and z for states (N, n) at some rows."""
+        """Return x, y and z for augmented states at some rows."""
         return self._observer.dynamics.signals(np.hstack([x, self._arrived[rows]]))
 
     def trajectory(self, states: ndarray) -> Trajectory:
         model, like = self._model, self._model.output_offset
-        x, y, z = like.new_tensor(self.signals(states)).split(
+        _, y, z = like.new_tensor(self.signals(states)).split(
             [model.n_states, model.n_inputs, model.n_sensors], 1
         )
+        x = like.new_tensor(states[:, : model.n_states])
         run = Trajectory(t=self._log.t, x=x.contiguous(), u=self._u.to(like), y=y, z=z, names=model.names)
         run.outside = None if model.region is None else model.region(x)
         return run

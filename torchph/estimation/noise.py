@@ -1,4 +1,4 @@
-"""What the observer assumes: the first state, the noise of each signal, and candidates for process noise."""
+"""What the observer assumes: the first state, each signal's noise, and the shape of the process noise."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,30 +8,36 @@ import torch
 from numpy import ndarray
 
 from torchph.data.arrays import Array, as_tensor
+from torchph.estimation.augmented import behind_map, disturbances, signal_keys
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
 
 # Shares of a signal's spread: its noise if the model knows of none, and the least that is believed.
 _USUAL_NOISE, _LEAST_NOISE = 1e-2, 1e-6
-# The first state may be this many spreads from the middle of the data.
-_WIDE = 3.0
-# The candidates let the states drift, over the model's own time scale, by between this share of the best
-# sensor's relative noise and their whole spread.
-_LEAST_DRIFT, _LEVELS = 1e-2, 6
+# The first state may be this many spreads from the middle of the data, and a first load this many from zero.
+_WIDE, _FIRST_LOAD = 3.0, 0.1
+# At the level 1, unknown forces move the states by their spread in the model's own time scale. The loads, and
+# all states alike, then gain these shares of their variance.
+_LOAD_SHARE, _STATE_SHARE = 0.3, 0.05
+# At the least level, those forces move the states by this share of the best sensor's relative noise.
+_LEAST_DRIFT = 0.05
 
 Levels = Mapping[str, float] | Array
 
 
 class Assumptions(NamedTuple):
-    """The p signals are x, y and z, in that order.
+    """The N states are the model's and then the disturbances. The p signals are x, y and z.
 
     Attributes:
-        mean, doubt: The first state and its standard deviations, shaped (n,).
-        spread: How much each state varies, shaped (n,).
-        periodic: Which states are angles, shaped (n,).
-        noise: Each signal's standard deviation, shaped (p,).
-        calibrated: Which of those come from the fit or the user, and are no mere guess.
-        drifts: Candidates for the covariance that the states gain in one unit of time, shaped (K, n, n).
+        mean, doubt: The first state and its standard deviations, shaped (N,).
+        spread: How much each state varies, shaped (N,).
+        periodic: Which of the model's states are angles.
+        noise, sizes: Each signal's standard deviation and spread, shaped (p,).
+        usual: Each signal at the first state. It is NaN if the model remembers no data.
+        calibrated: Which levels of noise come from the fit or the user, and are no mere guess.
+        fixed, adapted: The covariance that the states gain in one unit of time is fixed + level * adapted.
+        loads: The variance (N,) that the loads gain besides, at most, for each unit of the level.
+        floor: The least level, or 0 if the user has given the process noise.
     """
 
     mean: ndarray
@@ -39,8 +45,13 @@ class Assumptions(NamedTuple):
     spread: ndarray
     periodic: ndarray
     noise: ndarray
+    sizes: ndarray
+    usual: ndarray
     calibrated: ndarray
-    drifts: ndarray
+    fixed: ndarray
+    adapted: ndarray
+    loads: ndarray
+    floor: float
 
 
 @torch.no_grad()
@@ -63,27 +74,57 @@ def assumptions(
         mean = as_tensor(x0, "x0").detach().cpu().double().numpy().reshape(-1).copy()
         if mean.shape != (model.n_states,) or not np.isfinite(mean).all():
             raise ValueError(f"x0 must be {model.n_states} finite numbers, one for each state, not {x0!r}.")
-    if (unknown := np.isnan(x)).any():
-        x = np.where(
-            unknown, mean + _equipartition(model, mean) * np.random.default_rng(0).normal(size=x.shape), x
-        )
-    spread, u = x.std(0), np.nan_to_num(u)
+    if guessed := np.isnan(x).any():
+        around = equipartition(model, mean) * np.random.default_rng(0).normal(size=x.shape)
+        x = np.where(np.isnan(x), mean + around, x)
+    spread, driven, core, extra = x.std(0), np.isfinite(u[0]), behind_map(model), disturbances(model)
+    v = _numbers(model.port_input(np.nan_to_num(u)))
 
-    signals = [*names.states, *names.outputs, *names.sensors]
-    readings = [model.output(x), *([model.reading(x, u)] if model.n_sensors else [])]
-    sizes = np.hstack([spread, *(_deviation(each.cpu().numpy()) for each in readings)])
-    fitted = model.summary.noise if model.summary else {}
-    levels = _levels(noise, "noise", signals, np.array([fitted.get(name, np.nan) for name in signals], float))
+    def read(x: ndarray, v: ndarray) -> ndarray:
+        z = [core.reading(x, v)] if core.n_sensors else []
+        return np.hstack([x, *map(_numbers, [core.output(x) + core.output_offset, *z])])
+
+    sizes, fitted = (
+        _deviation(read(x, v)),
+        {**model.summary.noise, **model.summary.white} if model.summary else {},
+    )
+    levels = np.array([fitted.get(key, np.nan) for key in signal_keys(model)], float)
+    levels = _levels(noise, "noise", [*names.states, *names.outputs, *names.sensors], levels)
     calibrated = np.isfinite(levels)
     shares = np.maximum(levels / sizes, _LEAST_NOISE)[calibrated] if calibrated.any() else [_USUAL_NOISE]
     levels = np.where(calibrated, np.maximum(levels, _LEAST_NOISE * sizes), np.median(shares) * sizes)
 
-    if process_noise is None:
-        drifts = _candidates(model, x, u, spread, min(*shares, 1.0))
-    else:
-        drifts = np.diag(_levels(process_noise, "process_noise", names.states, 0 * spread) ** 2)[None]
-    doubt = _levels(x0_std, "x0_std", names.states, _WIDE * spread)
-    return Assumptions(mean, doubt, spread, periodic, levels, calibrated, drifts)
+    rate = float(np.quantile(_deviation(_numbers(core(x, v)) / spread), 0.5, method="lower"))
+    A, B = _slopes(core, x, v, spread)
+    poles, A = abs(np.linalg.eigvals(A)), np.median(A, 0)
+    if guessed and poles.any():
+        # Guessed states stir fast modes that a real run leaves at rest.
+        rate = float(np.quantile(poles[poles > 1e-9 * poles.max()], 0.25))
+    # Where the data does not say how large an input is, it is one that moves the states by their spread.
+    moves = np.linalg.norm(np.linalg.pinv(rate * np.eye(len(A)) - A) @ np.sqrt((B**2).mean(0)), axis=0)
+    loads = np.where(driven & (np.ptp(v, axis=0) > 0), v.std(0), 1 / np.where(moves > 0, moves, 1.0))
+    drifts, found = extra.std[len(loads) :], process_noise is None
+    given = _levels(process_noise, "process_noise", names.states, 0 * spread)
+    adapted = np.diag(np.r_[_STATE_SHARE * spread**2, 0 * extra.std])
+    adapted[: len(A), : len(A)] += _forces(core, x, v, B * loads, spread)
+    return Assumptions(
+        mean=np.r_[mean, 0 * extra.std],
+        doubt=np.r_[
+            _levels(x0_std, "x0_std", names.states, _WIDE * spread),
+            found * _FIRST_LOAD * loads,
+            found * drifts,
+        ],
+        spread=np.r_[spread, loads, np.where(drifts > 0, drifts, 1.0)],
+        periodic=periodic,
+        noise=levels,
+        sizes=sizes,
+        usual=np.where(guessed, np.nan, read(mean[None], v.mean(0)[None])[0]),
+        calibrated=calibrated,
+        fixed=np.diag(np.r_[given**2, found * 2 * extra.decay * extra.std**2]),
+        adapted=rate * adapted,
+        loads=rate * np.r_[0 * spread, _LOAD_SHARE * loads**2, 0 * drifts],
+        floor=found * (_LEAST_DRIFT * min(*shares, 1.0)) ** 2,
+    )
 
 
 def _levels(given: Levels, what: str, names: Sequence[str], default: ndarray) -> ndarray:
@@ -105,7 +146,7 @@ def _levels(given: Levels, what: str, names: Sequence[str], default: ndarray) ->
     return np.where(chosen, numbers, default)
 
 
-def _equipartition(model: PortHamiltonian, x: ndarray) -> ndarray:
+def equipartition(model: PortHamiltonian, x: ndarray) -> ndarray:
     """Return the change in each state that stores about one unit of energy, which makes units irrelevant."""
     steps = np.diag(1e-4 * (1 + abs(x)))
     rise = (model.effort(x + steps) - model.effort(x - steps)).cpu().numpy().diagonal()
@@ -119,20 +160,24 @@ def _deviation(values: ndarray) -> ndarray:
     return np.where(deviation > 0, deviation, 1.0)
 
 
-def _candidates(model: PortHamiltonian, x: ndarray, u: ndarray, spread: ndarray, share: float) -> ndarray:
-    """Return levels of two kinds of drift: of all states alike, and through the ports and the losses.
+def _numbers(tensor: torch.Tensor) -> ndarray:
+    return np.nan_to_num(tensor.cpu().numpy(), posinf=0.0, neginf=0.0)
 
-    Unknown forces act in the second way. They leave alone a position that is the integral of a speed.
+
+def _slopes(model: PortHamiltonian, x: ndarray, v: ndarray, spread: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the slopes of dx/dt in x and in v, at each point. x counts in spreads."""
+    n, here = len(spread), _numbers(model(x, v))
+    steps = np.diag(1e-4 * np.r_[spread, _deviation(v)])
+    rises = [(_numbers(model(x + step[:n], v + step[n:])) - here) / step.sum() for step in steps]
+    slopes = np.stack(rises, -1) / spread[:, None]
+    return slopes[..., :n] * spread, slopes[..., n:]
+
+
+def _forces(model: PortHamiltonian, x: ndarray, v: ndarray, ports: ndarray, spread: ndarray) -> ndarray:
+    """Return the shape of a drift through the ports and the losses, which is where unknown forces act.
+
+    They leave alone a position that is the integral of a speed.
     """
-    dx, G, R = (
-        np.nan_to_num(part.cpu().numpy(), posinf=0, neginf=0)
-        for part in (model(x, u), model.G(x), model.R(x))
-    )
-    rate = np.quantile(_deviation(dx / spread), 0.5, method="lower")
-    ports = G * _deviation(u)
     units = np.outer(spread, spread)
-    forces = [each.mean(0) / units for each in (ports @ ports.transpose(0, 2, 1), R)]
-    forced = [each / each.trace() for each in forces if each.trace() > 0]
-    shapes = [np.eye(len(spread)), *([sum(forced)] if forced and len(spread) > 1 else [])]
-    levels = np.geomspace(_LEAST_DRIFT * share, 1.0, _LEVELS)
-    return np.array([rate * level**2 * shape * units for shape in shapes for level in levels])
+    shapes = (ports @ ports.mT).mean(0), _numbers(model.R(x, v)).mean(0) / units
+    return sum((shape / shape.trace() for shape in shapes if shape.trace() > 0), 0 * units) * units

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchph.data.arrays import Array
+from torchph.data.matching import matched_columns
 from torchph.estimation.filtering import kalman
 from torchph.estimation.noise import Levels
 from torchph.model import PortHamiltonian
@@ -22,8 +24,9 @@ class Observer:
     model, make a new observer.
 
     Attributes:
-        covariance: That of the latest estimate, shaped (n, n). While the process noise is being found, it
-            errs on the wide side.
+        disturbance: What seems to be added to each port's input, after any input map, shaped (m,). A
+            controller that allows for it leaves no offset under a lasting load.
+        covariance: That of the latest estimate, shaped (n, n).
     """
 
     def __init__(
@@ -44,12 +47,17 @@ class Observer:
         # The commands that still matter are rows `_oldest` to `_count` of these.
         self._knots, self._pieces = np.zeros(16), np.zeros((16, 2, self._m))
         self._oldest = self._count = 0
+        self._state, self._names = self._kalman.first, model.names
         # Loading or compiling the loop must not hold up the first row.
         self._kalman.prepare()
 
     @property
     def covariance(self) -> Tensor:
-        return self._like.new_tensor(self._kalman.covariance)
+        return self._like.new_tensor(self._kalman.covariance[: self._n, : self._n])
+
+    @property
+    def disturbance(self) -> Tensor:
+        return torch.from_numpy(self._kalman.ports @ self._state[self._n :]).to(self._like)
 
     def update(
         self, t: float, *, x: Array = None, u: Array = None, y: Array = None, z: Array = None
@@ -58,6 +66,7 @@ class Observer:
 
         x may be only the first states. Leave out a signal that was not read, or give NaN for some of its
         entries. u is the command from t on; without it the last one stays, which at first is zero.
+        Rows of a pandas table go by name.
         """
         n, m = self._n, self._m
         if not self._latest < (t := float(t)) < math.inf:
@@ -66,24 +75,50 @@ class Observer:
         readings = np.full((1, n + m + self._c), np.nan)
         for name, given, first, size in (("x", x, 0, n), ("y", y, n, m), ("z", z, n + m, self._c)):
             if given is not None:
-                values = _row(given, name, size)
+                values = self._row(given, name, size)
                 readings[0, first : first + len(values)] = values
-        command = None if u is None else _row(u, "u", m)
+        command = None if u is None else self._row(u, "u", m)
         if not self._count:
             # This is the command from before the first row, which `send` must leave alone.
             self._start, self._knots[0], self._count = t, -1.0, 1
             self._pieces[0, 0] = 0.0 if command is None else np.nan_to_num(command)
         self._append(t - self._start, command)
-        self._latest, kept = t, slice(self._oldest, self._count)
-        commands = self._knots[kept], self._pieces[kept], self._kalman.delay
-        rows = self._kalman.take(self._knots[self._count - 1 : self._count], readings, commands)
-        return torch.from_numpy(rows[0, :n]).to(self._like)
+        self._latest, now = t, self._knots[self._count - 1 : self._count]
+        self._state = self._kalman.take(now, readings, self._commands())[0, : len(self._state)]
+        return torch.from_numpy(self._state[:n].copy()).to(self._like)
+
+    def forecast(self, time: float) -> Tensor:
+        """Return the state (n,) so long after the latest row, if the last command and the load stay.
+
+        A command that is sent now acts from `forecast(delay)` on.
+        """
+        from torchph.estimation.dynamics import Commands
+
+        if not self._count or not 0 <= (time := float(time)) < math.inf:
+            raise ValueError(
+                f"A forecast needs a row from update, and a time that is not negative, not {time!r}."
+            )
+        t, commands = self._knots[self._count - 1] + np.array([0, time]), Commands(*self._commands())
+        x = self._kalman.dynamics.forecast(self._state[None], t, np.array([[0, 1]]), commands, slice(1, None))
+        return torch.from_numpy(x[0, 0, : self._n]).to(self._like)
 
     def send(self, u: Array) -> None:
         """Set the command from the latest row on. Call it once a controller has used the estimate."""
         if not self._count:
             raise ValueError("There is no row yet to send a command at. Call update first.")
-        self._set(_row(u, "u", self._m))
+        self._set(self._row(u, "u", self._m))
+
+    def _commands(self) -> tuple[ndarray, ndarray, ndarray]:
+        kept = slice(self._oldest, self._count)
+        return self._knots[kept], self._pieces[kept], self._kalman.delay
+
+    def _row(self, given: Array, name: str, size: int) -> ndarray:
+        if hasattr(given, "iloc"):
+            # A row of a pandas table goes by its labels. It may hold only the first states.
+            group = {"x": "states", "u": "inputs", "y": "outputs", "z": "sensors"}[name]
+            names = replace(self._names, states=self._names.states[: given.shape[-1]])
+            given = matched_columns(given, names, group, what=name)
+        return _row(given, name, size)
 
     def _set(self, command: ndarray) -> None:
         np.copyto(self._pieces[self._count - 1, 0], command, where=~np.isnan(command))

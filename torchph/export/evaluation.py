@@ -12,7 +12,7 @@ from numpy import ndarray
 from torchph.compiled import Lowered
 from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
-from torchph.estimation.noise import _equipartition
+from torchph.estimation.noise import equipartition
 from torchph.export.lowering import FUNCTIONS, translate
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
@@ -40,7 +40,7 @@ _RULES: dict[int, Callable[..., Any]] = {
 def trial_points(model: PortHamiltonian, source: Lowered) -> tuple[ndarray, ndarray]:
     """Return states (N, n) and commands (N, m) like those that the model will meet."""
     (x, u, _), random = typical(model), np.random.default_rng(1)
-    guess = _equipartition(model, np.nan_to_num(x.mean(0))) * random.normal(size=x.shape)
+    guess = equipartition(model, np.nan_to_num(x.mean(0))) * random.normal(size=x.shape)
     x, known = np.where(np.isnan(x), guess, x), np.nan_to_num(u)
     # An input that the model remembers nothing of is made strong enough to compete with the rest of dx/dt.
     dx, B = (in_double(source, each)(x, known) for each in (source.dx, source.dx.jacobian(source.u)))

@@ -51,7 +51,7 @@ def forecast_errors(model: PortHamiltonian, log: Trajectory) -> Errors | None:
         filtered.forecast(filtered.x[origins], origins, farthest)[:, horizons],
         origins[:, None] + horizons,
     )
-    forecasts = filtered.signals(x.reshape(-1, model.n_states), rows.ravel()).reshape(*rows.shape, -1)
+    forecasts = filtered.signals(x.reshape(-1, x.shape[-1]), rows.ravel()).reshape(*rows.shape, -1)
     read = np.flatnonzero(np.isfinite(filtered.readings).any(0))
     angles = np.isin(read, np.flatnonzero(observer.periodic))
 

@@ -1,11 +1,18 @@
-"""Extended Kalman filters that differ only in their process noise, weighed by how well each predicts.
+"""One extended Kalman filter that finds its own noise levels, leaves out spikes and follows jumps.
 
-They interact as in Blom and Bar-Shalom's IMM, and share one linearisation, about their weighted mean. A
-`bank` is (means, covariances, weights, drifts), shaped (K + 1, n), (K + 1, n, n), (K,) and (K, n, n). The
-last mean and covariance are those of the mixture. A drift is the covariance gained in one unit of time.
+Its N states are the model's, followed by the disturbances. For each row:
 
-A filter's gain depends only on the ratio of its noises. So each is judged after its variances are scaled by
-a factor, which it estimates from its own innovations. A noise level that is too high then does no harm.
+1. The mean moves by the exact flow, and the covariance by P = F (P + W dt / 2) F' + W dt / 2. F = exp(A dt),
+   where A is the Jacobian at the middle between the first and the last state, under the command that arrives
+   at the start. W = FIXED + level * (ADAPTED + lasting * diag(LOAD)).
+2. The signals are linearised once, at the moved mean.
+3. `_correct` takes in the readings one by one.
+
+Three things are learned from the innovations. A gain depends only on the ratio of the noises, so each signal
+has a SCALE, by which its variances are multiplied before an innovation is judged. And the level follows the
+gradient of the prediction error: RESPONSE is how the mean would differ had all gains been a little larger.
+Where that would have helped to predict a reading, the level rises, and otherwise it falls. `lasting`
+does the same with LOAD_RESPONSE, for the loads' gains alone, so that passing forces are not taken for a load.
 """
 
 import math
@@ -13,276 +20,203 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchph.compiled.loops.commands import END, command, seek
+from torchph.compiled.loops import runs
+from torchph.compiled.loops.fields import STATE, Field, Table
 from torchph.compiled.loops.jit import inner, loop, whole
 from torchph.compiled.loops.operations import evaluate
+from torchph.compiled.loops.steps import Systems
 
-Table = tuple[ndarray, ndarray, ndarray]
-Bank = tuple[ndarray, ndarray, ndarray, ndarray]
+# The columns of `signals`, which has a row for each. SIZE is its spread, and PERIOD is 0 but for an angle.
+# A reading further than REACH from the last BELIEVED one is not plausible. SCALE is at least LEAST, and rests
+# on COUNT innovations. MISSES counts the latest readings that were left out, of which LAST is the latest.
+VARIANCE, PERIOD, SIZE, REACH, BELIEVED, SCALE, LEAST, COUNT, MISSES, LAST, COLUMNS = range(11)
+# The rows of `vectors`. UNIT is each state's spread, and JUMP the variance that it gains at most in a jump.
+# LOAD is zero but for the loads.
+MEAN, MOVED, RESPONSE, LOAD_RESPONSE, UNIT, JUMP, LOAD, _GAIN, VECTORS = range(9)
+# The entries of `matrices`. EXPONENT is A dt.
+COVARIANCE, FIXED, ADAPTED, EXPONENT, _TRANSITION, _PRODUCT, MATRICES = range(7)
+# The entries of `scalars`. The level stays between FLOOR and 1. With a FLOOR of 0, nothing is learned.
+TIME, LEVEL, LASTING, FLOOR, SCALARS = range(5)
 
-# The columns of `signals`, which has a row for each signal. From FACTORS on, they hold the logarithm of
-# each filter's factor, which rests on the last COUNT innovations and is at least LEAST.
-VARIANCE, PERIOD, COUNT, LEAST, FACTORS = range(5)
-# The entries of `clock`. FACTOR is that of the mixture, and is infinite until there is one.
-TIME, STEP, FACTOR = range(3)
-# The rows of `vectors`, after the stages of a step. _REACHED is the most that each state has been.
-_STAGES = 6
-NEXT, _TRIAL, _SPARE, _REACHED, VECTORS = range(_STAGES, _STAGES + 5)
-# The entries of `matrices`.
-TRANSITION, _SLOPES, _EXPONENT, _POWER, _PRODUCT, MATRICES = range(6)
-
-# The chance in each row that the process noise changes, and the most that one reading can count for. So it
-# takes several rows in a row, and not one outlier, to move the weights far.
-_SWITCH, _MOST_EVIDENCE = 1e-4, 3.0
-# Innovations are judged by Student's distribution, with these degrees of freedom.
-_FREEDOM = 6.0
-_MEMORY = 50
-# Minus the mean logarithm of the square of a standard normal number.
-_LOG_BIAS = 1.2704
-# A step's error, over the spread of each state, and the most steps between two rows.
-_TOLERANCE, _MOST_TRIES = 1e-6, 1_000_000
-
-# RODAS, the L-stable Rosenbrock method of order 4 by Hairer and Wanner. Its last stage is its error.
-_DIAGONAL = 0.25
-_NODE = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
-_LEAD = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
-_REACH = np.array(
-    [
-        [0, 0, 0, 0, 0],
-        [1.544, 0, 0, 0, 0],
-        [0.9466785280815826, 0.2557011698983284, 0, 0, 0],
-        [3.314825187068521, 2.896124015972201, 0.9986419139977817, 0, 0],
-        [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895, 0],
-        [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895, 1],
-    ]
-)
-_CARRY = np.array(
-    [
-        [0, 0, 0, 0, 0],
-        [-5.6688, 0, 0, 0, 0],
-        [-2.430093356833875, -0.2063599157091915, 0, 0, 0],
-        [-0.1073529058151375, -9.594562251023355, -20.47028614809616, 0, 0],
-        [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616, 0],
-        [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
-    ]
-)
+# An innovation of more standard deviations than the gate is a spike, once the scale rests on so many.
+GATE, SETTLED = 3.5, 4
+# So many spikes in a row are a jump. The states may then have moved by several times as large a share of
+# their spread as the reading did, and the scale is learned afresh, as if from so few innovations.
+CONFIRMED, JUMP_VARIANCE, RECOUNT = 3, 30.0, 2
+# A spike that repeats exactly, this many spreads from the last good reading, is an error value and no jump.
+FAR = 10.0
+# The scale is a geometric mean over this many innovations. The bias is minus the mean logarithm of the
+# square of a standard normal number, and one spike counts as at most this logarithm.
+MEMORY, LOG_BIAS, MOST_SURPRISE = 50, 1.2704, 4.0
+# The most that one reading changes the logarithm of a level by, and the least value of `lasting`.
+LEVEL_STEP, LEAST_LASTING = 0.6, 1e-4
+# A signal is taken to have at least this share of the noise that was assumed. Where that was a guess in
+# unknown units, it may have as little as the second share of its largest change from row to row.
+LEAST_SHARE, LEAST_OF_CHANGE = 1e-2, 1e-3
+# The relative error of a step, and the most evaluations of dx/dt between two rows.
+TOLERANCE, _MOST_EFFORT = 1e-9, 10_000_000
 
 
 @inner
-def _run(tape: Table, x: ndarray, laws: ndarray, time: float) -> None:
-    code, r, _ = tape
-    for i in range(len(x) + len(laws)):
-        r[i] = x[i] if i < len(x) else command(laws, i - len(x), time)
-    evaluate(code, r)
-
-
-@inner
-def _times(left: ndarray, right: ndarray, spare: ndarray) -> None:
-    """Replace `right` by (left right)ᵀ. Twice over, that gives left right leftᵀ."""
+def _times(left: ndarray, right: ndarray, product: ndarray) -> None:
+    """Replace `right` by the transpose of `product` = left right. Twice over, that gives left right left'."""
     n = len(left)
     for i in range(n):
         for j in range(n):
-            spare[i, j] = 0.0
+            product[i, j] = 0.0
         for k in range(n):
             factor = left[i, k]
             for j in range(n):
-                spare[i, j] += factor * right[k, j]
+                product[i, j] += factor * right[k, j]
     for i in range(n):
         for j in range(n):
-            right[j, i] = spare[i, j]
+            right[j, i] = product[i, j]
 
 
 @inner
-def _attempt(
-    field: Table, slopes: Table, laws: ndarray, x: ndarray, time: float, h: float, k: ndarray, lu: ndarray
-) -> None:
-    """Take a step from x into k[_TRIAL]. The registers of `slopes` hold ∂dx/∂(x, u) at its start."""
-    (_, F, entries), n, m = slopes, len(x), len(laws)
-    # A short enough step needs no pivoting, and one that did is rejected for its error.
-    for i in range(n):
-        for j in range(n):
-            value = (i == j) / (_DIAGONAL * h) - F[entries[i * (n + m) + j]]
-            for r in range(min(i, j)):
-                value -= lu[i, r] * lu[r, j]
-            lu[i, j] = value / lu[j, j] if j < i else value
-        k[_SPARE, i] = 0.0
-        for j in range(m):
-            rise = command(laws, j, time + 1e-3 * h) - command(laws, j, time - 1e-3 * h)
-            k[_SPARE, i] += F[entries[i * (n + m) + n + j]] * rise / 2e-3
-    for s in range(_STAGES):
-        for i in range(n):
-            k[_TRIAL, i] = x[i]
-            for r in range(s):
-                k[_TRIAL, i] += _REACH[s, r] * k[r, i]
-        _run(field, k[_TRIAL], laws, time + _NODE[s] * h)
-        for i in range(n):
-            value = field[1][field[2][i]] + _LEAD[s] * k[_SPARE, i]
-            for r in range(s):
-                value += _CARRY[s, r] * k[r, i] / h
-            for j in range(i):
-                value -= lu[i, j] * k[s, j]
-            k[s, i] = value
-        for i in range(n - 1, -1, -1):
-            for j in range(i + 1, n):
-                k[s, i] -= lu[i, j] * k[s, j]
-            k[s, i] /= lu[i, i]
-    for i in range(n):
-        k[_TRIAL, i] += k[_STAGES - 1, i]
-
-
-@inner
-def _compound(matrices: ndarray, spread: ndarray) -> None:
-    """Multiply the transition by the exponential of the exponent, and clear that."""
-    A, E, spare, n = matrices[_EXPONENT], matrices[_POWER], matrices[_PRODUCT], len(spread)
+def _exponentiate(matrices: ndarray, unit: ndarray) -> None:
+    """Set the transition to the exponential of the exponent, by scaling and squaring."""
+    A, E, product, n = matrices[EXPONENT], matrices[_TRANSITION], matrices[_PRODUCT], len(unit)
     norm = 0.0
     for i in range(n):
         total = 0.0
         for j in range(n):
-            total += abs(A[i, j]) * spread[j] / spread[i]
+            total += abs(A[i, j]) * unit[j] / unit[i]
             E[i, j] = i == j
         norm = max(norm, total)
     squarings, share = 0, 1.0
     while share * norm > 0.25 and squarings < 60:
         squarings, share = squarings + 1, share / 2
-    # Horner's scheme for Taylor's series, then the squarings, then the transition.
-    for turn in range(-6, squarings + 1):
-        into = matrices[TRANSITION] if turn == squarings else E
-        _times(A if turn < 0 else E, into, spare)
+    # Horner's scheme for Taylor's series, then the squarings.
+    for turn in range(-7, squarings):
+        _times(A if turn < 0 else E, E, product)
         for i in range(n):
             for j in range(n):
-                into[i, j] = (i == j) - spare[i, j] * share / turn if turn < 0 else spare[i, j]
-    for i in range(n):
-        for j in range(n):
-            A[i, j] = 0.0
+                E[i, j] = (i == j) - product[i, j] * share / turn if turn < 0 else product[i, j]
 
 
 @inner
-def _move(
-    field: Table,
-    slopes: Table,
-    laws: ndarray,
-    goal: float,
-    clock: ndarray,
-    spread: ndarray,
-    vectors: ndarray,
-    matrices: ndarray,
-) -> bool:
-    """Take vectors[NEXT] on to the time `goal`, and add the integral of ∂dx/∂x to the exponent."""
-    (_, F, entries), x, n, time = slopes, vectors[NEXT], len(spread), clock[TIME]
-    taken, gathered, varied = 0.0, 0.0, 0.0
-    for _ in range(_MOST_TRIES):
-        if taken or not gathered:
-            _run(slopes, x, laws, time)
-            for i in range(n):
-                for j in range(n):
-                    slope, before = F[entries[i * (n + len(laws)) + j]], matrices[_SLOPES, i, j]
-                    if taken:
-                        matrices[_EXPONENT, i, j] += taken * (slope + before) / 2
-                        varied += abs(slope - before) * spread[j] / spread[i]
-                    matrices[_SLOPES, i, j] = slope
-            gathered += taken
-            # Slopes that differ do not commute, so they may be summed only over a short time.
-            if varied * gathered > 0.02:
-                _compound(matrices, spread)
-                gathered = varied = 0.0
-        if time == goal:
-            clock[TIME] = goal
-            return True
-        steps = max(np.ceil((goal - time) / clock[STEP] - 0.05), 1.0)
-        h, error = (goal - time) / steps, 1e-16
-        if not time + h > time:
-            break
-        _attempt(field, slopes, laws, x, time, h, vectors, matrices[_PRODUCT])
+def _carry(elapsed: float, scalars: ndarray, vectors: ndarray, matrices: ndarray) -> None:
+    """Take the mean, its response and the covariance to the next row."""
+    _exponentiate(matrices, vectors[UNIT])
+    P, F, n = matrices[COVARIANCE], matrices[_TRANSITION], vectors.shape[1]
+    for side in range(2):
         for i in range(n):
-            # The spread of a model without data is a guess, which may be far too large.
-            vectors[_REACHED, i] = max(vectors[_REACHED, i], abs(x[i]), 1e-9 * spread[i])
-            size = min(spread[i], vectors[_REACHED, i]) + abs(vectors[_TRIAL, i] - x[i])
-            allowed = _TOLERANCE * size + 1e-10 * abs(x[i])
-            ratio = abs(vectors[_STAGES - 1, i]) / allowed
-            error = max(error, ratio) if ratio < np.inf else np.inf
-        growth = min(max(0.85 / math.sqrt(math.sqrt(error)), 0.1), 6.0)
-        # A step that was cut short to land on the goal says little about a longer one.
-        clock[STEP], taken = max(h * growth, clock[STEP] if growth > 1 else 0.0), 0.0
-        if error <= 1:
-            time, taken = goal if steps == 1 else time + h, h
-            for i in range(n):
-                x[i] = vectors[_TRIAL, i]
-    return False
-
-
-@inner
-def _carry(bank: Bank, elapsed: float, factor: float, vectors: ndarray, matrices: ndarray) -> None:
-    """Mix each filter with the others, and take it to the next row."""
-    means, covariances, weights, drifts = bank
-    K, n, gap, transition = len(weights), means.shape[1], vectors[_SPARE], matrices[TRANSITION]
-    for k in range(K):
-        weights[k] += _SWITCH * (1 / K - weights[k])
-        mixed, P = _SWITCH / K / weights[k], covariances[k]
-        for i in range(n):
-            gap[i] = means[k, i] - means[K, i]
-        for side in range(2):
-            # Half of the drift is gained before the transition, and half after it.
-            for i in range(n):
-                for j in range(0 if side else n):
-                    apart = (1 - mixed) * gap[i] * gap[j] / factor
-                    P[i, j] += (
-                        mixed * (covariances[K, i, j] - P[i, j] + apart) + drifts[k, i, j] * elapsed / 2
-                    )
-            _times(transition, P, matrices[_PRODUCT])
-        for i in range(n):
-            means[k, i] = vectors[NEXT, i]
-            for j in range(n):
-                means[k, i] += transition[i, j] * gap[j] * (1 - mixed)
             for j in range(i + 1):
-                P[i, j] = P[j, i] = (P[i, j] + P[j, i] + drifts[k, i, j] * elapsed) / 2
+                adapted = matrices[ADAPTED, i, j] + (i == j) * scalars[LASTING] * vectors[LOAD, i]
+                gained = (matrices[FIXED, i, j] + scalars[LEVEL] * adapted) * elapsed
+                P[i, j] = P[j, i] = (P[i, j] + P[j, i] + gained) / 2
+        for _ in range(0 if side else 2):
+            _times(F, P, matrices[_PRODUCT])
+    for k in range(RESPONSE, LOAD_RESPONSE + 1):
+        for i in range(n):
+            vectors[MEAN, i], vectors[_GAIN, i] = vectors[MOVED, i], vectors[k, i]
+        for i in range(n):
+            vectors[k, i] = 0.0
+            for j in range(n):
+                vectors[k, i] += F[i, j] * vectors[_GAIN, j]
 
 
 @inner
-def _correct(bank: Bank, miss: float, C: ndarray, signal: ndarray, vectors: ndarray, scores: ndarray) -> None:
-    """Take in one reading, which is `miss` above its value at vectors[NEXT], and has the slopes C there."""
-    means, covariances, weights, _ = bank
-    n, gain = means.shape[1], vectors[_SPARE]
-    best, signal[COUNT] = -np.inf, min(signal[COUNT] + 1, _MEMORY)
-    for k in range(len(weights)):
-        P, innovation, variance = covariances[k], miss, 0.0
-        for i in range(n):
-            gain[i] = 0.0
-            for j in range(n):
-                gain[i] += P[i, j] * C[j]
-            innovation -= C[i] * (means[k, i] - vectors[NEXT, i])
-            variance += C[i] * gain[i]
-        variance = max(variance, 0.0) + signal[VARIANCE]
-        for i in range(n):
-            means[k, i] += gain[i] * innovation / variance
-            for j in range(n):
-                P[i, j] -= gain[i] * gain[j] / variance
-        variance *= math.exp(signal[FACTORS + k])
-        surprise = innovation * innovation / variance
-        scores[k] = -(math.log(variance) + (_FREEDOM + 1) * math.log(1 + surprise / _FREEDOM)) / 2
-        if signal[COUNT] > 0 and surprise > 0:
-            change = (math.log(surprise) + _LOG_BIAS) / signal[COUNT]
-            signal[FACTORS + k] = max(signal[FACTORS + k] + change, signal[LEAST])
-        best = max(best, scores[k])
-    total = 0.0
-    for k in range(len(weights)):
-        weights[k] *= math.exp(max(scores[k] - best, -_MOST_EVIDENCE)) if signal[COUNT] > 1 else 1.0
-        total += weights[k]
-    for k in range(len(weights)):
-        weights[k] /= total
+def _project(P: ndarray, C: ndarray, gain: ndarray) -> float:
+    """Set gain = P C', and return C P C'."""
+    variance = 0.0
+    for i in range(len(gain)):
+        gain[i] = 0.0
+        for j in range(len(gain)):
+            gain[i] += P[i, j] * C[j]
+        variance += C[i] * gain[i]
+    return max(variance, 0.0)
+
+
+@inner
+def _adapted(level: float, slope: float, floor: float) -> float:
+    return min(max(level * math.exp(LEVEL_STEP * min(max(slope, -1.0), 1.0)), floor), 1.0)
+
+
+@inner
+def _correct(
+    value: float, C: ndarray, signal: ndarray, scalars: ndarray, vectors: ndarray, P: ndarray
+) -> None:
+    """Take in one reading. C holds the signal's slopes at vectors[MOVED], followed by its value there."""
+    n, gain, period = len(P), vectors[_GAIN], signal[PERIOD]
+    innovation, effect, load_effect = value - C[n], 0.0, 0.0
+    innovation -= period * np.floor(innovation / period + 0.5) if period else 0.0
+    for i in range(n):
+        innovation -= C[i] * (vectors[MEAN, i] - vectors[MOVED, i])
+        effect += C[i] * vectors[RESPONSE, i]
+        load_effect += C[i] * vectors[LOAD_RESPONSE, i]
+    variance = _project(P, C, gain) + signal[VARIANCE]
+    surprise = innovation * innovation / (variance * signal[SCALE])
+    settled, change = signal[COUNT] >= SETTLED, abs(value - signal[BELIEVED])
+    if change == change:
+        wild = change > signal[REACH] and (period > 0 or surprise > GATE * GATE)
+    else:
+        # With nothing to hold a first reading against, only the customary error values are known.
+        wild, change = value == -999 or value == -9999, np.inf
+    weight, repeated = 1.0, value == signal[LAST] and change > FAR * signal[SIZE]
+    signal[LAST] = value
+    if wild or (settled and surprise > GATE * GATE):
+        signal[MISSES] += not repeated
+        if signal[MISSES] < CONFIRMED:
+            if wild or repeated:
+                return
+            weight = GATE * GATE / surprise
+        else:
+            share = min(JUMP_VARIANCE * surprise * variance / signal[SIZE] ** 2, 1.0)
+            for i in range(n):
+                P[i, i] += share * vectors[JUMP, i]
+                vectors[RESPONSE, i] = vectors[LOAD_RESPONSE, i] = 0.0
+            variance, effect, load_effect, settled = _project(P, C, gain) + signal[VARIANCE], 0.0, 0.0, False
+            signal[COUNT] = min(signal[COUNT], RECOUNT)
+            signal[REACH] = max(signal[REACH], FAR * change if change < np.inf else 0.0)
+    if weight == 1:
+        signal[MISSES], signal[BELIEVED] = 0, value
+        least = (LEAST_OF_CHANGE * change) ** 2 / signal[VARIANCE] if change < np.inf else 0.0
+        signal[LEAST] = max(signal[LEAST], min(least, LEAST_SHARE * LEAST_SHARE))
+    for i in range(n):
+        share = weight * gain[i] / variance
+        vectors[MEAN, i] += share * innovation
+        vectors[RESPONSE, i] += share * (innovation - effect)
+        vectors[LOAD_RESPONSE, i] += share * (innovation * (vectors[LOAD, i] > 0) - load_effect)
+        for j in range(n):
+            P[i, j] -= share * gain[j]
+    if scalars[FLOOR] == 0:
+        return
+    if settled:
+        pull = weight * innovation / (variance * signal[SCALE])
+        scalars[LEVEL] = _adapted(scalars[LEVEL], pull * effect, scalars[FLOOR])
+        scalars[LASTING] = _adapted(scalars[LASTING], pull * load_effect, LEAST_LASTING)
+    signal[COUNT] = min(signal[COUNT] + 1, MEMORY)
+    if signal[COUNT] > 0:
+        # A reading that was predicted exactly counts as one at the least scale.
+        step = math.log(max(surprise, signal[LEAST] / signal[SCALE] / 100)) + LOG_BIAS
+        step = min(step, MOST_SURPRISE) if signal[COUNT] > SETTLED else step
+        signal[SCALE] = max(signal[SCALE] * math.exp(step / signal[COUNT]), signal[LEAST])
+
+
+@inner
+def _tabulate(tape: Table, x: ndarray, u: ndarray, factor: float, into: ndarray) -> None:
+    code, registers, outputs = tape
+    for i in range(len(x) + len(u)):
+        registers[i] = x[i] if i < len(x) else u[i - len(x)]
+    evaluate(code, registers)
+    for i in range(len(into)):
+        for j in range(into.shape[1]):
+            into[i, j] = factor * registers[outputs[i * into.shape[1] + j]]
 
 
 @loop
 def filter_rows(
-    field: Table,
-    slopes: Table,
+    field: Field,
+    slopes: Field,
     sensors: Table,
+    integrator: tuple[ndarray, ndarray, ndarray, Systems],
     commands: tuple[ndarray, ndarray, ndarray],
     t: ndarray,
     readings: ndarray,
-    bank: Bank,
     signals: ndarray,
-    spread: ndarray,
-    clock: ndarray,
+    scalars: ndarray,
     vectors: ndarray,
     matrices: ndarray,
     linear: ndarray,
@@ -290,63 +224,39 @@ def filter_rows(
 ) -> int:
     """Take in the readings (T, p) at the times t, and return how many rows went well.
 
-    `rows` (T, n + m) gets the estimates and the commands as they arrive. The tape `sensors` fills `linear`
-    (p, n + 1) with each signal's slopes and value. Without tapes, t is one time, and the caller has filled
-    `linear`, vectors[NEXT] and matrices[TRANSITION].
+    `rows` (T, N + m) gets the estimates and the commands as they arrive. `integrator` is the memory of
+    `runs.advance`. The tape `sensors` fills `linear` (p, N + 1) with each signal's slopes and value. Without
+    tapes, t is one time, and the caller has filled `linear`, vectors[MOVED] and matrices[EXPONENT].
     """
-    (knots, pieces, delay), (means, covariances, weights, _) = commands, bank
-    K, n, m = len(weights), len(spread), len(delay)
-    laws, cursor, scores = np.empty((m, END + 1)), np.empty(m, np.int64), np.empty(K)
-    for j in range(m):
-        laws[j, END], cursor[j] = -np.inf, 0
+    (place, clock, work, systems), n = integrator, vectors.shape[1]
+    span, ends, none = np.empty(2), np.zeros((2, rows.shape[1])), np.zeros(n)
+    window = np.array([[0, 2, 0, len(commands[0])]])
+    record = np.empty((0, 3, n)), np.empty(0), np.empty(0, np.int64)
     for row in range(len(t)):
-        elapsed = t[row] - clock[TIME]
-        # A knot and a row that differ only by rounding are one.
-        slack = 1e-9 * elapsed + 4e-16 * abs(t[row])
+        span[0], span[1], elapsed = scalars[TIME], t[row], t[row] - scalars[TIME]
         if len(field[2]):
+            # The run goes on from a new state, with the length and the kind of step that it had found.
+            place[runs.WINDOW] = place[runs.ROW] = 0
+            clock[runs.TIME], clock[runs.FACTORISED] = span[0], 0.0
             for i in range(n):
-                vectors[NEXT, i] = means[K, i]
-                for j in range(n):
-                    matrices[TRANSITION, i, j], matrices[_EXPONENT, i, j] = i == j, 0.0
-        else:
-            clock[TIME] = t[row]
-        while True:
-            change = seek(knots, pieces, delay, clock[TIME] + slack, t[row], cursor, laws)
-            if clock[TIME] == t[row]:
-                break
-            goal = change if change < t[row] - slack else t[row]
-            if not _move(field, slopes, laws, goal, clock, spread, vectors, matrices):
+                work[STATE, i] = vectors[MEAN, i]
+            status = runs.advance(
+                field, slopes, commands, span, window, vectors, TOLERANCE, none,
+                whole(_MOST_EFFORT), place, clock, work, systems, ends, record,
+            )  # fmt: skip
+            if status != runs.DONE:
                 return row
-        if len(field[2]):
-            _compound(matrices, spread)
-            _run(sensors, vectors[NEXT], laws, t[row])
-            for j in range(len(linear)):
-                for i in range(n + 1):
-                    linear[j, i] = sensors[1][sensors[2][j * (n + 1) + i]]
-        _carry(bank, elapsed, clock[FACTOR], vectors, matrices)
-        logarithm = count = 0.0
+            for i in range(n):
+                vectors[MOVED, i], vectors[_GAIN, i] = ends[1, i], (ends[0, i] + ends[1, i]) / 2
+            _tabulate(slopes[:3], vectors[_GAIN], ends[0, n:], elapsed, matrices[EXPONENT])
+            _tabulate(sensors, vectors[MOVED], ends[1, n:], 1.0, linear)
+        scalars[TIME] = t[row]
+        _carry(elapsed, scalars, vectors, matrices)
         for j in range(len(linear)):
-            miss, period = readings[row, j] - linear[j, n], signals[j, PERIOD]
             if readings[row, j] == readings[row, j]:
-                miss -= period * np.floor(miss / period + 0.5) if period else 0.0
-                _correct(bank, miss, linear[j], signals[j], vectors, scores)
-            for k in range(K if signals[j, COUNT] > 0 else 0):
-                logarithm += signals[j, COUNT] * weights[k] * signals[j, FACTORS + k]
-                count += signals[j, COUNT] * weights[k]
-        clock[FACTOR] = math.exp(logarithm / count) if count else np.inf
-        for i in range(n):
-            means[K, i] = 0.0
-            for k in range(K):
-                means[K, i] += weights[k] * (means[k, i] - vectors[NEXT, i])
-            rows[row, i] = means[K, i] = means[K, i] + vectors[NEXT, i]
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(K):
-                    apart = (means[k, i] - means[K, i]) * (means[k, j] - means[K, j])
-                    total += weights[k] * (covariances[k, i, j] + apart / clock[FACTOR])
-                covariances[K, i, j] = covariances[K, j, i] = total
-            if not abs(means[K, i]) + covariances[K, i, i] < np.inf:
+                _correct(readings[row, j], linear[j], signals[j], scalars, vectors, matrices[COVARIANCE])
+        for i in range(rows.shape[1]):
+            rows[row, i] = vectors[MEAN, i] if i < n else ends[1, i]
+            if i < n and not abs(rows[row, i]) + matrices[COVARIANCE, i, i] < np.inf:
                 return row
-        for j in range(m):
-            rows[row, n + j] = command(laws, j, t[row])
     return whole(len(t))
