@@ -1,33 +1,20 @@
-"""Gradients through `simulate`, the discrete gradient, and the speed of long runs.
+"""`gradcheck` on every method of `simulate`, and the discrete gradient.
 
-python -m benchmarks.simulation [gradients] [energy] [speed] [--share 0.025]
+python -m benchmarks.simulation
 """
 
-import argparse
-import math
 import time
-import warnings
 from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
-from scipy.interpolate import make_interp_spline
 from torch import Tensor
-from torchdiffeq import odeint
 
 import torchph as ph
-from benchmarks import plants
 from benchmarks.blocks import kernel_model, pendulum, stiff_pendulum
-from benchmarks.composition import identified
 from benchmarks.record import record
-from torchph.simulation.inputs import interpolate
 
-STEPS = 40_000
-# An RMS error of this share of the states' spread is below that of nearly any identified model.
-ACCURACY = 1e-3
 WAYS = [
     {},
     {"adjoint": True},
@@ -101,127 +88,6 @@ def energy() -> None:
     )
 
 
-def plain_odeint(
-    model: ph.PortHamiltonian, x0: Tensor, t: Tensor, u: Tensor | None, hold: str, way: str
-) -> Tensor:
-    """What a careful user of torchdiffeq would write.
-
-    `way` is "rk4/k" for k steps a sample, or "dopri5/k" for a tolerance of k digits.
-    """
-    drive = None if u is None else interpolate(t, u, hold)
-
-    def field(time: Tensor, x: Tensor) -> Tensor:
-        return model(x, drive and drive(time))
-
-    k = int(way.split("/")[1])
-    if way.startswith("dopri5"):
-        return odeint(field, x0, t, rtol=10.0**-k, atol=10.0**-k)
-    fine = torch.cat([torch.lerp(t[:-1, None], t[1:, None], torch.arange(k).to(t) / k).flatten(), t[-1:]])
-    return odeint(field, x0, fine, method="rk4", options={"perturb": True})[::k]
-
-
-@torch.no_grad()
-def speed(share: float) -> None:
-    rng = np.random.default_rng(0)
-    swing, duffing = (identified(plants.PLANTS[name], 200, 0)[0] for name in ("pendulum", "duffing"))
-    count = torch.arange(STEPS + 1, dtype=torch.float64)
-
-    def multisine(step: float) -> Tensor:
-        waves = np.sin(np.outer(step * count.numpy(), rng.uniform(0.05, 2, 30)) + rng.uniform(0, 7, 30))
-        return torch.tensor(waves.sum(1) / 16)
-
-    runs = {
-        "identified pendulum, held noise": (
-            swing,
-            0.0,
-            0.1,
-            torch.tensor(rng.uniform(-1, 1, STEPS + 1)),
-            "zero",
-        ),
-        "identified Duffing, cubic, 9 a period": (duffing, 0.0, 0.65, multisine(0.65), "cubic"),
-        "identified Duffing, linear, 600 a period": (duffing, 0.0, 0.01, multisine(0.01), "linear"),
-        "known pendulum, free, 900 a period": (pendulum(0.005), 2.0, 0.006, None, "zero"),
-        "known pendulum, free, 50 a period": (pendulum(0.0005), 2.0, 0.1, None, "zero"),
-    }
-    print(f"{STEPS:,} steps. odeint's time is scaled up from the first {share:.1%}, where errors are taken.")
-    print(f"It has the quickest of its settings that errs by under {ACCURACY:g}. Ours are the defaults.")
-    for label, run in runs.items():
-        record("odeint", label, _against_odeint(*run, count, share))
-
-
-def reference(model: ph.PortHamiltonian, x0: Tensor, t: Tensor, u: Tensor | None, hold: str) -> Tensor:
-    """SciPy's splines and its DOP853, row by row, which share nothing with either integrator."""
-    times, rows = t.numpy(), [x0.numpy()]
-    spline = None if u is None else make_interp_spline(times, u.numpy(), 3 if hold == "cubic" else 1)
-
-    def field(time: float, x: np.ndarray, start: float) -> np.ndarray:
-        return model(x, spline and spline([start if hold == "zero" else time])).numpy()
-
-    for span in pairwise(times):
-        solved = solve_ivp(
-            field,
-            span,
-            rows[-1],
-            "DOP853",
-            args=span[:1],
-            rtol=1e-9,
-            atol=1e-11,
-            first_step=span[1] - span[0],
-        )
-        rows.append(solved.y[:, -1])
-    return torch.from_numpy(np.array(rows))
-
-
-def _against_odeint(
-    model: ph.PortHamiltonian,
-    angle: float,
-    step: float,
-    u: Tensor | None,
-    hold: str,
-    count: Tensor,
-    share: float,
-) -> dict[str, object]:
-    x0, t, rows = count.new_tensor([angle, 0]), step * count, round(share * STEPS) + 1
-    # The first run of a process loads the compiled loops.
-    ph.simulate(model, x0, t[:10], None if u is None else u[:10], hold=hold)
-    x, seconds = timed(lambda: ph.simulate(model, x0, t, u, hold=hold).x)
-    # A spline's last rows depend on where the log ends, so they are left out of the comparison.
-    t, u, kept = t[:rows], None if u is None else u[:rows], rows - 30
-    exact = reference(model, x0, t, u, hold)[:kept]
-
-    def error(states: Tensor) -> float:
-        return float((states[:kept] - exact).square().mean().sqrt() / exact.std())
-
-    def first_good(ways: list[str]) -> tuple[float, str, float]:
-        for way in ways:
-            theirs, spent = timed(partial(plain_odeint, model, x0, t, u, hold, way))
-            if error(theirs) <= ACCURACY:
-                return spent / share, way, error(theirs)
-        return math.inf, "none", math.nan
-
-    rivals = [first_good([f"rk4/{k}" for k in (1, 2, 3, 4, 8, 16)])]
-    # dopri5 is no rival under a held input, where it must restart at every sample.
-    if u is None or hold != "zero":
-        rivals.append(first_good([f"dopri5/{digits}" for digits in range(3, 9)]))
-    spent, way, their_error = min(rivals)
-    print(f"  errors: ours {error(x):.0e}, odeint's {their_error:.0e}")
-    return {
-        "Ours, ms": 1e3 * seconds,
-        "Times faster than `odeint`": spent / seconds,
-        "Its setting": f"`{way}`",
-    }
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["gradients", "energy", "speed"])
-    parser.add_argument("--share", type=float, default=0.025, help="how much of each long run odeint does")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", ph.DataWarning)
-    parts = {"gradients": gradients, "energy": energy, "speed": lambda: speed(options.share)}
-    for part in options.parts:
-        parts[part]()
-
-
 if __name__ == "__main__":
-    main()
+    gradients()
+    energy()

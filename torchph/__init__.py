@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from torchph.model import load as load
     from torchph.model import save as save
     from torchph.simulation import simulate as simulate
+    from torchph.simulation import step as step
     from torchph.solvers.regression import KernelRegression as KernelRegression
 
 __version__ = "0.2.0"
@@ -63,7 +64,7 @@ _EXPORTS = {
     "fitting": ("fit", "posterior_band", "posterior_draws", "simulation_band"),
     "identification": ("identify",),
     "model": ("PortHamiltonian", "from_equations", "load", "save"),
-    "simulation": ("simulate",),
+    "simulation": ("simulate", "step"),
     "solvers.regression": ("KernelRegression",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -48,6 +48,15 @@ def test_it_compiles_once_until_any_file_is_edited(folder):
     assert len(list(folder.glob("__pycache__/torchph-*"))) == 1
 
 
+@pytest.mark.parametrize("kind", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 20])
+def test_a_file_that_was_cut_short_is_made_again(folder, kind, kept):
+    start()
+    for file in folder.rglob(f"*.{kind}"):
+        file.write_bytes(file.read_bytes()[:kept])
+    assert [start(), start()] == [(1, True), (1, False)]
+
+
 def test_a_read_only_install_caches_elsewhere_or_not_at_all(folder):
     # A file in a folder's place stops even the superuser, whom permissions would not.
     (folder / "__pycache__").touch()

@@ -87,7 +87,7 @@ def test_a_kept_model_follows_a_cast_and_the_loss_of_its_input(model):
 def test_an_unchanged_model_is_lowered_once_and_not_kept_alive(monkeypatch):
     model = ph.PortHamiltonian(1, H=[[1]], J=[[0]], R=[[1]])
     ph.simulate(model, 1, T)
-    monkeypatch.delattr(kept, "Lowered")
+    monkeypatch.delattr(kept, "Program")
     ph.simulate(model, 2, T)
     reference = weakref.ref(model)
     del model
@@ -96,7 +96,7 @@ def test_an_unchanged_model_is_lowered_once_and_not_kept_alive(monkeypatch):
 
 
 class Doubled(ConstantMatrix):
-    def times(self, x, vector):
+    def times(self, x, vector, *v):
         return 2 * super().times(x, vector)
 
 
@@ -111,15 +111,14 @@ OWN = {
     "class of a part": lambda model: setattr(model.parts["J"], "__class__", Doubled),
     "method": lambda model: setattr(model.parts["H"], "gradient", lambda x: 2 * x),
     "subclass of a part": lambda model: model.parts.update({"J": Doubled(model.parts["J"].matrix)}),
-    "subclass of the model": lambda model: setattr(model, "__class__", Hurried),
-    "function": lambda model: setattr(model, "sensor", lambda x, v: x),
+    "branch": lambda model: setattr(model, "sensor", lambda x, v: x if x.sum() > 0 else -x),
     "global hook": lambda model: torch.nn.modules.module.register_module_forward_hook(lambda *given: None),
 }
 
 
 @torch.no_grad()
 @pytest.mark.parametrize("own", OWN)
-def test_the_users_own_code_keeps_the_torch_path(own, model, calls):
+def test_code_that_cannot_be_traced_keeps_the_torch_path(own, model, calls):
     ph.simulate(model, X0, T, U)
     handle = OWN[own](model)
     try:
@@ -130,28 +129,53 @@ def test_the_users_own_code_keeps_the_torch_path(own, model, calls):
     assert len(calls) == 1
 
 
-@torch.no_grad()
 @pytest.mark.parametrize(
-    "options", [{"method": "radau"}, {"method": "rk4"}, {"controller": lambda x: -x[:, 1]}, {"u": torch.sin}]
+    "options",
+    [
+        {},
+        {"method": "radau"},
+        {"controller": lambda x: -x[:, 1]},
+        {"policy": lambda t, x, z: -x[1]},
+        {"u": torch.sin},
+        {"model": lambda x, u: u - x**3},
+        {"model": Hurried(2, 1, H=np.eye(2), J=np.zeros((2, 2)), R=np.eye(2), G=[0, 1])},
+    ],
+    ids=str,
 )
-def test_named_methods_and_functions_keep_the_torch_path(options, model, calls):
-    ph.simulate(model, X0, T, **{"u": U} | options)
-    assert not calls
+def test_gradients_controllers_and_functions_take_the_loops(options, model, calls):
+    given = {"model": model, "x0": torch.tensor(X0, requires_grad=True).double(), "t": T, "u": U} | options
+    run = ph.simulate(**given)
+    assert calls and run.x.requires_grad
+    torch.testing.assert_close(run.x, ph.simulate(**given | {"method": "dopri5"}).x, atol=1e-6, rtol=0)
+
+
+def test_training_lowers_a_model_once(model, monkeypatch):
+    optimiser, before = torch.optim.SGD(model.parameters(), 0.1), None
+    for _ in range(3):
+        run = ph.simulate(model, X0, T, U)
+        assert before is None or not torch.allclose(run.x, before)
+        torch.testing.assert_close(run.x, ph.simulate(model, X0, T, U, method="dopri5").x, atol=1e-6, rtol=0)
+        run.x.sum().backward()
+        optimiser.step()
+        before = run.x
+        monkeypatch.setattr(kept, "Program", None)
+
+
+def test_a_tensor_that_is_no_weight_still_gets_its_gradient(model, calls):
+    centres = model.parts["G"].basis.centres.requires_grad_()
+    ph.simulate(model, X0, T, U).x.sum().backward()
+    assert centres.grad.any() and not calls
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_gradients_keep_the_torch_path(model, calls):
-    x0, u = torch.tensor(X0, dtype=torch.float64), torch.tensor(U)
-    assert ph.simulate(model, x0, T, u).x.requires_grad
-    model.requires_grad_(False)
-    assert ph.simulate(model, x0.clone().requires_grad_(), T, u).x.requires_grad
-    assert ph.simulate(model, x0, T, u.clone().requires_grad_()).x.requires_grad
-    # torchdiffeq refuses a tangent, which the loops would drop without a word.
-    with forward_ad.dual_level(), pytest.raises(NotImplementedError):
-        ph.simulate(model, forward_ad.make_dual(x0, x0), T, u)
+def test_a_tangent_keeps_the_torch_path(model, calls):
+    x0 = torch.tensor(X0, dtype=torch.float64)
+    with forward_ad.dual_level():
+        run = ph.simulate(model, forward_ad.make_dual(x0, x0), T, U, method="radau")
+        tangent = forward_ad.unpack_dual(run.x).tangent
     assert not calls
-    ph.simulate(model, x0, T, u)
-    assert calls
+    ends = [ph.simulate(model, x0 * (1 + side * 1e-4), T, U).x for side in (1, -1)]
+    torch.testing.assert_close(tangent, (ends[0] - ends[1]) / 2e-4, atol=1e-5, rtol=0)
 
 
 @torch.no_grad()
@@ -159,16 +183,6 @@ def test_torch_takes_over_where_numba_is_switched_off(model, calls, monkeypatch)
     monkeypatch.setattr("numba.config.DISABLE_JIT", True)
     ph.simulate(model, X0, T, U)
     assert not calls
-
-
-@torch.no_grad()
-def test_a_large_batch_of_a_large_model_keeps_the_torch_path(calls, draw):
-    kernel, features = Gaussian(), ph.features.RandomFourier(300)
-    model = ph.PortHamiltonian(4, H=kernel, J=kernel, R=kernel, features=features)
-    ph.simulate(model, draw(40, 4), [0, 1e-3])
-    assert not calls
-    ph.simulate(model, draw(4), [0, 1e-3])
-    assert calls
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ from torchph.compiled.loops.steps import NODES
 from torchph.model.known import ConstantMatrix, QuadraticEnergy
 from torchph.model.resistors import Resistors
 from torchph.simulation import compiled, run
-from torchph.simulation.inputs import interpolate
+from torchph.simulation.holds import held
 
 ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -77,7 +77,7 @@ def error(x, wanted):
 
 
 def schedule(t, u, hold="zero"):
-    pieces = interpolate(t, u, hold).coefficients.numpy()
+    pieces = held(torch.tensor(t), torch.tensor(u).reshape(len(t), -1), hold).numpy()
     return Schedule(t, t, pieces, np.array([[0, len(t), 0, len(t)]]))
 
 

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import torchph as ph
-from torchph.simulation.inputs import Interpolant, arrival
+from torchph.simulation.inputs import Commands, arrival
 
 A, SENSOR = np.array([[-0.2, 1], [-1, -0.5]]), np.array([[1.0, 2, 3, -4]])
 HOLDS = ["zero", "linear", "cubic"]
@@ -56,10 +56,12 @@ def log():
 def test_the_pieces_are_the_delayed_input(log, hold, delay):
     t, u = log
     lags = torch.tensor(delay, dtype=torch.float64)
-    elapsed, pieces, rows = arrival(torch.tensor(t), np.stack([u, 2 * u]), hold, lags)
+    elapsed, pieces, rows = arrival(torch.tensor(t), torch.tensor(np.stack([u, 2 * u])), hold, lags)
     times = np.r_[t, np.random.default_rng(1).uniform(t[0], t[-1], 200)]
     expected = late(t, u, hold, delay)(times)
-    np.testing.assert_allclose(Interpolant(elapsed, pieces)(times - t[0]), [expected, 2 * expected])
+    np.testing.assert_allclose(
+        Commands.of(elapsed[None], pieces).at(torch.tensor(times - t[0])[None]), [expected, 2 * expected]
+    )
     np.testing.assert_array_equal(elapsed[rows], t - t[0])
 
 
@@ -100,11 +102,13 @@ def test_a_function_is_delayed_too(log, method, delay):
 @pytest.mark.parametrize("hold", HOLDS)
 def test_whole_rows_are_exact_on_a_rounded_clock(hold, origin, dtype):
     t, u = origin + 0.1 * torch.arange(300, dtype=dtype), np.random.default_rng(0).normal(size=(300, 2))
-    elapsed, pieces, _ = arrival(t, u, hold, torch.tensor([0.3, 0.1], dtype=torch.float32))
+    elapsed, pieces, _ = arrival(t, torch.tensor(u), hold, torch.tensor([0.3, 0.1], dtype=torch.float32))
     shifted = np.c_[np.r_[[u[0, 0]] * 3, u[:-3, 0]], np.r_[u[0, 1], u[:-1, 1]]]
     assert len(elapsed) == 300
     np.testing.assert_array_equal(pieces[:, 0], shifted)
-    assert len(arrival(t, u, hold, torch.tensor([0.03, 0.13], dtype=torch.float64)).elapsed) == 599
+    assert (
+        len(arrival(t, torch.tensor(u), hold, torch.tensor([0.03, 0.13], dtype=torch.float64)).elapsed) == 599
+    )
 
 
 @pytest.mark.parametrize("options", [{"method": "radau"}, {"method": "rk4"}, {"adjoint": True}])
@@ -126,11 +130,3 @@ def test_one_row_and_no_input_are_read():
     assert ph.simulate(rig(1.0), [1, 1], [0.0], [[1, 0]]).z.tolist() == [[6]]
     run = ph.simulate(rig(1.0), [1, 1], [0.0, 2.0])
     np.testing.assert_allclose(run.z, run.x.numpy() @ SENSOR[:, :2].T)
-
-
-def test_a_controller_leaves_the_delay_out(log):
-    with pytest.warns(ph.DataWarning, match=r"0\.1 on 'u2'\) is left out") as caught:
-        run = ph.simulate(rig((0, 0.1)), [1, 0], *log, controller=lambda x: -x)
-    assert caught[0].filename == __file__
-    assert torch.equal(run.x, ph.simulate(rig(0), [1, 0], *log, controller=lambda x: -x).x)
-    np.testing.assert_allclose(run.z, np.c_[run.x, log[1] - run.x.numpy()] @ SENSOR.T)

@@ -12,9 +12,9 @@ from torchdiffeq import odeint
 import torchph as ph
 from benchmarks.blocks import oscillator, pendulum, spring, stiff_pendulum
 from torchph.model.region import Region
-from torchph.simulation import sweep
+from torchph.simulation import implicit
 
-CONTROLLED = ["radau", "dopri5"]
+CONTROLLED = [None, "radau", "radau in torch", "dopri5"]
 
 
 def reference(x0, t, law, friction=0.3):
@@ -33,7 +33,7 @@ def unforced(x0, t, friction=0.3):
     return reference(x0, t, lambda k, time: 0.0, friction)
 
 
-@pytest.mark.parametrize("method", [*CONTROLLED, "dopri8"])
+@pytest.mark.parametrize("method", [*CONTROLLED, "dopri8"], indirect=True)
 @pytest.mark.parametrize("hold", ["zero", "linear", "cubic"])
 def test_every_hold_matches_scipy_on_uneven_steps_of_a_unix_clock(method, hold):
     rng = np.random.default_rng(0)
@@ -77,19 +77,7 @@ def test_long_forced_run_matches_the_exact_sampled_system():
     np.testing.assert_allclose(run.x, rows, atol=1e-6)
 
 
-def test_long_run_calls_the_model_far_less_often_than_it_has_steps():
-    model, calls = pendulum(), []
-    model.register_forward_hook(lambda *_: calls.append(1))
-    t = 0.1 * np.arange(4000)
-    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 400), 10)
-    run = ph.simulate(model, [0, 0], t, u)
-    assert len(calls) < 400
-    np.testing.assert_allclose(
-        run.x[-30:], reference(run.x[-30], t[-30:], lambda k, _: u[-30 + k]), atol=1e-6
-    )
-
-
-@pytest.mark.parametrize("method", [*CONTROLLED, "rk4"])
+@pytest.mark.parametrize("method", [*CONTROLLED, "rk4"], indirect=True)
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_pulse_one_sample_long_is_not_missed(method, as_function):
     t, u = np.arange(61) / 4, np.zeros(61)
@@ -111,7 +99,7 @@ def test_jump_t_stops_working_once_a_step_ends_on_a_jump():
     assert odeint(pulse, t[:1], t, options=options | {"first_step": 1.0})[-1].item() == 0
 
 
-@pytest.mark.parametrize("method", CONTROLLED)
+@pytest.mark.parametrize("method", CONTROLLED, indirect=True)
 @pytest.mark.parametrize("units", [(1e-12, 1e-9), (1e6, 1e-6)])
 def test_units_do_not_matter(method, units):
     t, u = np.linspace(0, 6, 7), np.array([0, 1, -1, 0.5, 0.5, 0, 0])
@@ -119,7 +107,7 @@ def test_units_do_not_matter(method, units):
     np.testing.assert_allclose(run.x.numpy() / units, reference([0, 0], t, lambda k, _: u[k]), atol=2e-6)
 
 
-@pytest.mark.parametrize("method", CONTROLLED)
+@pytest.mark.parametrize("method", CONTROLLED, indirect=True)
 def test_the_worst_run_of_a_batch_sets_the_step(method):
     x0, t = np.zeros((2, 20, 2)), np.linspace(0, 8, 5)
     x0[0, 3], x0[1, 7] = [2.8, 0], [1e-9, 0]
@@ -138,7 +126,7 @@ def test_first_states_and_inputs_broadcast():
     assert ph.simulate(pendulum(), x0, [3.0]).x.tolist() == x0[:, :, None].tolist()
 
 
-@pytest.mark.parametrize("method", CONTROLLED)
+@pytest.mark.parametrize("method", CONTROLLED, indirect=True)
 @pytest.mark.parametrize("sine", [torch.sin, math.sin, lambda t: [t.sin()], lambda t: np.sin([float(t)])])
 def test_input_as_a_function_with_state_feedback(method, sine):
     t = np.linspace(1, 4, 4)
@@ -147,7 +135,7 @@ def test_input_as_a_function_with_state_feedback(method, sine):
     np.testing.assert_allclose(run.u[:, 0], np.sin(t) - 0.4 * run.x[:, 1].numpy(), atol=1e-15)
 
 
-@pytest.mark.parametrize("method", CONTROLLED)
+@pytest.mark.parametrize("method", CONTROLLED, indirect=True)
 def test_any_field_will_do(method):
     t = np.linspace(0, 2, 5)
     layer = torch.nn.Linear(1, 1, bias=False)
@@ -159,7 +147,7 @@ def test_any_field_will_do(method):
         assert run.y is None
 
 
-@pytest.mark.parametrize("method", [*CONTROLLED, "discrete_gradient"])
+@pytest.mark.parametrize("method", [*CONTROLLED, "discrete_gradient"], indirect=True)
 def test_float32_keeps_a_late_clock_under_inference_mode(method):
     t = np.arange(60) / 64
     with torch.inference_mode():
@@ -168,7 +156,7 @@ def test_float32_keeps_a_late_clock_under_inference_mode(method):
     np.testing.assert_allclose(run.x, reference([1, 0], t, lambda k, _: np.cos(t[k])), atol=1e-4)
 
 
-@pytest.mark.parametrize("method", [*CONTROLLED, "discrete_gradient"])
+@pytest.mark.parametrize("method", [*CONTROLLED, "discrete_gradient"], indirect=True)
 def test_a_state_that_is_only_rounding_noise_does_not_stall_the_run(method):
     def shifted(x):
         return torch.stack([x[:, 1], (x[:, 0] + math.pi).sin() - 0.1 * x[:, 1]], -1)
@@ -187,7 +175,7 @@ def test_default_gets_through_a_stiff_model(rows):
     np.testing.assert_allclose(run.x[:, :2], unforced([2, 0], t, friction=1.0), atol=1e-6)
 
 
-@pytest.mark.parametrize("method", CONTROLLED)
+@pytest.mark.parametrize("method", CONTROLLED, indirect=True)
 def test_a_long_chain_starts_from_rest(method):
     """The last of these states grows as t¹², so it has next to no size of its own to be measured by."""
     t = np.linspace(0, 3, 7)
@@ -230,7 +218,7 @@ def test_divergence_raises_and_says_when(method):
 
 
 def test_sticking_on_a_jump_raises_instead_of_hanging(monkeypatch):
-    monkeypatch.setattr(sweep, "_REVIEW", 30)
+    monkeypatch.setattr(implicit, "_REVIEW", 30)
     with pytest.raises(ph.SimulationError, match="jumps"):
         ph.simulate(lambda x: 0.3 - x.sign(), [1.0], np.linspace(0, 20, 50))
 

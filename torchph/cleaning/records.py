@@ -16,7 +16,7 @@ from torchph.data import Trajectory
 from torchph.data.angles import unwrapped
 from torchph.data.derivatives import gap_length
 from torchph.data.missing import filled
-from torchph.simulation.inputs import interpolate
+from torchph.simulation.holds import held
 
 _EXCERPTS = 4
 # A guessed command may move a reading by this share of its noise, or by this share of its spread.
@@ -124,7 +124,7 @@ def _cut(t: ndarray, measured: ndarray, u: ndarray, rows: ndarray, places: ndarr
     def command(hold: str) -> Command:
         if not u.shape[1]:
             return Command(t, np.zeros((len(t), 1, 0)))
-        pieces = interpolate(torch.from_numpy(t), torch.from_numpy(u), hold).coefficients
+        pieces = held(torch.from_numpy(t), torch.from_numpy(u), hold)
         return Command(t, np.array(pieces.numpy(), order="C"))
 
     whole, unknown = (

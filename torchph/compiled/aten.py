@@ -195,6 +195,8 @@ ARITHMETIC: dict[str, Callable[..., Symbols]] = {
     "cosh": lambda a: (a.exp() + (-a).exp()) / 2,
     "tanh": Symbols.tanh,
     "asinh": lambda a: (_sign(a) * _log(_abs(a) + _sqrt(a * a + 1))).sloped(1 / _sqrt(a * a + 1), a),
+    "acosh": lambda a: _log(a + _root(a * a - 1, 0.5)),
+    "atanh": lambda a: (_log((1 + a) / (1 - a)) / 2).sloped(1 / (1 - a * a), a),
     "erf": lambda a: a.graph.apply(op.ERF, a),
     "sigmoid": _sigmoid,
     "softplus": _softplus,

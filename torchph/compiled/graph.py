@@ -40,6 +40,9 @@ class Graph:
         self.variables += size
         return self._numbered(op.VARIABLE, 0, np.arange(self.variables - size, self.variables))
 
+    def all_variables(self) -> "Symbols":
+        return self._numbered(op.VARIABLE, 0, np.arange(self.variables))
+
     def symbols(self, value: Operand) -> "Symbols":
         if isinstance(value, Symbols):
             return value
@@ -220,10 +223,31 @@ class Symbols:
         """Return these symbols in the graph of x, which takes the place of the variables of their own."""
         if x.shape != (self.graph.variables,):
             raise ValueError(f"Symbols shaped {x.shape} cannot stand for {self.graph.variables} variables.")
-        copies = x.graph.grown(
-            graphs.graft, int(self.nodes.max(initial=0)) + 1, *self.graph.arrays[:2], x.nodes.copy()
+        nodes = self.graph.arrays[0][: int(self.nodes.max(initial=0)) + 1]
+        given, variables = np.full(len(nodes), -1), nodes[:, 0] == op.VARIABLE
+        given[variables] = x.nodes[nodes[variables, 2]]
+        return self._grafted(x.graph, given)
+
+    def separated(self, moving: int, spare: int) -> tuple["Symbols", "Symbols"]:
+        """Cut off what depends on the weights alone, which are all variables but the first `moving`.
+
+        Return these symbols in a new graph, and the coefficients that they need. The new graph's variables
+        are the moving ones, `spare` more, and then those coefficients.
+        """
+        nodes, graph = self.graph.arrays[0][: len(self.graph)], Graph()
+        stages, needed = np.empty(len(nodes), np.int64), np.zeros(len(nodes), bool)
+        needed[self.nodes] = True
+        graphs.frontier(nodes, moving, stages, needed)
+        given, variables = np.where(needed, -1, 0), (nodes[:, 0] == op.VARIABLE) & (stages == 2)
+        given[variables] = graph.new(moving + spare).nodes[nodes[variables, 2]]
+        cut = np.flatnonzero(needed & (stages == 1))
+        given[cut] = graph.new(len(cut)).nodes
+        return self._grafted(graph, given), Symbols(self.graph, cut)
+
+    def _grafted(self, graph: Graph, given: ndarray) -> "Symbols":
+        return Symbols(
+            graph, graph.grown(graphs.graft, len(given), *self.graph.arrays[:2], given)[self.nodes]
         )
-        return Symbols(x.graph, copies[self.nodes])
 
     def jacobian(self, by: "Symbols") -> "Symbols":
         """Return the derivatives by variables or tagged symbols, shaped (*self.shape, *by.shape)."""

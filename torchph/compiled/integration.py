@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled.loops import fields, runs
-from torchph.compiled.lowered import Lowered
+from torchph.compiled.lowered import Dynamics
 from torchph.compiled.native import Native, native
 from torchph.compiled.tape import Bound
 
@@ -19,7 +19,7 @@ _GLIMPSE = 5_000
 # The effort of a stiff run for each Jacobian that it needs.
 _PER_SLOPES = 20
 # Threads may share a lowered model, whose graph grows when a tape is first asked for.
-_GROWING = Lock()
+GROWING = Lock()
 _NO_TAPE = Bound(np.empty((0, 5), np.uint32), np.empty(0), np.empty(0, np.uint32))
 
 
@@ -55,7 +55,7 @@ class Runs(NamedTuple):
 
 
 def integrate(
-    model: Lowered,
+    model: Dynamics,
     schedule: Schedule,
     firsts: ndarray,
     *,
@@ -64,23 +64,32 @@ def integrate(
     weights: ndarray | tuple[()] = (),
     delay: ndarray | None = None,
     record: bool = False,
+    for_gradients: bool = False,
+    implicit: bool = False,
+    rounding: float = 0.0,
     most_steps: float = 1e9,
     repeats: int = 1,
     pause: Callable[[], None] = lambda: None,
 ) -> Runs:
     """Run from the states `firsts` (W, n). With `record`, keep the steps, for their sensitivities.
 
+    Steps that are recorded `for_gradients` end at every arrival of a command, and are kept without u.
+    `implicit` leaves the explicit methods out. A row and an arrival within `rounding` of each other are one.
     A run fails if it diverges, or if it would take more than `most_steps`. `pause` is called now and then.
     `repeats` is how many such calls to expect with this model, which tells whether machine code pays.
     """
     t, knots, pieces, windows = schedule
-    with _GROWING:
+    with GROWING:
         tape = model.field
     field, slopes = tape.bind(weights), _NO_TAPE
     n, width = firsts.shape[1], firsts.shape[1] + pieces.shape[2]
     commands = knots, pieces, np.array(model.delay if delay is None else delay, np.float64)
     firsts, atol = np.array(firsts, np.float64, order="C"), np.array(atol, np.float64)
-    place, clock, work = np.array([0, -1, 0, 0, 0, 0]), np.zeros(5), np.zeros((fields.ROWS, n))
+    place, clock = (
+        np.array([0, -1, 0, 0, 0, 0, for_gradients, implicit]),
+        np.array([0, 0, 0, 0, 0, float(rounding)]),
+    )
+    work = np.zeros((fields.ROWS, n))
     systems = (
         np.empty((n + 1, n)),
         np.empty(n, np.int64),
@@ -89,7 +98,11 @@ def integrate(
     )
     room = (3 * len(t) + 64) * record
     rows = np.empty((len(t), width))
-    steps = Steps(np.empty((room, 3, width)), np.empty(room), np.zeros(len(t) * record, np.int64))
+    steps = Steps(
+        np.empty((room, 3, n if for_gradients else width)),
+        np.empty(room),
+        np.zeros(len(t) * record, np.int64),
+    )
     cost, machine = len(field.code) + 12 * n, native(tape)
     # A run that is recorded takes at least one step of six evaluations in each row.
     least = 6 * len(t) * record
@@ -112,7 +125,7 @@ def integrate(
         pause()
         ahead = _effort_ahead(windows, place) + least * (repeats - 1)
         if status == runs.NEEDS_SLOPES:
-            with _GROWING:
+            with GROWING:
                 slopes, sloper = model.field_slopes.bind(weights), native(model.field_slopes)
         elif status == runs.FULL:
             points, widths = (np.concatenate([kept, np.empty_like(kept)]) for kept in steps[:2])

@@ -12,6 +12,7 @@ from torchph.compiled.lowered import Slopes
 
 # Steps are taken in chunks whose forcing has about this many numbers, which stay in the processor's cache.
 _NUMBERS = 100_000
+_NO_NODES = np.empty((0, 3, 0, 0))
 
 
 def add_responses(
@@ -27,7 +28,7 @@ def add_responses(
     for rows, own in _chunks(counts, fresh.size):
         A, forcing = np.empty((own.stop - own.start, n, n)), np.zeros((own.stop - own.start, n, width))
         loops.linearise_steps(
-            tape, slopes.rows, slopes.columns, steps.points[own], steps.widths[own], A, forcing
+            tape, slopes.rows, slopes.columns, steps.points[own], steps.widths[own], A, forcing, _NO_NODES
         )
         loops.propagate(A, forcing, counts[rows] - own.start, opens[rows], fresh, S, C[rows], out[rows])
 
@@ -49,7 +50,9 @@ class Transitions:
         self.A, self.B = np.zeros((2, len(counts), n, n))
         for rows, own in _chunks(counts, n * n):
             A, B = np.empty((2, own.stop - own.start, n, n))
-            loops.linearise_steps(tape, slopes.rows, slopes.columns, points[own], widths[own], A, B)
+            loops.linearise_steps(
+                tape, slopes.rows, slopes.columns, points[own], widths[own], A, B, _NO_NODES
+            )
             rows = slice(max(rows.start - 1, 0), rows.stop)
             loops.compose(A, B, counts[rows] - own.start, self.A[rows], self.B[rows])
 

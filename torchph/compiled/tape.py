@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled.graph import Symbols
-from torchph.compiled.loops import operations, tables
+from torchph.compiled.loops import lanes, operations, tables
 
 
 class Bound(NamedTuple):
@@ -18,9 +18,16 @@ class Bound(NamedTuple):
 
     def __call__(self, points: ndarray) -> ndarray:
         """Return the outputs. Shapes: (N, moving) -> (N, outputs)."""
-        values = np.empty((len(points), len(self.outputs)))
-        operations.tabulate(*self, np.require(points, np.float64, ["C", "W"]), values)
-        return values
+        return self.summed(points, len(self.outputs))[0]
+
+    def summed(self, points: ndarray, listed: int, seeds: int = 0) -> tuple[ndarray, ndarray]:
+        """Return the first so many outputs at each point, and the sums of the others over all points.
+
+        Those must vanish where the last `seeds` variables of a point do.
+        """
+        values, sums = np.empty((len(points), listed)), np.empty(len(self.outputs) - listed)
+        lanes.tabulate(tuple(self), np.require(points, np.float64, ["C", "W"]), seeds, values, sums)
+        return values, sums
 
 
 class Tape:

@@ -19,6 +19,7 @@ class Trajectory:
     outputs. A 1-D array is one column, and NaN marks a missing reading. A log that measures no state
     leaves x out, and then has n = 0. In a simulated run, `outside` (..., T) is true where the state has left
     the region of the data that the model was identified from; it is None if the model has no region.
+    Runs that were simulated on times of their own have t shaped (..., T).
     """
 
     # A log that torchph 0.1.0 pickled has no z of its own.
@@ -89,14 +90,14 @@ class Trajectory:
         return 0 if self.z is None else self.z.shape[-1]
 
     def __len__(self) -> int:
-        return len(self.t)
+        return self.t.shape[-1]
 
     def __getitem__(self, rows: slice) -> Self:
         """Return a stretch of time: `log[:50]` is the first fifty rows."""
         if not isinstance(rows, slice):
             raise TypeError(f"Index a Trajectory by a slice of rows, such as log[:50], not by {rows!r}.")
         other = copy.copy(self)
-        other.t = self.t[rows]
+        other.t = self.t[..., rows]
         other.outside = None if self.outside is None else self.outside[..., rows]
         for name in ("x", "u", "y", "z"):
             if (signal := getattr(self, name)) is not None:
@@ -135,7 +136,11 @@ def as_logs(data: object) -> list[Trajectory]:
     for log in matched_to_first(given, "log"):
         for run in np.ndindex(*log.x.shape[:-2]):
             u, y, z = (None if signal is None else signal[run] for signal in (log.u, log.y, log.z))
-            logs.append(Trajectory(t=log.t, x=log.x[run], u=u, y=y, z=z, names=log.names))
+            logs.append(
+                Trajectory(
+                    t=log.t[run] if log.t.ndim > 1 else log.t, x=log.x[run], u=u, y=y, z=z, names=log.names
+                )
+            )
     return logs
 
 

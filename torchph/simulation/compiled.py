@@ -1,129 +1,231 @@
-"""The compiled path: a run that needs no gradient, of a model whose parts are all built in."""
+"""The compiled path: runs and their first derivatives in the loops, as operations of autograd."""
 
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from itertools import chain
+from functools import partial
+from itertools import pairwise
 from threading import Event
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchph.errors import SimulationError
+from torchph.compiled import batches, kept
+from torchph.compiled.adjoint import pull_back
+from torchph.compiled.forms import NotBuiltIn, array, require_plain
+from torchph.compiled.integration import GROWING
+from torchph.compiled.loops.instructions import LANES
 from torchph.model import PortHamiltonian
-from torchph.model.region import Region
-from torchph.simulation.system import Outcome, SampledInput, System
+from torchph.simulation.drive import Stalled
+from torchph.simulation.in_torch import TorchEngine
+from torchph.simulation.inputs import Commands
+from torchph.simulation.substitution import Substitution
 from torchph.simulation.tracking import plain
 
-if TYPE_CHECKING:
-    from torchph.compiled import Lowered
-
+T = TypeVar("T")
+# From the gradient in a result to those in two arguments, of which the second may not be wanted, and in the
+# coefficients.
+Pull = Callable[[ndarray, bool], tuple[ndarray, ndarray | None, ndarray]]
 # The errors of the steps add up. With this share of rtol for each, a run is about as exact as under torch.
 _SHARE = 0.05
-# A batch of fewer operations than this, at one step a row, is over before threads have started.
-_WORTH_THREADS = 1e6
-# Torch's matrix products win where a model has more weights than this. Without machine code, they also win
-# where one evaluation of the whole batch takes more operations than this.
-_LARGE = 250_000
-# In fewer rows than this, counted over all runs, machine code does not make up for its making.
-_BRIEF = 20_000
+# A batch of fewer operations than this, at one evaluation a row, is over before threads have started. A step
+# itself counts as so many operations.
+_WORTH_THREADS, _STEPPING = 2e6, 200
 
 
-def compiled_run(system: System, x0: Tensor, rtol: float, atol: Tensor | None) -> Outcome | None:
-    """Return the runs from x0 (B, n), or None if they are for torch to make."""
-    model, drive = system.model, system.drive
-    if type(model) is not PortHamiltonian or not isinstance(drive, SampledInput):
-        return None
-    weight = next(model.parameters(), x0) if torch.is_grad_enabled() else x0
-    if system.controller is not None or not plain(x0, drive.pieces, weight):
-        return None
-    # Importing Numba takes a while, which a program that never gets here is spared.
-    import numba
+class CompiledEngine:
+    """Does the work of a `TorchEngine`, and leaves it whatever the loops cannot do, such as second derivatives.
 
-    from torchph.compiled import NotBuiltIn
-    from torchph.compiled.kept import Contents
-    from torchph.compiled.native import LONGEST
+    Raises:
+        NotBuiltIn: All the work is for torch.
+    """
 
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return None
-    try:
-        contents = Contents.of(model)
-        if not plain(*contents.tensors) or contents.weights > _LARGE:
-            return None
-        with contents.lowered(model) as lowered:
-            length, brief = len(lowered.field.code), len(x0) * len(drive.rows) < _BRIEF
-            if length * len(x0) > _LARGE and (brief or length > LONGEST):
-                return None
-            rows = _rows(system, drive, lowered, x0, rtol, atol)
-            readings = lowered.readings.bind()(rows) if model.n_inputs + model.n_sensors else rows[:, :0]
-    except NotBuiltIn:
-        return None
-    signals = rows[:, : model.n_states], readings[:, : model.n_inputs], readings[:, model.n_inputs :]
-    runs = x0.shape[0], drive.rows.shape[0]
-    x, y, z = (torch.from_numpy(own.reshape(*runs, own.shape[1]).copy()).to(x0) for own in signals)
-    if x.dtype != torch.float64 and not x.isfinite().all():
-        raise SimulationError(f"The run cannot go on: its states overflow {x0.dtype}.")
-    return Outcome(x, y, z, _outside(model.region, x))
-
-
-def _rows(
-    system: System, drive: SampledInput, lowered: "Lowered", x0: Tensor, rtol: float, atol: Tensor | None
-) -> ndarray:
-    """Return x and the delayed u of all runs, laid end to end. Shape: (B T, n + m)."""
-    from torchph.compiled import Schedule, integrate
-
-    n, m, knots, length = x0.shape[1], len(lowered.u), drive.elapsed.numpy(), len(drive.rows)
-    floor, abandoned = np.zeros(n) if atol is None else _numbers(atol.expand(n)), Event()
-
-    def pause() -> None:
-        if abandoned.is_set():
-            raise CancelledError
-
-    def run(firsts: Tensor, pieces: Tensor) -> ndarray:
-        count = len(firsts)
-        windows = (np.arange(count)[:, None] + [0, 1, 0, 1]) * [length, length, len(knots), len(knots)]
-        laws = _numbers(pieces.flatten(0, 1)) if pieces.shape[-1] else np.zeros((count * len(knots), 1, m))
-        result = integrate(
-            lowered,
-            Schedule(np.tile(knots[drive.rows.numpy()], count), np.tile(knots, count), laws, windows),
-            _numbers(firsts),
-            rtol=rtol * _SHARE,
-            atol=floor,
-            delay=np.zeros(m),
-            most_steps=1e9 + 1e3 * count * length,
-            pause=pause,
+    def __init__(self, engine: TorchEngine, columns: int) -> None:
+        system, self._engine, self._stiff = engine.system, engine, engine.method == "radau"
+        model, parts, traced = system.model, [], [system.controller]
+        if type(model) is PortHamiltonian:
+            require_plain(model)
+            parts = [model.parts, model.input_map, model.sensor, model.source]
+        else:
+            traced.append(model)
+        for module in traced:
+            for own in module.modules() if isinstance(module, nn.Module) else ():
+                require_plain(own)
+        settings = system.n, system.m, system.controller is None, system.function is None
+        self._program, tensors, learned = kept.program(
+            system.in_symbols, (system.size, columns), system.like, system, parts, settings
         )
-        if result.stopped == 0 and not system.field(x0, drive.samples[0]).isfinite().all():
-            raise SimulationError("The model's dx/dt is NaN or infinite at x0, so the run cannot start.")
-        if result.stopped is not None:
-            raise SimulationError(
-                f"The run cannot go on at {system.clock(result.stopped)}: it diverges, or no step succeeds."
-            )
-        return result.rows
+        if not plain(*tensors):
+            raise NotBuiltIn("a tensor carries a tangent")
+        self._substitution = Substitution([model, system.controller], learned)
+        self._weights = torch.cat([own.reshape(-1) for own in learned]) if learned else torch.empty(0)
+        self._coefficients = _Coefficients.apply(self._weights, self._program.coefficients)
+        self._atol = array(engine.atol)
 
-    pieces, threads = drive.pieces.transpose(0, 1), min(len(x0), torch.get_num_threads())
-    if threads == 1 or 6 * len(x0) * length * len(lowered.field.code) < _WORTH_THREADS:
-        return run(x0, pieces)
+    def run(self, s: Tensor, t: Tensor, commands: Commands) -> Tensor:
+        def in_torch(s: Tensor, pieces: Tensor) -> Tensor:
+            return self._engine.run(s, t, commands._replace(pieces=pieces))
+
+        if t.shape[1] == 1:
+            return s[:, None]
+        return self._apply(partial(self._runs, t, commands), in_torch, s, commands.pieces)
+
+    def signals(self, s: Tensor, columns: Tensor) -> Tensor:
+        if not len(self._program.signals):
+            return s[..., :0]
+        return self._apply(self._signals, self._engine.signals, s, columns)
+
+    def _apply(
+        self, work: Callable[..., Any], in_torch: Callable[..., Tensor], a: Tensor, b: Tensor
+    ) -> Tensor:
+        if not plain(a, b):
+            return in_torch(a, b)
+        if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad or self._weights.requires_grad):
+            again = partial(self._substitution.call, in_torch)
+            return _Compiled.apply(work, again, a, b, self._weights, self._coefficients)
+        return torch.from_numpy(work(array(a), array(b), array(self._coefficients), False)[0]).to(a.dtype)
+
+    def _runs(
+        self,
+        t: Tensor,
+        commands: Commands,
+        firsts: ndarray,
+        pieces: ndarray,
+        coefficients: ndarray,
+        record: bool,
+    ) -> tuple[ndarray, Pull]:
+        program, rtol, abandoned = self._program, self._engine.rtol, Event()
+        times, knots, delay = (
+            np.array(own.numpy(), order="C") for own in (t, commands.knots, commands.delay)
+        )
+        plan = batches.Plan(times, knots, np.array(pieces, order="C"), delay, float(commands.rounding))
+
+        left: list[slice] = []
+
+        def pause() -> None:
+            if abandoned.is_set():
+                raise CancelledError
+
+        def forward(runs: slice) -> tuple[ndarray, batches.Steps]:
+            given = program, coefficients, plan.of(runs), firsts[runs], options
+            if runs.stop - runs.start >= batches.FEW and not self._stiff:
+                if (found := batches.side_by_side(*given)) is not None:
+                    return found
+                left.append(runs)
+            return batches.in_turn(*given)
+
+        with GROWING:
+            heavy = len(firsts) * t.shape[1] * (len(program.field.code) + _STEPPING) > _WORTH_THREADS
+        count = len(firsts) if heavy and len(firsts) < batches.FEW else -(-len(firsts) // LANES)
+        blocks = [slice(*ends) for ends in pairwise(len(firsts) * k // count for k in range(count + 1))]
+        options = batches.Options(rtol * _SHARE, self._atol, record, self._engine.method == "radau", pause)
+        try:
+            results = dict(
+                zip((runs.start for runs in blocks), _mapped(forward, blocks, heavy, abandoned), strict=True)
+            )
+        except batches.Stalled as error:
+            points = np.hstack([firsts, commands.at(t[:, :1])[:, 0].detach()])
+            broken = not np.isfinite(program.field.bind(coefficients)(points)).all()
+            reason = (
+                "the model's dx/dt is NaN or infinite at x0" if broken else "it diverges, or no step succeeds"
+            )
+            raise Stalled(error.args[0], reason) from None
+
+        # The later rows under a policy will be stiff too.
+        self._stiff |= bool(left)
+
+        def pull(gradient: ndarray, commanded: bool) -> tuple[ndarray, ndarray | None, ndarray]:
+            by_rows, by_pieces = (
+                np.array(gradient, order="C"),
+                np.zeros_like(plan.pieces) if commanded else None,
+            )
+
+            def backward(runs: slice) -> ndarray:
+                own = None if by_pieces is None else by_pieces[runs]
+                return pull_back(
+                    program, coefficients, plan.of(runs), *results[runs.start], by_rows[runs], rtol, own
+                )
+
+            total = sum(_mapped(backward, blocks, heavy, Event()), np.zeros(len(coefficients)))
+            return by_rows[:, 0], by_pieces, total
+
+        return np.concatenate([rows for rows, _ in results.values()]), pull
+
+    def _signals(
+        self, s: ndarray, columns: ndarray, coefficients: ndarray, record: bool
+    ) -> tuple[ndarray, Pull]:
+        points = np.concatenate([s, columns], -1).reshape(-1, s.shape[-1] + columns.shape[-1])
+        with GROWING:
+            values = self._program.readings.bind(coefficients)
+
+        def pull(gradient: ndarray, commanded: bool) -> tuple[ndarray, ndarray | None, ndarray]:
+            with GROWING:
+                sweep = self._program.readings_pull.bind(coefficients)
+            seeded = np.hstack([points, gradient.reshape(len(points), -1)])
+            by_points, total = sweep.summed(seeded, points.shape[1], gradient.shape[-1])
+            by_points = by_points.reshape(*s.shape[:-1], -1)
+            return by_points[..., : s.shape[-1]], by_points[..., s.shape[-1] :] if commanded else None, total
+
+        return values(points).reshape(*s.shape[:-1], -1), pull
+
+
+def _mapped(
+    function: Callable[[slice], T], blocks: Sequence[slice], heavy: bool, abandoned: Event
+) -> list[T]:
+    """The blocks do not depend on the number of threads, and so neither does any result."""
+    threads = min(len(blocks), torch.get_num_threads()) if heavy else 1
+    if threads == 1:
+        return list(map(function, blocks))
     with ThreadPoolExecutor(threads) as pool:
         try:
-            return np.concatenate(list(pool.map(run, x0.chunk(threads), pieces.chunk(threads))))
+            return list(pool.map(function, blocks))
         finally:
             abandoned.set()
 
 
-def _numbers(tensor: Tensor) -> ndarray:
-    from torchph.compiled.forms import array
+class _Coefficients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, compute: Callable[..., Any]) -> Tensor:
+        coefficients, ctx.pull = compute(array(weights))
+        ctx.set_materialize_grads(False)
+        return torch.from_numpy(coefficients)
 
-    return np.ascontiguousarray(array(tensor))
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if gradient is None else torch.from_numpy(ctx.pull(array(gradient))), None
 
 
-def _outside(region: Any, x: Tensor) -> Tensor | None:
-    from torchph.compiled.loops.regions import mark_lonely
+class _Compiled(torch.autograd.Function):
+    """The loops' gradient goes to the coefficients. One that must itself be differentiated, or that comes in a
+    batch, is taken by doing the work `again` in torch, and goes straight to the weights."""
 
-    if type(region) is not Region or any(chain(region._forward_hooks, region._forward_pre_hooks)):
-        return region and region(x)
-    box = map(_numbers, (region.centre, region.half_width, region.periodic, region.landmarks))
-    outside = np.empty(x.shape[:-1], bool)
-    mark_lonely(_numbers(x.flatten(0, 1)), *box, float(region.radius), outside.reshape(-1))
-    return torch.from_numpy(outside)
+    @staticmethod
+    def forward(
+        ctx: Any, work: Any, again: Any, a: Tensor, b: Tensor, weights: Tensor, coefficients: Tensor
+    ) -> Tensor:
+        value, ctx.pull = work(array(a), array(b), array(coefficients), True)
+        ctx.again, ctx.given = again, [(own, own._version) for own in (a, b, weights)]
+        return torch.from_numpy(value).to(a.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.is_grad_enabled() and plain(gradient):
+            found = ctx.pull(array(gradient), ctx.needs_input_grad[3])
+            by_a, by_b, by_coefficients = (own if own is None else torch.from_numpy(own) for own in found)
+            return None, None, by_a, by_b, None, by_coefficients
+        if any(own._version != version for own, version in ctx.given):
+            raise RuntimeError(
+                "The first state or the input of a run was changed in place before its gradient."
+            )
+        higher = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Each gets a node of its own, so that a source which they share is counted once.
+            given = [own.view_as(own) for own, _ in ctx.given]
+            value = ctx.again(*given)
+        wanted = [own for own in given if own.requires_grad]
+        if not value.requires_grad:
+            return (None,) * 6
+        found = iter(torch.autograd.grad(value, wanted, gradient, create_graph=higher, allow_unused=True))
+        return None, None, *(next(found) if own.requires_grad else None for own in given), None

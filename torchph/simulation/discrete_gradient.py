@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchph.simulation.steps import Linearised, Steps
 from torchph.simulation.system import System, by_rows
 
 # Lobatto's five-point rule on [0, 1], which is exact up to degree seven.
@@ -19,37 +18,24 @@ class DiscreteGradient:
     Multiplying by ē gives the balance H(b) − H(a) = h (ēᵀ G u + ēᵀ s − ēᵀ R ē), whatever h is.
     """
 
-    controls_error = False
+    stages, nodes, exact = 1, (0.5,), True
 
-    def __init__(self, system: System, like: Tensor) -> None:
-        self.system, self.model = system, system.model
-        self.precision = 4 * torch.finfo(like.dtype).eps
-        self.nodes, self.input_nodes = system.elapsed.new_tensor([1.0]), system.elapsed.new_tensor([0.5])
+    def __init__(self, system: System) -> None:
+        self.system, self.model, like = system, system.model, system.like
         self._along, self._weights = like.new_tensor(_NODES)[:, None, None], like.new_tensor(_WEIGHTS)
 
-    def residual(self, x: Tensor, steps: Steps) -> Tensor:
-        end = steps.stages[:, :, 0]
-        return end - x - steps.widths() * by_rows(self._flow, x, end, steps.u[:, :, 0])
+    def rates(self, x: Tensor, Z: Tensor, inputs: Tensor) -> Tensor:
+        return by_rows(self._flow, Z, x.unsqueeze(1), inputs[..., :-1]) * inputs[..., -1:]
 
-    def linearise(self, x: Tensor, steps: Steps, nudge: Tensor) -> Linearised:
-        h, n = steps.widths(), x.shape[-1]
-        ends, nudges = torch.cat([x, steps.stages[:, :, 0]], -1).unsqueeze(2), nudge.repeat(1, 1, 2)
-        flow = by_rows(self._flow, *torch.cat([ends, ends + nudges.diag_embed()], 2).split(n, -1), steps.u)
-        by_start, by_end = ((flow[:, :, 1:] - flow[:, :, :1]) * (h / nudges).unsqueeze(-1)).mT.split(n, -1)
-        identity = torch.eye(n, dtype=x.dtype, device=x.device)
-        residual = steps.stages[:, :, 0] - x - h * flow[:, :, 0]
-        return Linearised(residual, identity - by_end, identity + by_start, None)
+    def defect(self, x: Tensor, Z: Tensor, inputs: Tensor) -> Tensor:
+        return torch.zeros_like(x)
 
-    def balance(self, x: Tensor, steps: Steps) -> Tensor:
-        """Return the energy that each step takes from the ports, dissipates, and takes from the source."""
+    def powers(self, x: Tensor, Z: Tensor, inputs: Tensor) -> Tensor:
+        """Return the power that comes through the ports, that is dissipated, and that the source gives."""
+        effort, _, *flows = self._terms(x, Z[:, 0], inputs[:, 0, :-1])
+        return torch.stack([(effort * flow).sum(-1) for flow in flows], -1) * inputs[:, 0, -1:]
 
-        def powers(a: Tensor, b: Tensor, u: Tensor) -> Tensor:
-            effort, _, *flows = self._terms(a, b, u)
-            return torch.stack([(effort * flow).sum(-1) for flow in flows], -1)
-
-        return steps.widths() * by_rows(powers, x, steps.stages[:, :, 0], steps.u[:, :, 0])
-
-    def _flow(self, a: Tensor, b: Tensor, u: Tensor) -> Tensor:
+    def _flow(self, b: Tensor, a: Tensor, u: Tensor) -> Tensor:
         _, exchange, push, loss, source = self._terms(a, b, u)
         return exchange - loss + push + source
 
@@ -57,8 +43,7 @@ class DiscreteGradient:
         """Return ē, J ē, G u, R ē and s."""
         model, middle, effort = self.model, (a + b) / 2, self._mean_effort(a, b)
         J, R, G = (model.parts[role] for role in "JRG")
-        command = self.system.command(middle, u)
-        v = model.port_input(command if command.shape[-1] else a.new_zeros(len(a), model.n_inputs))
+        v = model.port_input(self.system.arriving(middle, u))
         exchange, loss = (part.times(middle, effort, *part.given(v)) for part in (J, R))
         source = 0 * effort if model.source is None else model.source(middle)[..., 0]
         return effort, exchange, G.times(middle, v), loss, source

@@ -6,34 +6,25 @@ that stretch's input. (`jump_t` would ignore every later jump once a step happen
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchdiffeq import odeint, odeint_adjoint
 
-from torchph.errors import SimulationError
-from torchph.simulation.inputs import polynomial
-from torchph.simulation.system import SampledInput, System
+from torchph.simulation.drive import Drive, Stalled, Stretch
 from torchph.simulation.tolerance import Tolerance
 
 ADAPTIVE = ("dopri5", "dopri8", "bosh3")
 FIXED = ("rk4", "midpoint", "euler")
-# Backpropagation through one call of odeint is quadratic in the number of its times.
-_STRETCH = 256
-
-
-class StalledError(SimulationError):
-    """An explicit method ran out of steps. An implicit one may still get through."""
 
 
 class _Guard:
     """Stops an adaptive method that gets nowhere. torchdiffeq does so by `assert`, which python -O drops."""
 
     def __init__(self, stretch: "_Stretch", method: str, budget: int) -> None:
-        self.system, self.start, self.times = stretch.system, stretch.start, stretch.times.tolist()
+        self.start, self.times = stretch.start, stretch.times.tolist()
         self.method, self.budget = method, budget
         self.interval = self.steps = 0
 
@@ -44,34 +35,29 @@ class _Guard:
         fresh = interval != self.interval or (step < 0 and time == self.times[interval - 1])
         self.interval, self.steps = interval, 1 if fresh else self.steps + 1
         if self.steps > self.budget or time + step == time or not all(s.isfinite().all() for s in states):
-            raise StalledError(
-                f"{self.method} cannot go on past {self.system.clock(self.start + time)}: the run diverges, "
-                "or the model is stiff. For a stiff model use method='radau' or 'discrete_gradient'."
+            raise Stalled(
+                self.start + time,
+                f"it diverges, or the model is too stiff for {self.method}. For a stiff one leave method out",
             )
 
 
 class _Stretch:
-    """The system from sample `first` to sample `last`, as odeint calls it."""
+    """The system over one stretch, as odeint calls it."""
 
-    def __init__(self, system: System, first: int, last: int, law: Tensor | None, n_states: int) -> None:
-        self.system, self.law, self.n = system, law, n_states
+    def __init__(self, drive: Drive, stretch: Stretch) -> None:
+        self.drive, self.n = drive, drive.system.size
+        self.start, self.times, self.law = stretch
         self.guard: _Guard | None = None
-        self.piece = torch.tensor([first], device=system.elapsed.device)
-        self.start = float(system.elapsed[first])
-        self.times = system.elapsed[first : last + 1] - self.start
         self.width = float(self.times[1])
         # The latest step's proposed length, and the sizes of x and its adjoint going into it.
         self.proposed = self.width
         self.size = self.adjoint = torch.zeros(())
 
     def __call__(self, time: Tensor, state: Tensor) -> Tensor:
-        if self.law is None:
-            u = self.system.drive.within(self.piece, self.start + time.double().view(1, 1))[0, :, 0]
-            return self.system.field(state, u)
         if state.shape[-1] == self.n:
-            return self.system.field(state, polynomial(self.law, time / self.width))
+            return self.drive.field(state, self.drive.inputs(self.law, time / self.width))
         x, law = state[:, : self.n], state[:, self.n :]
-        flow = self.system.field(x, polynomial(law.reshape(self.law.shape), time / self.width))
+        flow = self.drive.field(x, self.drive.inputs(law.reshape(self.law.shape), time / self.width))
         return torch.cat([flow, torch.zeros_like(law)], -1)
 
     def callback_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:
@@ -90,9 +76,9 @@ class Explicit:
     """Integrates one batch of runs. `budget` is the most steps that one sample interval may take."""
 
     def __init__(
-        self, system: System, tolerance: Tolerance, method: str, *, differentiable: bool, budget: int
+        self, drive: Drive, tolerance: Tolerance, method: str, *, differentiable: bool, budget: int
     ) -> None:
-        self.system, self.tolerance, self.method, self.budget = system, tolerance, method, budget
+        self.drive, self.tolerance, self.method, self.budget = drive, tolerance, method, budget
         pace = tolerance.pace() if differentiable else 0.0
         self.longest = (0.05 if method == "bosh3" else 0.25) / pace if pace else torch.inf
         if differentiable and tolerance.fastest:
@@ -100,11 +86,11 @@ class Explicit:
         self.step = tolerance.sample_step
 
     def run(self, x0: Tensor, *, adjoint: bool) -> Tensor:
-        """Return the states at the sample times, shaped (T, B, n)."""
+        """Return the states at each stop of the clock, shaped (K, B, n)."""
         sources = self._sources(x0) if adjoint else None
         states, size = [x0[None]], x0.detach().abs()
-        for stretch in self._stretches(x0.shape[-1]):
-            x = states[-1][-1]
+        for own in self.drive.stretches(joined=True):
+            stretch, x = _Stretch(self.drive, own), states[-1][-1]
             # A state that is still zero has no size yet. It gets a generous one, and the stretch is
             # done again for as long as the outcome shows that to have been too generous.
             guess = size.where(size > 0, torch.inf)
@@ -119,17 +105,9 @@ class Explicit:
             size, self.step = reached, stretch.proposed
         return torch.cat(states)
 
-    def _stretches(self, n_states: int) -> Iterator[_Stretch]:
-        drive = self.system.drive
-        breaks = drive.breaks()
-        breaks[1::_STRETCH] = True
-        laws = drive.pieces.unbind() if isinstance(drive, SampledInput) else None
-        for first, last in pairwise(breaks.nonzero()[:, 0].tolist()):
-            yield _Stretch(self.system, first, last, None if laws is None else laws[first], n_states)
-
     def _integrate(self, stretch: _Stretch, x: Tensor, size: Tensor, sources: list[Tensor] | None) -> Tensor:
         n, law = x.shape[-1], stretch.law
-        if sources is not None and law is not None and law.requires_grad:
+        if sources is not None and law.requires_grad:
             # The input rides along as a constant state. As one of the adjoint's parameters it would be
             # counted twice wherever it shares a source with the model.
             x = torch.cat([x, law.flatten(1)], -1)
@@ -162,24 +140,23 @@ class Explicit:
                 stretch, x, stretch.times, **common, adjoint_params=sources, adjoint_options=backward
             )
         if not (finite := states.isfinite().flatten(1).all(1)).all():
-            when = self.system.clock(stretch.start + float(stretch.times[~finite][0]))
-            raise StalledError(
-                f"The run diverged at {when}. If the steps are too long for {self.method}, leave method out."
+            raise Stalled(
+                stretch.start + float(stretch.times[~finite][0]),
+                f"it has diverged. If the steps are too long for {self.method}, leave method out",
             )
         return states[1:, :, :n]
 
     def _sources(self, x0: Tensor) -> list[Tensor]:
         """Return every leaf tensor that dx/dt depends on, also through closures that no module lists."""
-        drive = self.system.drive
-        ends = [self.system.field(x0.detach(), drive.samples[0].detach())]
-        ends += [] if isinstance(drive, SampledInput) else [drive.samples]
-        nodes, seen = [(end * 1).grad_fn for end in ends], set()
+        system, inputs = self.drive.system, self.drive.first_inputs
+        flow = self.drive.field(x0.detach(), inputs if system.function else inputs.detach())
+        nodes, seen = [flow.grad_fn], set()
         while nodes:
             if (node := nodes.pop()) is not None and node not in seen:
                 seen.add(node)
                 nodes.extend(source for source, _ in node.next_functions)
         leaves = [node.variable for node in seen if hasattr(node, "variable")]
         # A module may have weights that it uses only in other states than the first.
-        for module in (self.system.model, self.system.controller):
+        for module in (system.model, system.controller):
             leaves += module.parameters() if isinstance(module, torch.nn.Module) else []
         return list({id(leaf): leaf for leaf in leaves if leaf.requires_grad and leaf.is_leaf}.values())

@@ -1,53 +1,26 @@
-"""`simulate`: its arguments, its choice of method and its result."""
+"""`simulate`: from its arguments to a system, its commands and an engine."""
 
-import warnings
 from collections.abc import Callable
-from itertools import chain
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchph.data.arrays import Array, all_finite, as_columns, as_tensor
-from torchph.data.names import Names
-from torchph.data.trajectory import Trajectory, as_times
-from torchph.errors import DataWarning, SimulationError
+from torchph.data.arrays import Array, all_finite, as_columns, require_finite
+from torchph.data.trajectory import Trajectory
+from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
-from torchph.model.delay import warn_of_delay
-from torchph.simulation import implicit
-from torchph.simulation.compiled import compiled_run
-from torchph.simulation.explicit import ADAPTIVE, FIXED, Explicit, StalledError
-from torchph.simulation.inputs import require_hold
-from torchph.simulation.system import (
-    FunctionInput,
-    Outcome,
-    SampledInput,
-    System,
-    by_rows,
-    needs_two_arguments,
-)
-from torchph.simulation.tolerance import Tolerance
-from torchph.simulation.tracking import under_torch_func
-
-_IMPLICIT = ("radau", "discrete_gradient")
-_METHODS = (*_IMPLICIT, *ADAPTIVE, *FIXED)
-
-
-class BalancedRun(Trajectory):
-    """A run with its energy accounts (..., T): H(x) − H(x[0]) = supplied + sourced − dissipated."""
-
-    supplied: Tensor
-    dissipated: Tensor
-    sourced: Tensor
-
-    def __getitem__(self, rows: slice) -> "BalancedRun":
-        other = super().__getitem__(rows)
-        other.supplied, other.dissipated, other.sourced = (
-            total[..., rows] - total[..., rows][..., :1]
-            for total in (self.supplied, self.dissipated, self.sourced)
-        )
-        return other
+from torchph.simulation import arguments
+from torchph.simulation.arguments import by_run
+from torchph.simulation.drive import Stalled
+from torchph.simulation.engine import fastest
+from torchph.simulation.function_input import FunctionInput
+from torchph.simulation.holds import held
+from torchph.simulation.in_torch import TorchEngine
+from torchph.simulation.inputs import Commands, elapsed, require_hold
+from torchph.simulation.policy import Policy, run_policy
+from torchph.simulation.results import clock, result
+from torchph.simulation.system import System, needs_two_arguments
 
 
 def simulate(
@@ -56,6 +29,8 @@ def simulate(
     t: Array,
     u: Array | Callable[[Tensor], Array] = None,
     *,
+    u_before: Array = None,
+    policy: Policy | None = None,
     controller: Callable[[Tensor], Tensor] | None = None,
     method: str | None = None,
     hold: str | None = None,
@@ -63,25 +38,29 @@ def simulate(
     atol: Array = None,
     adjoint: bool = False,
 ) -> Trajectory:
-    """Integrate dx/dt = model(x, u(t − delay) + controller(x)) from x0, and return the run at the times t.
+    """Integrate dx/dt = model(x, u(t − delay)) from x0, and return the run at the times t.
 
-    The delay is `model.delay`, and before t[0] the input has its first value. Gradients flow to the
-    model's parameters, to x0, to u and to the controller, but not to t or the delay.
+    The delay is `model.delay`. Gradients flow to the model's parameters, to x0, to u, and through the policy
+    and the controller, but not to t or the delay. pandas tables are matched with the model by name and unit.
 
     Args:
         model: A `PortHamiltonian`, or any module or function from states (N, n) and inputs (N, m) to dx/dt.
-        x0: The states at t[0], shaped (..., n). Its leading axes broadcast with those of u.
-        t: Increasing times, shaped (T,). Steps may be uneven, and the clock may start anywhere.
+        x0: The states at t[0], shaped (..., n). Its leading axes broadcast with those of t and u.
+        t: Increasing times, shaped (T,), or (..., T) for runs that each have their own. Steps may be uneven,
+            and the clock may start anywhere.
         u: One row for each time, shaped (..., T, m); or a function of one time that returns a number,
-            (m,) or (..., m); or None for no input.
-        controller: State feedback from states (N, n) to inputs (N, m), which is added to u. A run with
-            a controller leaves the model's delay out, and warns of that.
-        method: "radau" (implicit, parallel over time), or torchdiffeq's "dopri5", "dopri8" or "bosh3",
-            which all control their error. None takes compiled loops if it can: on the CPU, for built-in
-            parts and a sampled u, with no controller, and where no gradient is needed, as under
-            `torch.no_grad()`. Otherwise it picks "radau" for long or stiff runs and "dopri5" for the rest.
-            "rk4", "midpoint", "euler" and "discrete_gradient" step from sample to sample, so t sets
-            their accuracy. The last is implicit and keeps the energy balance exactly.
+            (m,) or (..., m); or None for a command of zero.
+        u_before: What was commanded before t[0], and so arrives first under a delay: a number, or (..., m).
+            The default is the first command.
+        policy: A sampled controller `policy(t, x, z)`, which returns commands (..., m). It is called once a
+            row, in order, with the whole batch; z is None without sensors. Its command is added to u and held
+            for the row, and passes through the delay and the input map.
+        controller: Continuous state feedback from states (N, n) to inputs (N, m), which is added to u. Its
+            delay is taken as the Padé approximant of order 8.
+        method: None runs in compiled loops wherever it can, with error control, and implicitly where the model
+            is stiff. "radau" is implicit throughout. torchdiffeq's "dopri5", "dopri8" and "bosh3" control their
+            error too. Its "rk4", "midpoint" and "euler" step from row to row, so t sets their accuracy. So does
+            "discrete_gradient", which is implicit and keeps the energy balance exactly.
         hold: How u is filled in between its rows: "zero", "linear" or "cubic". None takes `model.hold`.
         rtol: The error allowed in a step, relative to the most that each state has reached so far.
             The default is 1e-7, or 1e-5 in float32.
@@ -99,173 +78,108 @@ def simulate(
     Warns:
         DataWarning: The run left the region that the model was identified in. `outside` says when.
     """
-    hold = getattr(model, "hold", "zero") if hold is None else hold
-    _check_options(model, method, hold, rtol, adjoint)
-    times = as_times(t).detach()
-    x0 = _first_state(model, x0)
-    clock = times.to(x0.device, torch.float64)
-    if controller is not None and isinstance(model, PortHamiltonian):
-        warn_of_delay(model, range(model.n_inputs), "the model", stacklevel=2)
-    drive, batch = _drive(model, u, times.to(x0.device), hold, x0, fed_back=controller is not None)
-    system = System(model, clock, drive, controller)
-    x0 = x0.expand(*batch, -1).reshape(-1, x0.shape[-1])
-    rtol, atol = rtol or (1e-7 if x0.dtype == torch.float64 else 1e-5), _absolute_tolerance(atol, x0)
-    outcome = compiled_run(system, x0, rtol, atol) if method is None and not adjoint else None
-    run = _result(system, times, batch, outcome or _torch_run(system, x0, rtol, atol, method, adjoint))
-    if run.outside is not None and run.outside.any():
-        first = int(run.outside.reshape(-1, len(run)).any(0).nonzero()[0])
-        warnings.warn(
-            DataWarning(
-                f"The run leaves the region of the data at {system.clock(float(clock[first] - clock[0]))}, "
-                f"and {int(run.outside.sum())} of its {run.outside.numel()} rows lie outside. "
-                "The model is passive there too, but it may be far from the real system.",
-                "outside_region",
-            ),
-            stacklevel=2,
-        )
-    return run
-
-
-def _torch_run(
-    system: System, x0: Tensor, rtol: float, atol: Tensor | None, method: str | None, adjoint: bool
-) -> Outcome:
-    model, drive = system.model, system.drive
-    x, balance = x0[None], x0.new_zeros(1, len(x0), 3)
-    if len(drive.rows) > 1:
-        differentiable = _needs_gradients(system, x0)
-        with torch.no_grad():
-            tolerance = Tolerance(system, x0.detach(), rtol, atol)
-        if method == "discrete_gradient":
-            x, balance = implicit.discrete_gradient(system, x0, tolerance, differentiable=differentiable)
-        else:
-            x = _integrate(system, x0, tolerance, method, differentiable, adjoint and differentiable)
-    x = x[drive.rows].transpose(0, 1)
-    if not isinstance(model, PortHamiltonian):
-        return Outcome(x)
-    z, arrived = None, drive.samples[drive.rows].transpose(0, 1)
-    if model.n_sensors:
-        arrived = by_rows(system.command, x, arrived)
-        z = by_rows(model.reading, x, arrived) if arrived.shape[-1] else by_rows(model.reading, x)
-    y = by_rows(model.output, x) if model.n_inputs else None
-    accounts = balance[drive.rows].transpose(0, 1) if method == "discrete_gradient" else None
-    return Outcome(x, y, z, None if model.region is None else model.region(x), accounts)
-
-
-def _integrate(
-    system: System, x0: Tensor, tolerance: Tolerance, method: str | None, differentiable: bool, adjoint: bool
-) -> Tensor:
-    if method is None and not adjoint:
-        # Newton's method evaluates the model at many more states, which pays while the batch is narrow.
-        long = len(system.elapsed) > 32 and len(x0) * (x0.shape[-1] + 2) <= 160 and x0.shape[-1] <= 48
-        if not long and not under_torch_func():
-            try:
-                quick = Explicit(system, tolerance, "dopri5", differentiable=differentiable, budget=60)
-                return quick.run(x0, adjoint=False)
-            except StalledError:
-                pass
-        method = "radau"
-    if method == "radau":
-        return implicit.radau(system, x0, tolerance, differentiable=differentiable)
-    if under_torch_func():
-        raise ValueError("torchdiffeq does not work under torch.func. Leave method and adjoint out.")
-    explicit = Explicit(system, tolerance, method or "dopri5", differentiable=differentiable, budget=10_000)
-    return explicit.run(x0, adjoint=adjoint)
-
-
-def _check_options(model: Any, method: str | None, hold: str, rtol: float | None, adjoint: bool) -> None:
-    if not callable(model):
-        raise TypeError(f"simulate(model, x0, t, u) needs a model first, not {type(model).__name__}.")
+    if torch.compiler.is_compiling():
+        feedback: dict[str, Any] = {"u_before": u_before, "policy": policy, "controller": controller}
+        options: dict[str, Any] = {
+            "method": method,
+            "hold": hold,
+            "rtol": rtol,
+            "atol": atol,
+            "adjoint": adjoint,
+        }
+        return torch.compiler.disable(simulate)(model, x0, t, u, **feedback, **options)
+    model = arguments.unwrapped(model)
+    if policy is not None and hold not in (None, "zero"):
+        raise ValueError(f"A policy's command is held for its row, so hold cannot be {hold!r}.")
+    hold = "zero" if policy is not None else getattr(model, "hold", "zero") if hold is None else hold
     require_hold(hold)
-    if method is not None and method not in _METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}.")
-    if method == "discrete_gradient" and not isinstance(model, PortHamiltonian):
-        raise ValueError(f"discrete_gradient needs a PortHamiltonian's energy, not a {type(model).__name__}.")
-    if adjoint and method in _IMPLICIT:
-        raise ValueError(f"{method} always differentiates by its own discrete adjoint. Leave adjoint out.")
-    if rtol is not None and not 0 < rtol < 1:
-        raise ValueError(f"rtol must lie between 0 and 1, not {rtol!r}.")
+    arguments.require_options(model, method, rtol, adjoint)
+    t, x0 = arguments.times(model, t), arguments.states(model, x0, "x0")
+    if not all_finite(x0):
+        raise ValueError("x0 holds NaN or an infinite value. Give every state a first value.")
+    given = _input(model, u, t.to(x0.device), x0)
+    m = _count_inputs(model, given, x0, policy, controller)
+    if u_before is not None and not all_finite(
+        u_before := arguments.one_command(model, u_before, m, x0, "u_before")
+    ):
+        raise ValueError("u_before holds NaN or an infinite value.")
+    batch = arguments.runs(
+        x0=x0.shape[:-1],
+        u=None if given is None else given.shape[: -2 if isinstance(given, Tensor) else -1],
+        t=t.shape[:-1],
+        u_before=None if u_before is None else u_before.shape[:-1],
+    )
+    x0, before = by_run(x0, batch, 1), None if u_before is None else by_run(u_before, batch, 1)
+    grids = (t[None] if t.ndim == 1 else by_run(t, batch, 1)).to(x0.device)
+    delay = model.delay if isinstance(model, PortHamiltonian) else None
 
-
-def _absolute_tolerance(atol: Array, x0: Tensor) -> Tensor | None:
-    if atol is None:
-        return None
-    given = as_tensor(atol, "atol").detach().to(x0)
-    if given.shape not in ((), x0.shape[-1:]) or not (given.isfinite() & (given >= 0)).all():
+    function, sent = None, None
+    if isinstance(given, FunctionInput):
+        commands, sent = given.commands(batch, delay, before), given.sent(len(x0))
+        function = given if policy is None else None
+    elif given is None:
+        commands = Commands.of(grids, x0.new_zeros(len(x0), 1, 1, m), delay, before)
+    else:
+        sent = by_run(given, batch, 2).clone()
+        commands = Commands.of(grids, held(grids, sent, hold), delay, before)
+    system = System(model, x0.new_empty(0), x0.shape[1], m, controller, function)
+    if method == "discrete_gradient" and system.size > system.n:
         raise ValueError(
-            f"atol must be one number that is not negative, or {x0.shape[-1]} of them: {atol!r}."
+            "discrete_gradient cannot delay a controller. Give it as policy=, or leave method out."
         )
+    in_torch = TorchEngine(system, rtol, arguments.absolute_tolerance(atol, x0), method, adjoint)
+    engine = fastest(in_torch, m if function is None else commands.pieces.shape[-1])
+    first, times = system.first_states(x0, commanded=before is None), elapsed(grids)
+    try:
+        if policy is None:
+            rows = engine.run(first, times, commands)
+        else:
+            rows, sent = run_policy(policy, engine, system, first, grids, batch, sent, delay, before)
+            commands = Commands.of(grids, sent.unsqueeze(2), delay, before)
+    except Stalled as error:
+        raise SimulationError(
+            f"The run cannot go on past {clock(t, error.args[0])}: {error.args[1]}."
+        ) from None
+    arrived = commands.at(times) if sent is None or function is not None or commands.delay.any() else sent
+    signals = engine.signals(rows if rows.shape[-1] == system.size else rows[..., : system.size], arrived)
+    return result(system, t, batch, rows, signals, sent)
+
+
+def _input(model: Any, u: Any, t: Tensor, x0: Tensor) -> Tensor | FunctionInput | None:
+    if u is None:
+        return None
+    given: Tensor | FunctionInput
+    if callable(u):
+        if needs_two_arguments(u):
+            raise ValueError(
+                "A function for u takes the time alone. Give feedback as policy= or controller=."
+            )
+        if t.ndim > 1:
+            raise ValueError("A function for u needs the same times for all runs. Give u as rows instead.")
+        given = FunctionInput(u, t, x0)
+    else:
+        given = as_columns(arguments.named(model, u, "inputs", "u"), "u").to(x0)
+    if (m := getattr(model, "n_inputs", given.shape[-1])) != given.shape[-1]:
+        what = f"u(t) has {given.shape[-1]} values" if callable(u) else f"u has shape {tuple(given.shape)}"
+        raise ValueError(f"{what}, but the model has {m} inputs. Give one column for each input.")
+    if isinstance(given, Tensor):
+        if given.shape[-2] != t.shape[-1]:
+            raise ValueError(
+                f"u has {given.shape[-2]} rows but t has {t.shape[-1]}. Give one input row for each time; "
+                "the last one is held to the end."
+            )
+        require_finite(given, "u")
     return given
 
 
-def _first_state(model: Any, x0: Array) -> Tensor:
-    x0 = torch.atleast_1d(as_tensor(x0, "x0"))
-    n = getattr(model, "n_states", x0.shape[-1])
-    if n == 1 and x0.ndim == 1 and len(x0) > 1:
-        x0 = x0[:, None]
-    if x0.shape[-1] != n or x0.numel() == 0:
-        hidden = getattr(model, "n_hidden", 0)
-        advice = f" The last {hidden} are hidden: initial_state(model, log) finds them." if hidden else ""
-        raise ValueError(f"x0 has shape {tuple(x0.shape)}, but the model has {n} states.{advice}")
-    if not all_finite(x0):
-        raise ValueError("x0 holds NaN or an infinite value. Give every state a first value.")
-    tensors = chain(model.buffers(), model.parameters()) if isinstance(model, nn.Module) else ()
-    return x0.to(next((tensor for tensor in tensors if tensor.is_floating_point()), x0))
-
-
-def _drive(
-    model: Any, u: Any, t: Tensor, hold: str, x0: Tensor, *, fed_back: bool
-) -> tuple[SampledInput | FunctionInput, torch.Size]:
-    """Return the input, and the shape of the batch of runs."""
-    m = getattr(model, "n_inputs", None)
-    if fed_back and m == 0:
-        raise ValueError("The model has no inputs, so a controller cannot act on it.")
-    if u is None:
-        nothing = x0.new_zeros(len(t), m if m and fed_back else 0)
-        return SampledInput(t, nothing, "zero", x0.shape[:-1]), x0.shape[:-1]
-    if callable(u) and needs_two_arguments(u):
-        raise ValueError("A function for u takes the time alone. Give state feedback as controller=.")
-    given = (
-        FunctionInput.value(u, t[0].double(), x0).unsqueeze(-2) if callable(u) else as_columns(u, "u").to(x0)
-    )
-    if m is not None and given.shape[-1] != m:
-        what = f"u(t) has {given.shape[-1]} values" if callable(u) else f"u has shape {tuple(given.shape)}"
-        raise ValueError(f"{what}, but the model has {m} inputs. Give one column for each input.")
-    try:
-        batch = torch.Size(np.broadcast_shapes(x0.shape[:-1], given.shape[:-2]))
-    except ValueError:
+def _count_inputs(model: Any, u: Any, x0: Tensor, policy: Policy | None, controller: Any) -> int:
+    m = getattr(model, "n_inputs", None if u is None else u.shape[-1])
+    if m == 0 and (policy is not None or controller is not None):
+        raise ValueError("The model has no inputs, so no policy or controller can act on it.")
+    if m is None and controller is not None:
+        return controller(states := x0.reshape(-1, x0.shape[-1])).numel() // len(states)
+    if m is None and policy is not None:
         raise ValueError(
-            f"x0 holds runs shaped {tuple(x0.shape[:-1])} but u holds {tuple(given.shape[:-2])}. "
-            "Give one of each, or the same number."
-        ) from None
-    delay = model.delay if isinstance(model, PortHamiltonian) and not fed_back else None
-    if callable(u):
-        return FunctionInput(t, u, x0.new_empty(*batch, given.shape[-1]), delay), batch
-    return SampledInput(t, given, hold, batch, delay), batch
-
-
-def _needs_gradients(system: System, x0: Tensor) -> bool:
-    flow = system.field(x0, system.drive.samples[0])
-    if not flow.isfinite().all():
-        raise SimulationError("The model's dx/dt is NaN or infinite at x0, so the run cannot start.")
-    tracked = flow.requires_grad or x0.requires_grad or system.drive.samples.requires_grad
-    return under_torch_func() or (tracked and torch.is_grad_enabled())
-
-
-def _result(system: System, t: Tensor, batch: torch.Size, outcome: Outcome) -> Trajectory:
-    def by_run(signal: Tensor | None) -> Any:
-        return None if signal is None or not signal.numel() else signal.reshape(*batch, *signal.shape[1:])
-
-    model, u = system.model, system.drive.given.transpose(0, 1)
-    u = u.clone() if system.controller is None else by_rows(system.command, outcome.x, u)
-    x, y, z, outside, accounts = map(by_run, outcome)
-    names, y = getattr(model, "names", None), None if y is None else y + model.output_offset
-    if not isinstance(names, Names) or (y is None and len(names.inputs) != u.shape[-1]):
-        names = None
-    for signal in (x, None if system.controller is None else u, y, z):
-        if signal is not None and not all_finite(signal) and signal.isinf().any():
-            raise SimulationError(f"The run's signals overflow {x.dtype}.")
-    run = (Trajectory if accounts is None else BalancedRun)._of_checked(t, x, by_run(u), y, z, names)
-    if isinstance(run, BalancedRun):
-        run.supplied, run.dissipated, run.sourced = accounts.unbind(-1)
-    run.outside = outside
-    return run
+            "A policy needs to know the number of inputs. Give the model n_inputs, or u as zeros."
+        )
+    return m or 0

@@ -1,20 +1,25 @@
-"""A model together with whatever drives it, in the one form that every integrator takes."""
+"""What is integrated: a model, with its controller and with any function that gives its input."""
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchph.data.arrays import Array, as_tensor
-from torchph.simulation.inputs import arrival, polynomial
-from torchph.simulation.timetable import timetable
+from torchph.model import PortHamiltonian
+from torchph.simulation.function_input import FunctionInput
+
+if TYPE_CHECKING:
+    from torchph.compiled.graph import Symbols
+    from torchph.compiled.parts import Lowering
 
 # Rows that go through the model in one call. Many more spill its features out of the processor's cache.
 _ROWS = 2048
+# The order of the Padé approximant that delays a controller's command.
+_ORDER = 8
 
 
 def by_rows(function: Callable[..., Tensor], *signals: Tensor) -> Tensor:
@@ -28,164 +33,122 @@ def by_rows(function: Callable[..., Tensor], *signals: Tensor) -> Tensor:
     return value.unflatten(0, shape)
 
 
-class Outcome(NamedTuple):
-    """B runs at the T rows. Each signal is (B, T, ·), and `outside` is (B, T). y is without its offset."""
+class System:
+    """ds/dt = field(s, u), for the m inputs u as they arrive from outside.
 
-    x: Tensor
-    y: Tensor | None = None
-    z: Tensor | None = None
-    outside: Tensor | None = None
-    # The energy supplied through the ports, dissipated, and given by the source.
-    accounts: Tensor | None = None
-
-
-class SampledInput:
-    """An input given at the times t, for runs shaped `batch`. No input at all has no columns.
+    The state s is the model's n states, and then those of a filter for each input whose feedback is delayed.
+    The signals are y without its offset, z, and the controller's command as it is sent.
 
     Attributes:
-        elapsed: The sample times (K,), counted from the first: t, and when its rows arrive after a delay.
-        rows: Where t stands among them, shaped (T,).
-        samples: The input that arrives at each sample time, shaped (K, B, m).
-        given: The input that is sent at the times t, shaped (T, B, m).
+        ported: Whether the model is a `PortHamiltonian`, and not just any field.
+        widths: The number of columns of each of the three signals.
     """
-
-    def __init__(
-        self, t: Tensor, u: Tensor, hold: str, batch: torch.Size, delay: Tensor | None = None
-    ) -> None:
-        self.elapsed, pieces, self.rows = arrival(t, u, hold, delay)
-        self.pieces = pieces.expand(*batch, -1, -1, -1).unsqueeze(0).flatten(0, -4).transpose(0, 1)
-        self.samples = self.pieces[:, :, 0]
-        self.given = u.expand(*batch, -1, -1).unsqueeze(0).flatten(0, -3).transpose(0, 1)
-
-    def breaks(self) -> Tensor:
-        """Return true at each sample where the input changes its law, so that no step may pass it."""
-        varies = (self.pieces[:, :, 1:] != 0).flatten(1).any(1) | self.pieces.requires_grad
-        breaks = torch.ones_like(varies)
-        breaks[1:-1] = (
-            varies[1:-1] | varies[:-2] | (self.samples[1:-1] != self.samples[:-2]).flatten(1).any(1)
-        )
-        return breaks
-
-    def within(self, piece: Tensor, elapsed: Tensor) -> Tensor:
-        """Return the input by the law of the given sample intervals. Shapes: (K,), (K, S) -> (K, B, S, m)."""
-        start, end = self.elapsed[piece, None], self.elapsed[piece + 1, None]
-        theta = ((elapsed - start) / (end - start)).to(self.pieces)[:, None, :, None]
-        return polynomial(self.pieces[piece].unsqueeze(2), theta).expand(-1, -1, elapsed.shape[1], -1)
-
-
-class FunctionInput:
-    """An input given as a function of one time, with the attributes of a `SampledInput`.
-
-    `like` (..., m) has the shape of one value for each run.
-    """
-
-    def __init__(
-        self, t: Tensor, function: Callable[[Tensor], Array], like: Tensor, delay: Tensor | None = None
-    ) -> None:
-        self.function, self.like, clock = function, like, t.double()
-        self.given = self.samples = self.at(clock)
-        self.elapsed, self.rows = clock - clock[0], torch.arange(len(t), device=t.device)
-        # When the input that arrives at each sample time was sent. One column serves equal delays.
-        self._lags, self._sent = clock.new_zeros(1), clock[:, None]
-        if delay is not None and delay.any():
-            self._lags = (delay[:1] if (delay == delay[0]).all() else delay).to(clock)
-            self.elapsed, self.rows, row, theta, _ = timetable(t, self._lags)
-            self._sent = torch.lerp(clock[row], clock[(row + 1).clamp_max(len(t) - 1)], theta)
-            self.samples = self._each_at(self._sent)
-
-    def breaks(self) -> Tensor:
-        """Return true at every sample. A step that passed several could miss a pulse."""
-        return torch.ones_like(self.elapsed, dtype=torch.bool)
-
-    def within(self, piece: Tensor, elapsed: Tensor) -> Tensor:
-        """As `SampledInput.within`. Times stay just inside the interval, in case u jumps at a sample."""
-        start, end = self._sent[piece, None], self._sent[piece + 1, None]
-        times = self._sent[0] + (elapsed[..., None] - self._lags)
-        times = times.clamp(start.nextafter(end), end.nextafter(start))
-        return self._each_at(times.flatten(0, 1)).unflatten(0, elapsed.shape).transpose(1, 2)
-
-    def _each_at(self, times: Tensor) -> Tensor:
-        """Read each input at its own time. Shapes: (K, m) or (K, 1) -> (K, B, m)."""
-        if times.shape[1] == 1:
-            return self.at(times[:, 0])
-        return torch.stack([self.at(own)[..., i] for i, own in enumerate(times.T)], -1)
-
-    def at(self, times: Tensor) -> Tensor:
-        """Shapes: (K,) -> (K, B, m)."""
-        values = None
-        if len(times) > 1:
-            # Any function works time by time. One that is written in torch is far quicker under vmap.
-            with suppress(Exception):
-                values = torch.vmap(self._for_all_runs)(times)
-        if values is None:
-            values = torch.stack([self._for_all_runs(time) for time in times])
-        if not (finite := values.isfinite().flatten(1).all(1)).all():
-            raise ValueError(f"u(t) is NaN or infinite at t = {times[~finite][0].item()!r}.")
-        return values
-
-    def _for_all_runs(self, time: Tensor) -> Tensor:
-        return (
-            self.value(self.function, time, self.like).expand_as(self.like).reshape(-1, self.like.shape[-1])
-        )
-
-    @staticmethod
-    def value(function: Callable[[Tensor], Array], time: Tensor, like: Tensor) -> Tensor:
-        """Return u(time) as a tensor (..., m), from a number, a list or an array."""
-        value = function(time)
-        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-            value = torch.stack([as_tensor(item, "u(t)").to(like) for item in value])
-        return torch.atleast_1d(as_tensor(value, "u(t)")).to(like)
-
-
-class System:
-    """dx/dt = model(x, u(t) + controller(x)) for B runs. Times count from the first sample, in float64."""
 
     def __init__(
         self,
         model: Any,
-        t: Tensor,
-        drive: SampledInput | FunctionInput,
-        controller: Callable[[Tensor], Tensor] | None,
+        like: Tensor,
+        n: int,
+        m: int,
+        controller: Callable[[Tensor], Tensor] | None = None,
+        function: FunctionInput | None = None,
     ) -> None:
-        self.model, self.drive, self.controller = model, drive, controller
-        self.origin, self.elapsed = float(t[0]), drive.elapsed
+        self.model, self.like, self.n, self.m = model, like, n, m
+        self.controller, self.function = controller, function
+        ported = self.ported = isinstance(model, PortHamiltonian)
+        self.widths = [m * ported, model.n_sensors if ported else 0, m * (controller is not None)]
+        self._late = model.delay.nonzero()[:, 0].tolist() if ported and controller is not None else []
+        self.size = n + _ORDER * len(self._late)
 
-    @cached_property
-    def _no_input(self) -> tuple[None, ...]:
-        return (None,) if needs_two_arguments(self.model) else ()
+    def first_states(self, x0: Tensor, *, commanded: bool) -> Tensor:
+        """Return s (B, ·). If the controller has `commanded` before, it has sent its first value all along."""
+        if not self._late:
+            return x0
+        sent = self.loop(pad(x0, (0, self.size - self.n)))[:, self._late] * commanded
+        return torch.cat([x0, pad(sent[..., None], (0, _ORDER - 1)).flatten(1)], 1)
 
-    def field(self, x: Tensor, u: Tensor) -> Tensor:
-        """Return dx/dt. Shapes: (..., n), (..., m) -> (..., n)."""
-        return by_rows(self._field, x, u)
-
-    def command(self, x: Tensor, u: Tensor) -> Tensor:
-        """Return all that the model is given. Shapes: (N, n), (N, m) -> (N, m)."""
-        if self.controller is None:
-            return u
-        feedback = self.controller(x)
-        feedback = feedback.unsqueeze(-1) if feedback.ndim == 1 else feedback
-        if feedback.ndim != 2 or len(feedback) != len(x) or u.shape[-1] not in (0, feedback.shape[-1]):
+    def loop(self, s: Tensor) -> Tensor:
+        """Return the controller's command as sent (N, m), as it arrives (N, m), and then the filters' rates."""
+        assert self.controller is not None
+        sent = self.controller(x := s[:, : self.n])
+        sent = (sent.unsqueeze(-1) if sent.ndim == 1 else sent).to(s)
+        if sent.shape != (len(s), self.m):
             raise ValueError(
-                f"controller must map states {tuple(x.shape)} to inputs ({len(x)}, {u.shape[-1] or 'm'}), "
-                f"not to {tuple(feedback.shape)}."
+                f"controller must map states {tuple(x.shape)} to inputs ({len(s)}, {self.m}), "
+                f"not to {tuple(sent.shape)}."
             )
-        return u + feedback.to(x) if u.shape[-1] else feedback.to(x)
+        arriving, rates = list(sent.unbind(1)), []
+        for port, memory in zip(self._late, s[:, self.n :].split(_ORDER, 1), strict=False):
+            A, B = self._filter
+            rates.append((memory @ A.mT + sent[:, port, None] * B) / self.model.delay[port])
+            arriving[port] = memory.sum(1)
+        return torch.cat([sent, torch.stack(arriving, 1), *rates], 1)
 
-    def clock(self, elapsed: float) -> str:
-        """Say when, on the user's clock."""
-        if abs(self.origin) > 1e3 * float(self.elapsed[-1]):
-            return f"t = t[0] + {elapsed:.6g}"
-        return f"t = {self.origin + elapsed:.6g}"
+    def arriving(self, s: Tensor, u: Tensor) -> Tensor:
+        """Return all that the model is given. Shapes: (N, ·), (N, m) -> (N, m)."""
+        return u if self.controller is None else u + self.loop(s)[:, self.m : 2 * self.m]
 
-    def _field(self, x: Tensor, u: Tensor) -> Tensor:
-        command = self.command(x, u)
-        flow = self.model(x, command) if command.shape[-1] else self.model(x, *self._no_input)
-        flow = flow if isinstance(flow, Tensor) else as_tensor(flow, "dx/dt")
+    def field(self, s: Tensor, u: Tensor) -> Tensor:
+        if self.controller is None:
+            return self.flow(s, u)
+        loop = self.loop(s)
+        return torch.cat(
+            [self.flow(s[:, : self.n], u + loop[:, self.m : 2 * self.m]), loop[:, 2 * self.m :]], 1
+        )
+
+    def flow(self, x: Tensor, u: Tensor) -> Tensor:
+        flow = self.model(x, u) if self.m else self.model(x, *self._no_input)
+        flow = flow if isinstance(flow, Tensor) else torch.as_tensor(flow)
         if flow.shape != x.shape:
             raise ValueError(
                 f"The model must map states {tuple(x.shape)} to dx/dt of that shape, not {tuple(flow.shape)}."
             )
         return flow.to(x)
+
+    def readings(self, x: Tensor, u: Tensor) -> Tensor:
+        """Return y and z."""
+        y = [self.model.output(x)] if self.widths[0] else []
+        return torch.cat([x[:, :0], *y, *([self.model.reading(x, u)] if self.widths[1] else [])], 1)
+
+    def signals(self, s: Tensor, u: Tensor) -> Tensor:
+        if self.controller is None:
+            return self.readings(s, u)
+        sent, arriving = self.loop(s)[:, : 2 * self.m].tensor_split(2, 1)
+        return torch.cat([self.readings(s[:, : self.n], u + arriving), sent], 1)
+
+    def in_symbols(self, lower: "Lowering", s: "Symbols", columns: "Symbols") -> tuple["Symbols", "Symbols"]:
+        """Return `field` and `signals`, given the columns of the commands."""
+        from torchph.compiled.lowered import Equations
+
+        join, x, m, loop = lower.graph.join, s[: self.n], self.m, s[:0]
+        u = columns if self.function is None else lower.traced(self.driven, columns)
+        if self.controller is not None:
+            loop = lower.traced(self.loop, s)
+            u = u + loop[m : 2 * m]
+        if type(self.model) is PortHamiltonian:
+            model = Equations(lower, self.model, x, u)
+            dx, readings = model.dx, join([model.y, model.z])
+        else:
+            dx, readings = lower.traced(self.flow, x, u), lower.traced(self.readings, x, u)
+        return join([dx, loop[2 * m :]]), join([readings, loop[:m]])
+
+    def driven(self, columns: Tensor) -> Tensor:
+        """Return u for rows that each have a time of their own."""
+        assert self.function is not None
+        return torch.cat([self.function(row) for row in columns.split(1)])
+
+    @cached_property
+    def _no_input(self) -> tuple[None, ...]:
+        return (None,) if needs_two_arguments(self.model) else ()
+
+    @property
+    def _filter(self) -> tuple[Tensor, Tensor]:
+        """A and B for a delay of 1. The states are the Legendre coefficients of the command's recent past."""
+        i = torch.arange(_ORDER, device=self.like.device)
+        signs = (1 - 2 * (i % 2)).to(self.like)
+        return -(2 * i + 1)[:, None] * torch.outer(signs, signs).where(i[:, None] >= i, 1.0), (
+            2 * i + 1
+        ) * signs
 
 
 def needs_two_arguments(function: Any) -> bool:

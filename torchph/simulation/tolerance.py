@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchph.simulation.system import System
+from torchph.simulation.drive import Drive
+from torchph.simulation.tracking import largest
 
 _RUNGS = 30
 
@@ -22,19 +23,20 @@ class Tolerance:
         fastest: The largest of their sizes.
     """
 
-    def __init__(self, system: System, x0: Tensor, rtol: float, atol: Tensor | None) -> None:
+    def __init__(self, drive: Drive, x0: Tensor, rtol: float, atol: Tensor | None) -> None:
         self.rtol, self.atol = rtol, 0.0 if atol is None else atol
         self.eps = torch.finfo(x0.dtype).eps
-        self.sample_step = float(system.elapsed[system.drive.rows].diff().median())
-        run = int(x0.abs().amax(-1).argmin())
-        self.grain, jacobian = _probe(system, x0[run], system.drive.samples[0, run].detach())
+        self.sample_step = drive.sample_step
+        run = x0.abs().amax(-1).argmin().view(1, 1)
+        first = (own.detach().take_along_dim(run, 0)[0] for own in (x0, drive.first_inputs))
+        self.grain, jacobian = _probe(drive, *first)
         self.modes = torch.linalg.eigvals(jacobian.double())
-        self.fastest = float(self.modes.abs().max())
+        self.fastest = largest(self.modes.abs())
         # Over one sample step, or its own time constant if shorter, a state gathers the others' noise.
         self._spread = (jacobian.abs() / (1 / self.sample_step + jacobian.diagonal().abs()[:, None])).mT
         # What a state could get from the others in that time, over any number of links. Far down a chain
         # that starts from rest, it is much more than the state's own size.
-        radius = float(torch.linalg.eigvals(self._spread.double()).abs().max())
+        radius = largest(torch.linalg.eigvals(self._spread.double()).abs())
         links = self._spread / max(1.0, 2 * radius)
         self._lent = torch.eye(len(links)).to(links)
         for _ in range(len(links).bit_length()):
@@ -59,15 +61,15 @@ class Tolerance:
         A run at rest has no error to keep its steps short, but its gradient moves at this rate.
         """
         alive = -self.modes.real * self.sample_step < 30
-        return float((self.modes.abs() * alive).max())
+        return largest(self.modes.abs() * alive)
 
 
-def _probe(system: System, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+def _probe(drive: Drive, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """Return the grain (n,) and ∂f/∂x (n, n) to about 1%, from differences over steps of every size."""
     eps, reach = torch.finfo(x.dtype).eps, x.abs().clamp_min(1)
     powers = math.log10(eps) / 3 - torch.arange(_RUNGS, dtype=x.dtype, device=x.device)
     steps = 10 ** powers[:, None] * reach
-    moved = system.field(torch.cat([x[None, None].expand(1, len(x), -1), x + steps.diag_embed()]), u).detach()
+    moved = drive.field(torch.cat([x[None, None].expand(1, len(x), -1), x + steps.diag_embed()]), u).detach()
     slopes = (moved[1:] - moved[0]) / steps[..., None]
     close = slopes.diff(dim=0).abs() < 0.01 * slopes[1:].abs()
     smooth = close[1:] & close[:-1]

@@ -1,4 +1,6 @@
-"""Whether torch follows what happens to a tensor, so that the work must stay in torch."""
+"""Whether torch follows what happens to a tensor in ways that the compiled loops cannot."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -11,13 +13,20 @@ def under_torch_func() -> bool:
 
 
 def plain(*tensors: Tensor) -> bool:
-    """Return whether the tensors are ordinary numbers on the CPU, which nothing tracks or traces."""
+    """Return whether the tensors are ordinary numbers on the CPU, which at most `backward` will ask about."""
     if under_torch_func() or torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return False
     if forward_ad._current_level >= 0 and any(
         forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
     ):
         return False
-    return {*map(type, tensors)} <= {Tensor, torch.nn.Parameter} and all(tensor.is_cpu for tensor in tensors)
+    return all(
+        type(own) in (Tensor, torch.nn.Parameter) and own.is_cpu and torch._C._has_storage(own)
+        for own in tensors
+    )
+
+
+def largest(tensor: Tensor) -> float:
+    """Return the largest entry, of all runs under `vmap` too. NaN counts as infinite."""
+    value = float(torch.func.debug_unwrap(tensor.detach()).detach().max())
+    return math.inf if math.isnan(value) else value

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchph.data import Samples, Trajectory
 from torchph.data.derivatives import differences, gap_length
-from torchph.simulation.inputs import arrival
-from torchph.simulation.timetable import timetable
+from torchph.simulation.holds import held
+from torchph.simulation.inputs import Commands, elapsed
 
 
 def delayed_differences(logs: Sequence[Trajectory], delay: Tensor, *, hold: str, span: int = 1) -> Samples:
@@ -39,12 +40,19 @@ def _as_it_arrives(log: Trajectory, delay: Tensor, hold: str) -> Trajectory:
     if hold != "zero":
         # Differences take the trapezoidal rule for a spline too.
         hold, unknown = "linear", unknown | u.roll(-1, 0).isnan()
-    table = timetable(t, delay)
-    elapsed, pieces, rows = arrival(t, u.nan_to_num(), hold, delay)
-    means = (pieces / torch.arange(1, pieces.shape[1] + 1).to(pieces)[:, None]).sum(1)
-    means = means.masked_fill(unknown.gather(0, table.sent) | (table.growth == 0), torch.nan)[:-1]
-    row = torch.repeat_interleave(rows.diff())
-    share = (elapsed.diff() / elapsed[rows].diff()[row]).to(means)
     arrived = log[:]
-    arrived.u = torch.zeros_like(u).index_add(0, row, means * share[:, None])
+    arrived.u = torch.stack([_means(t, u[:, j], unknown[:, j], hold, lag) for j, lag in enumerate(delay)], 1)
     return arrived
+
+
+def _means(t: Tensor, u: Tensor, unknown: Tensor, hold: str, delay: Tensor) -> Tensor:
+    """Return the mean of one input as it arrives over each row, or NaN. Shapes: (T,) -> (T,)."""
+    pieces = held(t, u.nan_to_num()[:, None], hold)
+    flags = pad(unknown.to(u)[:, None, None], (0, 0, 0, pieces.shape[1] - 1))
+    commands = Commands.of(t[None], torch.cat([pieces, flags], -1)[None], delay.repeat(2), u.new_ones(1, 2))
+    grid, rows = commands.grid(elapsed(t[None]))
+    laws = commands.laws(grid[:, :-1], grid[:, 1:])[0]
+    means = (laws[..., 0] / torch.arange(1, laws.shape[1] + 1).to(laws)).sum(1)
+    row = torch.repeat_interleave(rows[0].diff())
+    share = (grid[0].diff() / grid[0, rows[0]].diff()[row]).to(means)
+    return torch.zeros_like(u).index_add(0, row, means.masked_fill(laws[:, 0, 1] > 0, torch.nan) * share)

@@ -14,7 +14,8 @@ from torchph.data import Trajectory
 from torchph.data.derivatives import gap_length
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
-from torchph.simulation.inputs import arrival, polynomial
+from torchph.simulation.holds import polynomial
+from torchph.simulation.inputs import arrival
 from torchph.simulation.timetable import timetable
 
 

@@ -57,8 +57,8 @@ def _emit(graph: Nodes, operation: int, a: int, b: int, c: int) -> int:
             return b
     elif operation == op.DIVIDE and a == ZERO:
         return ZERO
-    elif operation == op.SELECT and b == c:
-        return b
+    elif operation == op.SELECT and (b == c or nodes[a, 0] == op.CONSTANT):
+        return b if values[a] > 0 else c
     if operation == op.TAGGED or operation == op.VARIABLE:
         return _node(graph, operation, a, b, c, 0.0)
     if nodes[a, 0] == op.CONSTANT and nodes[b, 0] == op.CONSTANT and nodes[c, 0] == op.CONSTANT:
@@ -195,18 +195,33 @@ def product(graph: Nodes, left: ndarray, right: ndarray, out: ndarray) -> None:
 
 
 @loop
-def graft(graph: Nodes, nodes: ndarray, values: ndarray, variables: ndarray, out: ndarray) -> None:
-    """Copy the nodes of another graph, with these nodes in place of its variables."""
+def graft(graph: Nodes, nodes: ndarray, values: ndarray, given: ndarray, out: ndarray) -> None:
+    """Copy the nodes of another graph, but for those that are `given` a node to stand in their place."""
     for i in range(len(out)):
         operation = whole(nodes[i, 0])
-        if operation == op.CONSTANT:
+        if given[i] >= 0:
+            out[i] = given[i]
+        elif operation == op.CONSTANT:
             out[i] = _constant(graph, values[i])
-        elif operation == op.VARIABLE:
-            out[i] = variables[nodes[i, 2]]
         elif operation == op.TAGGED:
             out[i] = out[nodes[i, 1]]
         else:
             out[i] = _emit(graph, operation, out[nodes[i, 1]], out[nodes[i, 2]], out[nodes[i, 3]])
+
+
+@loop
+def frontier(nodes: ndarray, moving: int, stages: ndarray, needed: ndarray) -> None:
+    """Mark what the `needed` nodes need, back to the first nodes that depend on the weights alone.
+
+    Those get the stage 1. A constant gets 0, and what depends on the first `moving` variables gets 2.
+    """
+    for i in range(len(stages)):
+        stages[i] = 1 + (nodes[i, 2] < moving) if nodes[i, 0] == op.VARIABLE else 0
+        for side in range(1, 1 + _operands(nodes[i, 0])):
+            stages[i] = max(stages[i], stages[nodes[i, side]])
+    for i in range(len(stages) - 1, -1, -1):
+        for side in range(1, 1 + (_operands(nodes[i, 0]) if needed[i] and stages[i] != 1 else 0)):
+            needed[nodes[i, side]] = True
 
 
 @loop

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from decimal import Context, Decimal
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -21,7 +21,9 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 # The length of the rows that `add_scaled` takes.
 WIDTH = 24
 # The length of those that `multiply_add` takes, which is the number of points that are worked on at once.
-LANES = 64
+LANES = 32
+# The number of partial sums that `add_products` keeps.
+PARTIAL = _VECTOR.count
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
@@ -74,13 +76,17 @@ def _vectors(target: Any, builder: ir.IRBuilder, kind: Any, row: Any, length: in
     return [builder.gep(first, [WHOLE(k)]) for k in range(length // _VECTOR.count)]
 
 
+def _repeated(builder: ir.IRBuilder, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, WHOLE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _VECTOR.count)(None))
+
+
 @_intrinsic
 def add_scaled(context: Any, total: Any, row: Any, factor: Any) -> Any:
     """Add factor · row to total, in a few vector instructions. Both are contiguous, and WIDTH long."""
 
     def emit(target: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> None:
-        first = builder.insert_element(_VECTOR(None), given[2], WHOLE(0))
-        factors = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _VECTOR.count)(None))
+        factors = _repeated(builder, given[2])
         rows = (_vectors(target, builder, *own, WIDTH) for own in zip((total, row), given, strict=False))
         for into, source in zip(*rows, strict=True):
             added = _fused(builder, builder.load(source, align=8), factors, builder.load(into, align=8))
@@ -104,3 +110,33 @@ def multiply_add(context: Any, out: Any, a: Any, b: Any, c: Any, negated: Any) -
             builder.store(_fused(builder, first, *rest), into, align=8)
 
     return types.void(out, a, b, c, types.boolean), emit
+
+
+@_intrinsic
+def scale_add(context: Any, out: Any, factor: Any, b: Any, c: Any) -> Any:
+    """As `multiply_add`, with one factor for all lanes."""
+
+    def emit(target: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> None:
+        factors = _repeated(builder, given[1])
+        rows = (_vectors(target, builder, signature.args[k], given[k], LANES) for k in (0, 2, 3))
+        for into, *sources in zip(*rows, strict=True):
+            builder.store(
+                _fused(builder, factors, *(builder.load(own, align=8) for own in sources)), into, align=8
+            )
+
+    return types.void(out, types.float64, b, c), emit
+
+
+@_intrinsic
+def add_products(context: Any, total: Any, a: Any, b: Any, c: Any) -> Any:
+    """Add a · b + c, which are LANES long, to the few partial sums in `total`."""
+
+    def emit(target: Any, builder: ir.IRBuilder, signature: Any, given: Any) -> None:
+        (into,) = _vectors(target, builder, total, given[0], PARTIAL)
+        rows = (_vectors(target, builder, signature.args[k], given[k], LANES) for k in (1, 2, 3))
+        terms = [
+            _fused(builder, *(builder.load(own, align=8) for own in row)) for row in zip(*rows, strict=True)
+        ]
+        builder.store(reduce(builder.fadd, [*terms, builder.load(into, align=8)]), into, align=8)
+
+    return types.void(total, a, b, c), emit

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchph.compiled.loops.instructions import LANES, exp, multiply_add
+from torchph.compiled.loops.instructions import exp
 from torchph.compiled.loops.jit import inner, loop, whole
 
 # FUSED is a·b + c, and stands in a table for ADD and MULTIPLY too. SELECT is b where a > 0, and else c.
@@ -59,38 +59,6 @@ def evaluate(code: ndarray, r: ndarray) -> None:
 
 
 @inner
-def evaluate_lanes(code: ndarray, r: ndarray) -> None:
-    """As `evaluate`, for registers (count, LANES). Decoding a row then costs next to nothing."""
-    for i in range(len(code)):
-        operation = whole(code[i, 0])
-        out, a, b, c = r[code[i, 1]], r[code[i, 2]], r[code[i, 3]], r[code[i, 4]]
-        if operation == FUSED:
-            multiply_add(out, a, b, c, False)
-        elif operation == DIVIDE:
-            for k in range(LANES):
-                out[k] = a[k] / b[k]
-        elif operation == SQRT:
-            for k in range(LANES):
-                out[k] = math.sqrt(a[k])
-        elif operation == LEVEL:
-            for k in range(LANES):
-                out[k] = b[k] if a[k] < b[k] else c[k] if a[k] > c[k] else a[k]
-        elif operation == EXP:
-            for k in range(LANES):
-                out[k] = exp(a[k])
-        elif operation == SELECT:
-            for k in range(LANES):
-                yes, no = b[k], c[k]
-                out[k] = yes if a[k] > 0 else no
-        elif operation == TANH:
-            for k in range(LANES):
-                out[k] = 0.0 if a[k] == 0 else math.tanh(a[k])
-        else:
-            for k in range(LANES):
-                out[k] = apply(operation, a[k], b[k], c[k])
-
-
-@inner
 def bound_rounding(code: ndarray, r: ndarray, error: ndarray, variables: int) -> None:
     """Evaluate, and carry along a first-order bound on the rounding error of each register."""
     for i in range(len(r)):
@@ -113,31 +81,8 @@ def settle(code: ndarray, r: ndarray) -> None:
 
 
 @loop
-def tabulate(code: ndarray, r: ndarray, outputs: ndarray, points: ndarray, values: ndarray) -> None:
-    """Fill values (N, outputs) at the points (N, variables)."""
-    lanes = aligned(len(r), whole(LANES))
-    spread(r, lanes)
-    for first in range(0, len(points), LANES):
-        count = min(LANES, len(points) - first)
-        for j in range(points.shape[1]):
-            for k in range(count):
-                lanes[j, k] = points[first + k, j]
-        evaluate_lanes(code, lanes)
-        for k in range(count):
-            for j in range(len(outputs)):
-                values[first + k, j] = lanes[outputs[j], k]
-
-
-@loop
 def aligned(rows: int, width: int) -> ndarray:
     """Return room (rows, width) that starts a cache line. A vector across two of those is slow to reach."""
     room = np.empty(rows * width + 8)
     first = whole(7 - (room.ctypes.data + 56) // 8 % 8)
     return room[first : first + rows * width].reshape(rows, width)
-
-
-@inner
-def spread(r: ndarray, lanes: ndarray) -> None:
-    for i in range(len(r)):
-        for k in range(lanes.shape[1]):
-            lanes[i, k] = r[i]

@@ -25,10 +25,12 @@ from torchph.compiled.loops.steps import NODES, Systems, implicit, linearise
 # Why `advance` returned. After PAUSED, NEEDS_SLOPES and FULL it can be called again, and goes on.
 DONE, PAUSED, NEEDS_SLOPES, FULL, STALLED = range(5)
 # The entries of `place`, and of `clock`. EFFORT counts evaluations of dx/dt, or work that takes as long.
-WINDOW, ROW, STEPS, EFFORT, STIFFNESS, HIGH = range(6)
+# The last two are the caller's: whether steps end at every knot, and whether all of them are implicit.
+WINDOW, ROW, STEPS, EFFORT, STIFFNESS, HIGH, KNOTTED, IMPLICIT = range(8)
 # SMOOTH is the last step's length if that was implicit and smooth enough to be carried on, and else 0.
 # FACTORISED is the step's length that the implicit systems can serve again, and RATE what `linearise` gave.
-TIME, STEP, SMOOTH, FACTORISED, RATE = range(5)
+# ROUNDING is the caller's: how far apart rounding may have put two times that are meant to be equal.
+TIME, STEP, SMOOTH, FACTORISED, RATE, ROUNDING = range(6)
 # Once this many explicit steps were near the longest stable one, the run is stiff.
 _NEAR_UNSTABLE, _STIFF = 2 / 3, 3
 # An implicit step gives way again where it is no longer than this over the fastest rate.
@@ -84,8 +86,8 @@ def advance(
     """Fill `rows` (T, n + m) with x and the delayed u at the times t, pausing after so much more `effort`.
 
     A row of `windows` is one run: its first and its last row plus one, and likewise its knots. It starts
-    from that row of `firsts`. If the `record` has room, steps end at every row, and it gets x and u at each
-    step's three Radau nodes, each step's length, and the number of steps before each row.
+    from that row of `firsts`. If the `record` has room, steps end at every row, and it gets x at each step's
+    three Radau nodes (and u, if there are columns for it), each step's length, and the steps before each row.
     """
     (knots, pieces, delay), (points, widths, counts) = commands, record
     n, m, r = firsts.shape[1], len(delay), field[1]
@@ -111,10 +113,11 @@ def advance(
         while True:
             spacing = t[min(row + 1, stop - 1)] - t[row] if row == first else t[row] - t[row - 1]
             # A knot and a row that differ only by rounding are one.
-            slack = 1e-9 * spacing + 4e-16 * abs(time)
+            slack = 1e-9 * spacing + 4e-16 * abs(time) + min(clock[ROUNDING], spacing / 100)
             if change <= time + slack:
                 jumps = change == -np.inf
-                change = seek(own_knots, own_pieces, delay, time + slack, last, cursor, laws)
+                horizon = -np.inf if place[KNOTTED] else last
+                change = seek(own_knots, own_pieces, delay, time + slack, horizon, cursor, laws)
                 for j in range(m):
                     jumps = jumps or not abs(command(laws, j, time) - r[n + j]) <= 1e-3 * rtol * abs(r[n + j])
                 if jumps:
@@ -131,7 +134,7 @@ def advance(
                 if row == stop:
                     break
                 continue
-            stiff, high = place[STIFFNESS] >= _STIFF, place[HIGH]
+            stiff, high = place[STIFFNESS] >= _STIFF or place[IMPLICIT] > 0, place[HIGH]
             clock[TIME], clock[STEP], place[ROW] = time, h, row
             if place[EFFORT] >= effort:
                 return PAUSED
@@ -181,7 +184,7 @@ def advance(
                     for i in range(n):
                         rise = work[STATE, i] + work[STAGES + node, i]
                         points[k, node, i] = rise if stiff else between(work, sums, taken, NODES[node], i)
-                    for j in range(m):
+                    for j in range(points.shape[2] - n):
                         points[k, node, n + j] = command(laws, j, time + NODES[node] * taken)
             while t[row] < end - slack and row < stop - 1:
                 theta = (t[row] - time) / taken

@@ -10,7 +10,8 @@ from numpy import ndarray
 from torchph.compiled.loops.fields import Table
 from torchph.compiled.loops.instructions import LANES, multiply_add
 from torchph.compiled.loops.jit import inlined, inner, loop, whole
-from torchph.compiled.loops.operations import aligned, evaluate_lanes, spread
+from torchph.compiled.loops.lanes import evaluate_lanes, in_lanes, spread
+from torchph.compiled.loops.operations import aligned
 from torchph.compiled.loops.steps import RADAU
 
 _RADAU = RADAU.flatten()
@@ -87,22 +88,24 @@ def linearise_steps(
     widths: ndarray,
     A: ndarray,
     forcing: ndarray,
+    nodes: ndarray,
 ) -> None:
     """Fill A (K, n, n), and put in `forcing` (K, n, width) what each column of the Jacobian does to a step.
 
     `slopes` gives the entries (rows, columns) of the Jacobian of dx/dt in the n states and then the weights,
     column by column. `forcing` must start as zeros.
     If `forcing` has only n columns, it instead gets the effect of a constant added to each entry of dx/dt.
+    Unless it is empty, `nodes` (K, 3, n, n) gets the effect of what is added at each node alone.
     """
-    (code, registers, outputs), n = slopes, A.shape[1]
-    lanes = whole(LANES)
-    r, radau, total = aligned(len(registers), lanes), aligned(len(_RADAU), lanes), aligned(whole(1), lanes)[0]
+    outputs, n, lanes = slopes[2], A.shape[1], whole(LANES)
+    tape = in_lanes(slopes, points.shape[2], len(outputs))
+    r, radau, total = tape[2], aligned(len(_RADAU), lanes), aligned(whole(1), lanes)[0]
     values = aligned(3 * len(outputs), lanes).reshape(3, len(outputs), lanes)
     system = aligned(12 * n * n, lanes).reshape(3 * n, 4 * n, lanes)
     B = aligned(3 * n * n, lanes).reshape(3, n, n, lanes)
     filled, h, zero = np.empty((3 * n, 4 * n), np.bool_), np.zeros(LANES), np.zeros(LANES)
-    spread(registers, r)
-    spread(_RADAU, radau)
+    for k in range(len(radau)):
+        spread(_RADAU[k], radau[k])
     for first in range(0, len(widths), LANES):
         count = min(LANES, len(widths) - first)
         for lane in range(count):
@@ -111,7 +114,7 @@ def linearise_steps(
             for i in range(points.shape[2]):
                 for lane in range(count):
                     r[i, lane] = points[first + lane, node, i]
-            evaluate_lanes(code, r)
+            evaluate_lanes(tape)
             for e in range(len(outputs)):
                 value, source = values[node, e], r[outputs[e]]
                 for lane in range(LANES):
@@ -148,6 +151,8 @@ def linearise_steps(
                             + two[lane] * RADAU[1, node]
                             + three[lane] * RADAU[2, node]
                         )
+                    for lane in range(count if len(nodes) else 0):
+                        nodes[first + lane, node, i, a] = h[lane] * own[lane]
                 for lane in range(count if forcing.shape[2] == n else 0):
                     forcing[first + lane, i, a] = h[lane] * (
                         B[0, i, a, lane] + B[1, i, a, lane] + B[2, i, a, lane]
