@@ -217,10 +217,11 @@ def test_divergence_raises_and_says_when(method):
         ph.simulate(lambda x: x**2, [1.0], np.linspace(5, 7, 41), method=method, rtol=1e-4)
 
 
-def test_sticking_on_a_jump_raises_instead_of_hanging(monkeypatch):
+@pytest.mark.parametrize("adjust", [torch.sign, lambda x: torch.from_numpy(np.sign(x.detach().numpy()))])
+def test_sticking_on_a_jump_raises_instead_of_hanging(monkeypatch, adjust):
     monkeypatch.setattr(implicit, "_REVIEW", 30)
     with pytest.raises(ph.SimulationError, match="jumps"):
-        ph.simulate(lambda x: 0.3 - x.sign(), [1.0], np.linspace(0, 20, 50))
+        ph.simulate(lambda x: 0.3 - adjust(x), [1.0], np.linspace(0, 20, 50))
 
 
 def test_overflow_and_nan_raise():

@@ -1,6 +1,6 @@
 """Reverse mode: the gradient of a loss on the rows of recorded runs.
 
-Over each step the linearised model is integrated by Radau IIA, so stiff models need nothing special. Many steps
+Over each step the linearised model is integrated by Radau IIA, which serves stiff models too. Many steps
 are linearised at once, and only a recursion on n numbers goes from one to the next. The weights then take one
 reverse sweep at each node, however many they are.
 """

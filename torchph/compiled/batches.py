@@ -17,12 +17,14 @@ from torchph.compiled.program import Program
 FEW = 8
 # A loop hands back to Python after about this many rows of a tape, so that Ctrl-C is heard.
 _OPERATIONS = 10_000_000
+# A run is given up beyond so many steps, besides some for each row. Those that are recorded take memory.
+_MOST_STEPS, _MOST_RECORDED = 1e9, 1e7
 
 
 class Plan(NamedTuple):
     """The times `t` (G, T) of B runs, where G is 1 or B, and their commands as they are sent.
 
-    `pieces` (B, K, degree + 1, m) are polynomials in a θ that runs from 0 at one of the `knots` (G, K) to 1 at
+    `pieces` (B, K, degree + 1, m) are polynomials in θ, from 0 at one of the `knots` (G, K) to 1 at
     the next. Each command arrives after its `delay`. A row and an arrival within `rounding` are one.
     """
 
@@ -64,7 +66,7 @@ _TABLEAU = _tableau()
 def side_by_side(
     program: Program, coefficients: ndarray, plan: Plan, firsts: ndarray, options: Options
 ) -> tuple[ndarray, Steps] | None:
-    """Return the rows (B, T, n) and the steps of up to LANES runs, or None if one of them is stiff or fails."""
+    """Return the rows (B, T, n) and the steps of up to LANES runs, or None if one is stiff or fails."""
     with GROWING:
         field = tuple(program.field.bind(coefficients))
     (runs, n), length, m = firsts.shape, plan.t.shape[1], len(plan.delay)
@@ -113,7 +115,7 @@ def in_turn(
         for_gradients=options.record,
         implicit=options.implicit,
         rounding=plan.rounding,
-        most_steps=1e9 + 1e3 * len(t),
+        most_steps=(_MOST_RECORDED if options.record else _MOST_STEPS) + 100 * len(t),
         pause=options.pause,
     )
     if result.stopped is not None:

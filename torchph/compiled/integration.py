@@ -16,6 +16,8 @@ from torchph.compiled.tape import Bound
 _OPERATIONS = 30_000_000
 # The first so many evaluations show how many a run will need, and so whether machine code pays.
 _GLIMPSE = 5_000
+# After each so many evaluations, a run must be on course to end within its steps, or be gathering speed.
+_REVIEW = 1_000_000
 # The effort of a stiff run for each Jacobian that it needs.
 _PER_SLOPES = 20
 # Threads may share a lowered model, whose graph grows when a tape is first asked for.
@@ -52,6 +54,13 @@ class Runs(NamedTuple):
     stopped: float | None
     # The number of operations that it took, which is the same on every machine.
     work: float
+
+
+class _Review(NamedTuple):
+    effort: int
+    window: int
+    time: float
+    speed: float
 
 
 def integrate(
@@ -108,6 +117,7 @@ def integrate(
     least = 6 * len(t) * record
     ahead = float(least * repeats)
     sloper: Native | None = None
+    review = _Review(0, 0, float(t[0]), 0.0)
     while True:
         before = int(place[runs.EFFORT])
         effort = int(min(_OPERATIONS / cost, 6 * most_steps, max(_GLIMPSE, 3 * before, 3 * least))) + 1
@@ -123,6 +133,12 @@ def integrate(
         if status in (runs.DONE, runs.STALLED) or place[runs.EFFORT] > 6 * most_steps:
             break
         pause()
+        if (spent := int(place[runs.EFFORT])) > review.effort + _REVIEW:
+            last, window, time = review, int(place[runs.WINDOW]), float(clock[runs.TIME])
+            speed = (time - last.time) / (spent - last.effort) if window == last.window else 0.0
+            review, left = _Review(spent, window, time, speed), t[windows[window, 1] - 1] - time
+            if 0 < speed < min(2 * last.speed, left / (6 * most_steps)):
+                break
         ahead = _effort_ahead(windows, place) + least * (repeats - 1)
         if status == runs.NEEDS_SLOPES:
             with GROWING:

@@ -1,7 +1,7 @@
 """Whatever `simulate` runs, in symbols, with every tensor that is being trained as a weight.
 
-What depends on the weights alone is cut off as coefficients. It is computed once for a run, and gradients pass
-through it once, however many steps there are.
+What depends on the weights alone is cut off as coefficients. It is computed once for a run, and gradients
+pass through it once, however many steps there are.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ _DENSE = 2_000
 
 
 class _Learning(Lowering):
-    """`products` has, for each large matrix, the symbols that it multiplies and the result's first variable."""
+    """`products` has each large matrix, the symbols that it multiplies and the result's first variable."""
 
     def __init__(self, graph: Graph, like: Tensor, learned: Sequence[Tensor]) -> None:
         free = {tensor: (np.arange(tensor.numel()), graph.new(tensor.numel())) for tensor in learned}

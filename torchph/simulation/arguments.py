@@ -58,7 +58,7 @@ def states(model: Any, x: Array, what: str) -> Tensor:
 
 
 def one_command(model: Any, u: Array, m: int | None, like: Tensor, what: str) -> Tensor:
-    """Return a command (..., m). One number serves all inputs, and a single input needs no axis of its own."""
+    """Return a command (..., m). One number serves all inputs, and a single input needs no axis."""
     u = as_tensor(named(model, u, "inputs", what), what).to(like.device, like.dtype)
     if u.ndim == 0 or (m == 1 and u.shape[-1] != 1):
         u = u.unsqueeze(-1).expand(*u.shape, 1 if m is None else m)

@@ -36,7 +36,7 @@ _WORTH_THREADS, _STEPPING = 2e6, 200
 
 
 class CompiledEngine:
-    """Does the work of a `TorchEngine`, and leaves it whatever the loops cannot do, such as second derivatives.
+    """Does the work of a `TorchEngine`, and leaves it what the loops cannot do, such as second derivatives.
 
     Raises:
         NotBuiltIn: All the work is for torch.
@@ -129,7 +129,7 @@ class CompiledEngine:
             points = np.hstack([firsts, commands.at(t[:, :1])[:, 0].detach()])
             broken = not np.isfinite(program.field.bind(coefficients)(points)).all()
             reason = (
-                "the model's dx/dt is NaN or infinite at x0" if broken else "it diverges, or no step succeeds"
+                "the model's dx/dt is NaN or infinite at x0" if broken else "it diverges, or its dx/dt jumps"
             )
             raise Stalled(error.args[0], reason) from None
 
@@ -198,8 +198,8 @@ class _Coefficients(torch.autograd.Function):
 
 
 class _Compiled(torch.autograd.Function):
-    """The loops' gradient goes to the coefficients. One that must itself be differentiated, or that comes in a
-    batch, is taken by doing the work `again` in torch, and goes straight to the weights."""
+    """The loops' gradient goes to the coefficients. One that must itself be differentiated, or that comes in
+    a batch, is taken by doing the work `again` in torch, and goes straight to the weights."""
 
     @staticmethod
     def forward(

@@ -19,7 +19,7 @@ class Engine(Protocol):
 
 
 def fastest(engine: TorchEngine, columns: int) -> Engine:
-    """Return compiled loops that do the engine's work, for commands with so many columns, or else the engine."""
+    """Return compiled loops that do the engine's work, for commands of so many columns, or the engine."""
     if engine.method not in (None, "radau") or engine.adjoint or not plain(engine.system.like):
         return engine
     # Importing Numba takes a while, which a program that never gets here is spared.

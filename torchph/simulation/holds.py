@@ -71,7 +71,7 @@ def _solve_by_lapack(below: Tensor, diagonal: Tensor, above: Tensor, side: Tenso
 
 
 def _solve_tridiagonal(below: Tensor, diagonal: Tensor, above: Tensor, side: Tensor) -> Tensor:
-    """Cyclic reduction: eliminate the even rows all at once. The bands are (..., T, 1), side is (..., T, m)."""
+    """Cyclic reduction: eliminate the even rows all at once. Shapes: bands (..., T, 1), side (..., T, m)."""
     size = side.shape[-2]
     if size == 1:
         return side / diagonal

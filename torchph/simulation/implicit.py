@@ -1,4 +1,4 @@
-"""Runs by an implicit scheme in torch, one step after the other, with derivatives by the implicit function theorem."""
+"""Runs by an implicit scheme in torch, with derivatives by the implicit function theorem."""
 
 import math
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class Scheme(Protocol):
 def integrate(
     drive: Drive, scheme: Scheme, x: Tensor, tolerance: Tolerance, *, differentiable: bool
 ) -> Tensor:
-    """Return the states and then the sums of the scheme's powers, at each stop of the clock. Shape: (K, B, ·)."""
+    """Return the states and then the sums of the scheme's powers, at each stop. Shape: (K, B, ·)."""
     pace = 0.0 if scheme.exact else tolerance.pace()
     h = 1 / pace if pace else math.inf
     longest, size, states, totals = h if differentiable else math.inf, x.detach().abs(), [x], []
@@ -93,7 +93,7 @@ def _times(matrix: Tensor, stages: Tensor) -> Tensor:
 def _newton(
     rates: Callable[[Tensor], Tensor], x: Tensor, h: float, scheme: Scheme, tolerance: Tolerance, size: Tensor
 ) -> tuple[Tensor, Tensor] | None:
-    """Return the stages (B, s, n) and the inverse Jacobian of their equations, or None if they are not found."""
+    """Return the stages (B, s, n) and the inverse Jacobian of their equations, or None on failure."""
     Z, before = x.unsqueeze(1).repeat(1, scheme.stages, 1), math.inf
     identity = torch.eye(Z[0].numel(), dtype=x.dtype, device=x.device)
     units = torch.cat([0 * identity[:1], identity]).view(-1, 1, *Z.shape[1:])

@@ -38,7 +38,7 @@ class TorchEngine:
             self.atol[: system.n] = atol
 
     def run(self, s: Tensor, t: Tensor, commands: Commands) -> Tensor:
-        """Return the states (B, T, ·) at the times t (G, T). The discrete gradient's three accounts follow them.
+        """Return the states (B, T, ·) at the times t (G, T). The discrete gradient adds its accounts.
 
         Raises:
             Stalled: The run cannot go on.

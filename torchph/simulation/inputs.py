@@ -29,11 +29,11 @@ class Commands(NamedTuple):
 
     Attributes:
         knots: When each piece is sent, shaped (G, K). The first one arrives no later than any time asked for.
-        pieces: Polynomials in a θ that runs from 0 at one knot to 1 at the next, shaped (B, K, degree + 1, m).
+        pieces: Polynomials in θ, from 0 at one knot to 1 at the next, shaped (B, K, degree + 1, m).
             The last one is constant.
         delay: How much later each command arrives, shaped (m,).
-        rounding: An arrival that misses another time by no more than this is at that time. So a delay of whole
-            rows gives each row exactly the value of an earlier one.
+        rounding: An arrival that misses another time by no more than this is at that time. So a delay of
+            whole rows gives each row exactly the value of an earlier one.
     """
 
     knots: Tensor
@@ -47,8 +47,8 @@ class Commands(NamedTuple):
     ) -> "Commands":
         """Send the pieces at the first K of the times t (G, T), on a clock that starts from 0.
 
-        Until its first piece arrives, a command is `before` (B, m), or else that piece's first value. Give t in
-        the dtype that it was logged in, which tells a delay of whole rows from one that is nearly so.
+        Until its first piece arrives, a command is `before` (B, m), or else that piece's first value. Give t
+        in the dtype that it was logged in, which tells a delay of whole rows from one that is nearly so.
         """
         times = elapsed(t)
         knots = times[:, : pieces.shape[1]]
@@ -71,7 +71,7 @@ class Commands(NamedTuple):
         return found.view(sent.shape) - 1
 
     def laws(self, start: Tensor, end: Tensor) -> Tensor:
-        """Return the polynomials that hold from each start to its end. Shapes: (G, S) -> (B, S, degree + 1, m)."""
+        """Return the polynomials from each start to its end. Shapes: (G, S) -> (B, S, degree + 1, m)."""
         k, (runs, _, count, _) = self.numbers(start), self.pieces.shape
         chosen = self.pieces.gather(1, k.unsqueeze(2).expand(runs, -1, count, -1))
         if count == 1:

@@ -74,7 +74,7 @@ def _checked(value: Array, batch: torch.Size, like: Tensor, m: int, row: int) ->
         command = command.unsqueeze(-1)
     if command.shape not in ((*batch, m), (m,)):
         raise ValueError(
-            f"policy must return commands shaped {(*batch, m)}, one for each run of x0, not {tuple(command.shape)}."
+            f"policy must return commands shaped {(*batch, m)}, one for each run, not {tuple(command.shape)}."
         )
     if not all_finite(command):
         raise ValueError(f"policy returned NaN or an infinite command in row {row} (counting from 0).")

@@ -57,10 +57,10 @@ def simulate(
             for the row, and passes through the delay and the input map.
         controller: Continuous state feedback from states (N, n) to inputs (N, m), which is added to u. Its
             delay is taken as the Padé approximant of order 8.
-        method: None runs in compiled loops wherever it can, with error control, and implicitly where the model
-            is stiff. "radau" is implicit throughout. torchdiffeq's "dopri5", "dopri8" and "bosh3" control their
-            error too. Its "rk4", "midpoint" and "euler" step from row to row, so t sets their accuracy. So does
-            "discrete_gradient", which is implicit and keeps the energy balance exactly.
+        method: None runs in compiled loops wherever it can, with error control, and implicitly where the
+            model is stiff. "radau" is implicit throughout. torchdiffeq's "dopri5", "dopri8" and "bosh3"
+            control their error too. Its "rk4", "midpoint" and "euler" step from row to row, so t sets their
+            accuracy. So does "discrete_gradient", which is implicit and keeps the energy balance exactly.
         hold: How u is filled in between its rows: "zero", "linear" or "cubic". None takes `model.hold`.
         rtol: The error allowed in a step, relative to the most that each state has reached so far.
             The default is 1e-7, or 1e-5 in float32.

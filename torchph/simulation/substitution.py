@@ -31,7 +31,7 @@ class _Worker(nn.ModuleList):
 
 
 class Substitution:
-    """Remembers which tensors are `learned` now, to call the same functions later with others in their place."""
+    """Remembers which tensors are `learned` now, to call functions later with others in their place."""
 
     def __init__(self, functions: Sequence[Any], learned: Sequence[Tensor]) -> None:
         self._modules, self._learned = [own for own in functions if isinstance(own, nn.Module)], learned

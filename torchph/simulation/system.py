@@ -61,14 +61,14 @@ class System:
         self.size = n + _ORDER * len(self._late)
 
     def first_states(self, x0: Tensor, *, commanded: bool) -> Tensor:
-        """Return s (B, ·). If the controller has `commanded` before, it has sent its first value all along."""
+        """Return s (B, ·). If the controller has `commanded` before, it sent its first value all along."""
         if not self._late:
             return x0
         sent = self.loop(pad(x0, (0, self.size - self.n)))[:, self._late] * commanded
         return torch.cat([x0, pad(sent[..., None], (0, _ORDER - 1)).flatten(1)], 1)
 
     def loop(self, s: Tensor) -> Tensor:
-        """Return the controller's command as sent (N, m), as it arrives (N, m), and then the filters' rates."""
+        """Return the controller's command as sent (N, m), as it arrives (N, m), and the filters' rates."""
         assert self.controller is not None
         sent = self.controller(x := s[:, : self.n])
         sent = (sent.unsqueeze(-1) if sent.ndim == 1 else sent).to(s)

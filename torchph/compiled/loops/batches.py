@@ -58,7 +58,7 @@ def advance_lanes(
 ) -> int:
     """Fill `rows` (runs, T, n), pausing after `effort` steps. A step ends at every row and every arrival.
 
-    The `tableau` (s + 4, s) has the weights of an explicit method's s stages, of which the last is the result.
+    The `tableau` (s + 4, s) has the weights of an explicit method's s stages, whose last is the result.
     Its last rows are their times, the error, and the first two Radau nodes. `tolerance` is rtol, atol and the
     rounding of the times. Unless it is empty, each run fills its own slab of the `record`, as in `advance`.
     """
