@@ -14,6 +14,7 @@ from torchph.kernels import Constant, Gaussian, Matern, Periodic, Polynomial
 from torchph.model import learned
 from torchph.model.blueprint import _storable
 from torchph.model.sensor import Readout, Sensor
+from torchph.model.steering import Steered
 from torchph.model.sums import Gated, PartSum
 
 # The user's own functions, and what has no part in the equations.
@@ -98,6 +99,31 @@ def network(draw):
     return ph.interconnect([known(draw), inner], {(0, 3): 1.0, (3, 0): -1.0})
 
 
+def of_parameters(draw):
+    A, B = draw(2, 2), draw(2, 2)
+    given = {"H": A @ A.T, "J": A - A.T, "R": B @ B.T, "G": draw(2, 1), "sensor": draw(2, 3)}
+    return ph.PortHamiltonian(2, 1, **{role: torch.nn.Parameter(own) for role, own in given.items()})
+
+
+def steered(draw):
+    model = known(draw)
+    model.parts["J"] = Steered(draw.part(learned.Interconnection, draw.affine(3), 2, 2), [0])
+    return model
+
+
+def loaded(draw):
+    motor = ph.from_equations(
+        states=["p"],
+        inputs=["u"],
+        H="p**2/(2*m)",
+        R=["b"],
+        G=[1],
+        source=["-w"],
+        constants={"m": 2, "b": 3, "w": 1},
+    )
+    return ph.interconnect([known(draw), motor], {(0, 1): 1.0, (1, 0): -1.0}, external=[0])
+
+
 CASES = {
     **{name: lambda draw, k=k: of_kernels(k, Exact(draw(4, 3))) for name, k in KERNELS.items()},
     "matern 1/2": lambda draw: ph.PortHamiltonian(
@@ -108,6 +134,9 @@ CASES = {
     "known": known,
     "sums": sums,
     "network": network,
+    "parameters": of_parameters,
+    "steered": steered,
+    "loaded": loaded,
 }
 
 
@@ -129,7 +158,13 @@ def test_values_and_jacobians_inside_and_far_outside_the_data(name, draw):
     n, lowered = model.n_states, Lowered(model)
     points = (draw(12, n + model.n_inputs) * torch.logspace(-2, 3, 12)[:, None]).requires_grad_()
     x, u = points[:, :n], points[:, n:]
-    wanted = {"H": model.energy(x), "J": model.J(x), "R": model.R(x), "G": model.G(x), "y": model.output(x)}
+    wanted = {
+        "H": model.energy(x),
+        "J": model.J(x, u),
+        "R": model.R(x, u),
+        "G": model.G(x),
+        "y": model.output(x),
+    }
     wanted |= {"v": model.port_input(u), "dx": model(x, u)}
     wanted |= {"z": model.reading(x, u)} if model.n_sensors else {}
     at = points.detach().numpy()

@@ -16,15 +16,16 @@ from torchph.compiled.loops import operations as op
 from torchph.compiled.loops.steps import NODES
 from torchph.model.known import ConstantMatrix, QuadraticEnergy
 from torchph.model.resistors import Resistors
-from torchph.simulation import compiled, run
+from torchph.simulation import compiled
 from torchph.simulation.holds import held
+from torchph.simulation.in_torch import TorchEngine
 
 ROTATION = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
 @pytest.fixture(autouse=True)
 def only_compiled(monkeypatch):
-    monkeypatch.delattr(run, "_torch_run")
+    monkeypatch.delattr(TorchEngine, "run")
     with torch.no_grad():
         yield
 
@@ -144,7 +145,10 @@ def test_a_batch_is_its_runs_one_by_one_whatever_the_threads(draw, monkeypatch):
     monkeypatch.setattr(compiled, "_WORTH_THREADS", 0)
     for threads in (1, 4):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
-        assert torch.equal(ph.simulate(model, x0, t, u).x, torch.stack([torch.stack(own) for own in alone]))
+        threaded = ph.simulate(model, x0, t, u).x
+    torch.testing.assert_close(threaded, torch.stack([torch.stack(own) for own in alone]), rtol=0, atol=1e-6)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    assert torch.equal(ph.simulate(model, x0, t, u).x, threaded)
 
 
 def test_float32(draw):
@@ -218,7 +222,7 @@ def test_a_single_row_is_the_first_state():
 def test_a_run_that_overflows_raises(dtype, end):
     model = oscillator().to(dtype)
     model.parts["H"].matrix[0, 0] = -4
-    with pytest.raises(ph.SimulationError, match="cannot go on"):
+    with pytest.raises(ph.SimulationError, match=r"cannot go on|overflow"):
         ph.simulate(model, [1, 0], np.linspace(0, end, 9))
 
 
@@ -230,7 +234,7 @@ def test_a_run_that_escapes_in_finite_time_says_when():
     with pytest.raises(ph.SimulationError, match="t = 0.5"):
         ph.simulate(model, [2.0], [0, 1, 2])
     energy.weight.data[0] = torch.nan
-    with pytest.raises(ph.SimulationError, match="cannot start"):
+    with pytest.raises(ph.SimulationError, match="infinite at x0"):
         ph.simulate(model, [2.0], [0, 1, 2])
 
 

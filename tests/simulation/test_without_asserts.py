@@ -41,7 +41,7 @@ def test_a_stiff_run_hands_over_to_radau():
 def test_a_diverging_adjoint_stops():
     x0 = torch.ones(1, dtype=torch.float64, requires_grad=True)
     run = ph.simulate(limited(lambda x: -x), x0, [0, 1], adjoint=True)
-    with pytest.raises(ph.SimulationError, match="cannot go on past t = 1"):
+    with pytest.raises(ph.SimulationError, match="stops 1 time units into"):
         run.x[-1].backward(torch.full_like(x0, torch.inf))
 
 

@@ -95,8 +95,8 @@ def stretches(log: Trajectory, angles: Sequence[int] = ()) -> list[Record]:
     A gap is a long step, or a long run of missing commands. Rows that an even clock has lost are put back,
     with no readings. A command that is logged less often than the rows holds until its next value.
     """
-    t, measured = numbers(log.t), torch.from_numpy(numbers(log.x, log.y, log.z))
-    measured = unwrapped(measured, [i for i in angles if i < log.n_states]).numpy()
+    t, read = numbers(log.t), torch.from_numpy(numbers(log.x, log.y, log.z))
+    measured = unwrapped(read, [i for i in angles if i < log.n_states]).numpy()
     u = held_between_updates(t, numbers(log.x[:, :0], log.u))
     known = np.flatnonzero(np.isfinite(u).all(1))
     parts = np.split(known, np.flatnonzero(np.diff(t[known]) > gap_length(log.t)) + 1) if len(known) else []

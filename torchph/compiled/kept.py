@@ -99,7 +99,7 @@ class _Contents:
         self.owners = [owner]
         self._seen: dict[int, int] = {}
 
-    def note(self, value: Any) -> Hashable:
+    def note(self, value: Any) -> Any:
         """Return all that tells this value from another, but for the entries of its tensors."""
         kind = type(value)
         if kind in _PLAIN:

@@ -86,7 +86,7 @@ class _Survey(TorchDispatchMode):
         """Guarding against `torch.compile` would import it, which takes seconds."""
         return False
 
-    def note(self, value: Any, made: bool = False) -> Hashable:
+    def note(self, value: Any, made: bool = False) -> Any:
         if isinstance(value, list | tuple):
             return tuple([self.note(item, made) for item in value])
         if not isinstance(value, Tensor):

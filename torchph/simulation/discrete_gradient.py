@@ -18,7 +18,8 @@ class DiscreteGradient:
     Multiplying by ē gives the balance H(b) − H(a) = h (ēᵀ G u + ēᵀ s − ēᵀ R ē), whatever h is.
     """
 
-    stages, nodes, exact = 1, (0.5,), True
+    stages, exact = 1, True
+    nodes: tuple[float, ...] = (0.5,)
 
     def __init__(self, system: System) -> None:
         self.system, self.model, like = system, system.model, system.like

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint, odeint_adjoint
 
+from torchph.errors import SimulationError
 from torchph.simulation.drive import Drive, Stalled, Stretch
 from torchph.simulation.tolerance import Tolerance
 
@@ -67,8 +68,12 @@ class _Stretch:
         self.size = self.size.maximum(state.detach()[:, : self.n].abs())
 
     def callback_step_adjoint(self, time: Tensor, state: Sequence[Tensor], step: Tensor) -> None:
-        if self.guard is not None:
-            self.guard.check(float(time), -float(step), state)
+        try:
+            if self.guard is not None:
+                self.guard.check(float(time), -float(step), state)
+        except Stalled as error:
+            when, why = error.args
+            raise SimulationError(f"The adjoint stops {when:g} time units into the run: {why}.") from None
         self.adjoint = state[2][:, : self.n].abs()
 
 

@@ -51,7 +51,8 @@ def result(
     names = names if isinstance(names, Names) and len(names.inputs) == system.m else None
     y = y + model.output_offset if system.widths[0] else y
     kind = BalancedRun if rows.shape[-1] > system.size else Trajectory
-    run = kind._of_checked(t if t.ndim == 1 else t.expand(*batch, -1), *map(shaped, (x, u, y, z)), names)
+    t_by_run = t if t.ndim == 1 else t.expand(*batch, -1)
+    run = kind._of_checked(t_by_run, shaped(x), shaped(u), shaped(y), shaped(z), names)
     if isinstance(run, BalancedRun):
         run.supplied, run.dissipated, run.sourced = shaped(rows[..., system.size :]).unbind(-1)
     if (region := getattr(model, "region", None)) is not None and system.ported:
