@@ -1,6 +1,7 @@
 """A model's exports, loaded back as NumPy functions, so that they can be held to the module."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 import tempfile
@@ -37,6 +38,7 @@ class Compiled:
         subprocess.run([COMPILER, *STRICT, *options, "-fPIC", "-c", "model.c"], cwd=folder, check=True)
         subprocess.run([COMPILER, "-shared", "model.o", "-o", "model.so", "-lm"], cwd=folder, check=True)
         self.library, self._model = ctypes.CDLL(str(folder / "model.so")), model
+        self._header = (folder / "model.h").read_text().replace("\n *", "")
 
     def call(self, name: str, *arguments: np.ndarray | float | None) -> int:
         """Pass numbers by value, and contiguous arrays of the type `real` by address."""
@@ -57,6 +59,22 @@ class Compiled:
             self.call("read", run, u[k], row[n:], row[n + m :])
         return rows
 
+    def observe(self, log: ph.Trajectory) -> np.ndarray:
+        """Return the observer's states and disturbances side by side, for each row of the log."""
+        model, observer = self._model, np.zeros(100_000, self.real)
+        x, u, y, z = (
+            [None] * len(log) if own is None else np.ascontiguousarray(own, self.real)
+            for own in (log.x, log.u, log.y, log.z)
+        )
+        sizes = re.search(r"(\d+) bytes, and a model_observer", self._header)
+        after, n, rows = int(sizes[1]) // observer.itemsize, model.n_states, []
+        self.call("observer_start", observer)
+        for k in range(len(log)):
+            if self.call("observe", observer, x[k] if log.n_states else None, u[k], y[k], z[k]):
+                raise ph.SimulationError(f"The observer failed at row {k}.")
+            rows.append(np.r_[observer[:n], observer[after : after + model.n_inputs]])
+        return np.array(rows, float)
+
     def __call__(self, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         dx, y, z = (np.empty((len(x), width)) for width in (x.shape[1], u.shape[1], self._model.n_sensors))
         for i, (state, command) in enumerate(zip(x.copy(), u.copy(), strict=True)):
@@ -64,6 +82,15 @@ class Compiled:
             self.call("output", state, y[i])
             self.call("reading", state, command, z[i])
         return [dx, y, z]
+
+
+def observed(model: ph.PortHamiltonian, log: ph.Trajectory, dt: float) -> np.ndarray:
+    """Return what `Compiled.observe` does, from `Observer`."""
+    observer, rows = ph.Observer(model), []
+    for k in range(len(log)):
+        row = {name: own[k] for name in "xuyz" if (own := getattr(log, name)) is not None}
+        rows.append(torch.cat([observer.update(k * dt, **row), observer.disturbance]))
+    return torch.stack(rows).numpy()
 
 
 def in_torch(model: ph.PortHamiltonian) -> Form:
@@ -142,3 +169,8 @@ def disagreement(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
     """Return the largest error in any signal, over that signal's largest value."""
     found, true = np.hstack(ours), np.hstack(theirs)
     return float((abs(found - true).max(0) / np.maximum(abs(true).max(0), 1e-300)).max())
+
+
+def gap(found: np.ndarray, true: np.ndarray) -> float:
+    """Return the largest error in any column, over that column's spread."""
+    return float((abs(found - true).max(0) / np.maximum(true.std(0), 1e-300)).max())

@@ -5,7 +5,7 @@ import torch
 import torchph as ph
 from benchmarks.exported import disagreement, in_casadi, in_sympy, in_torch
 from torchph.compiled.loops import operations as op
-from torchph.export import c_code, lowering, sums, symbolic
+from torchph.export import c_code, c_text, lowering, sums, symbolic
 from torchph.kernels import Gaussian
 from torchph.model.known import as_known
 
@@ -56,7 +56,7 @@ def test_every_operation_has_a_rule():
     operations = set(range(op.VARIABLE + 1))
     assert set(lowering.ARITY) == operations
     walked = {op.VARIABLE, op.SLOPED, op.TAGGED}
-    for rules in ({op.CONSTANT, *c_code._OPERATIONS}, symbolic._RULES, sums.Algebra(1, 1).rules):
+    for rules in ({op.CONSTANT, *c_text._OPERATIONS}, symbolic._RULES, sums.Algebra(1, 1).rules):
         assert set(rules) == operations - walked
 
 

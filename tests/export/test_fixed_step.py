@@ -39,14 +39,15 @@ def test_the_header_states_the_error_of_a_step_and_the_size_of_a_run(
 ):
     code, (states, commands) = compiled(model := build(name), dt=dt), points(model)
     header = re.sub(r"\n \*", "", (tmp_path / "model.h").read_text())
+    # A slow mass reverses within the step, which is where friction is sharp.
+    states[:8, 1] /= 50
     pairs = [(x, 0.3 * np.array([u, u])) for x, u in zip(states, commands, strict=True)]
     misses = [code.run(x, u)[1, :2] - simulated(model, x, [0, dt], u, "zero")[1, :2] for x, u in pairs]
     stated = float(re.search(r"at most (\S+) of a state", header)[1])
     assert stated / 1000 < np.abs(misses / states.std(0)).max() < 3 * stated <= 3e-3
-    size = re.search(r"a model_run takes (\d+) bytes", header)[1]
-    (tmp_path / "size.c").write_text(
-        f'#include "model.h"\nchar same[sizeof(model_run) == {size} ? 1 : -1];\n'
-    )
+    run, observer = re.search(r"a model_run takes (\d+) bytes, and a model_observer (\d+)", header).groups()
+    same = f"sizeof(model_run) == {run} && sizeof(model_observer) == {observer}"
+    (tmp_path / "size.c").write_text(f'#include "model.h"\nchar same[{same} ? 1 : -1];\n')
     subprocess.run([COMPILER, *STRICT, "-fsyntax-only", "size.c"], cwd=tmp_path, check=True)
 
 

@@ -3,11 +3,12 @@
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from importlib.resources import files
-from string import Template
 
 import numpy as np
 
+from torchph.estimation.augmented import disturbances
+from torchph.export.c_observer import readable
+from torchph.export.c_text import template
 from torchph.export.fixed_step import FixedStep
 from torchph.model import PortHamiltonian
 from torchph.model.typical import Typical
@@ -25,10 +26,6 @@ _HOLDS = {
     "cubic": "In the logs, u followed a cubic spline through the rows. Giving u_end comes nearest to that.",
 }
 _WIDTH = 104
-
-
-def template(name: str, **values: object) -> str:
-    return Template(files(__package__).joinpath("c", name).read_text("ascii")).substitute(values)
 
 
 def description(
@@ -52,7 +49,8 @@ def declarations(model: PortHamiltonian, step: FixedStep | None, single: bool) -
         settings = f"#ifndef MODEL_TOLERANCE\n#define MODEL_TOLERANCE {tolerance}\n#endif"
         stepping = template("adaptive.h", tolerance=tolerance)
     else:
-        settings, stepping = f"#define MODEL_DT {step.dt!r}", template("fixed.h", **_sizes(model, step))
+        settings = f"#define MODEL_DT {step.dt!r}\n#define MODEL_N_MEASURED {model.n_states - model.n_hidden}"
+        stepping = "\n".join(template(name, **_sizes(model, step)) for name in ("fixed.h", "observer.h"))
     return template(
         "model.h",
         n=model.n_states,
@@ -65,7 +63,12 @@ def declarations(model: PortHamiltonian, step: FixedStep | None, single: bool) -
 
 
 def _sizes(model: PortHamiltonian, step: FixedStep) -> dict[str, int]:
-    return {"size": model.n_states, "kept": step.oldest.max(initial=0) + 1, "room": max(model.n_inputs, 1)}
+    return {
+        "size": model.n_states + len(disturbances(model).decay),
+        "kept": step.oldest.max(initial=0) + 1,
+        "room": max(model.n_inputs, 1),
+        "signals": len(readable(model)),
+    }
 
 
 def _usage(model: PortHamiltonian, step: FixedStep | None, single: bool) -> Iterator[str]:
@@ -78,7 +81,7 @@ def _usage(model: PortHamiltonian, step: FixedStep | None, single: bool) -> Iter
         )
         yield f"Delay: {late if model.delay.any() else 'none.'}"
     if step is not None:
-        parts, (size, kept, room) = sum(each.parts for each in step.stretches), _sizes(model, step).values()
+        parts = sum(each.parts for each in step.stretches)
         yield (
             f"Step: {step.dt:g}, in {parts} part{'s' * (parts > 1)} of {step.method.title}. It always takes "
             f"{parts * len(step.method.node)} evaluations of dx/dt"
@@ -88,7 +91,10 @@ def _usage(model: PortHamiltonian, step: FixedStep | None, single: bool) -> Iter
             f"Error: in trials from typical states, under commands that jump at each step, one step was off "
             f"by at most {step.error:.1e} of a state's spread."
         )
-        yield f"Size: a model_run takes {(2 * size + 2 * kept * room + 1) * (4 if single else 8)} bytes."
+        (size, kept, room, signals), real = _sizes(model, step).values(), 4 if single else 8
+        run = (2 * size + 2 * kept * room + 1) * real
+        observer = run + (room + size * (size + 3) + 3) * real + signals * (5 * real + 16)
+        yield f"Size: a model_run takes {run} bytes, and a model_observer {observer}."
 
 
 def _signals(model: PortHamiltonian, points: Typical) -> Iterator[str]:

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.integrate import RK45
+from scipy.integrate import DOP853, RK45
 
 from torchph.compiled import Lowered
 from torchph.errors import DataWarning, SimulationError
+from torchph.estimation.augmented import disturbances
 from torchph.export.evaluation import Evaluator, in_double, in_single, trial_points
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
 
 # Errors, over each state's spread, with the most parts that each is worth. The first in reach is taken.
-_AIMS = {1e-7: 8, 1e-6: 8, 1e-5: 16, 1e-4: 32, 1e-3: 64}
+_AIMS = {1e-7: 8, 1e-6: 32, 1e-5: 32, 1e-4: 64, 1e-3: 64}
 _PARTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 # The runs from each typical state, and their length.
 _TRIAL_RUNS, _TRIAL_STEPS = 3, 4
@@ -65,9 +66,13 @@ RODAS = Method(
     ),
     lead=np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0]),
 )
-DORMAND_PRINCE = Method("Dormand and Prince's explicit method of order 5", RK45.C, RK45.A, RK45.B)
-# What a part of each costs, in explicit parts.
-_COSTS = [(DORMAND_PRINCE, 1.0), (RODAS, 2.5)]
+_EXPLICIT = "Dormand and Prince's explicit method of order %d"
+# Each method with the cost of one part.
+_COSTS = [
+    (Method(_EXPLICIT % 5, RK45.C, RK45.A, RK45.B), 1.0),
+    (Method(_EXPLICIT % 8, DOP853.C, DOP853.A[:, :-1], DOP853.B), 2.4),
+    (RODAS, 2.5),
+]
 
 
 class Stretch(NamedTuple):
@@ -165,6 +170,7 @@ class _Trial:
 
     def __init__(self, model: PortHamiltonian, source: Lowered) -> None:
         self._source, self._model = source, copy.deepcopy(model).cpu().double()
+        self._decay = disturbances(model).decay
         self._model.delay, self._model.region = 0.0, None
         self._first, commands = (np.tile(each, (_TRIAL_RUNS, 1)) for each in trial_points(model, source))
         generator = np.random.default_rng(0)
@@ -221,4 +227,15 @@ class _Trial:
             return math.inf
         found = found.astype(np.float32) if evaluator is in_single else found
         size = np.maximum(self._first.std(0), abs(true - self._first.mean(0)) / 3)
-        return float(np.nan_to_num(abs(found - true) / size, nan=math.inf, posinf=math.inf).max())
+        misses = np.r_[(abs(found - true) / size).ravel(), self._drift_errors(method, parts)]
+        return float(np.nan_to_num(misses, nan=math.inf, posinf=math.inf).max())
+
+    def _drift_errors(self, method: Method, parts: int) -> ndarray:
+        """The observer's disturbances take the same step, and some may fade quickly."""
+        decay = self._decay
+
+        def linearised(w: ndarray, u: float, rate: float, c: float) -> tuple[Callable, float]:
+            return lambda side: side / (c + decay), 0.0
+
+        found = advanced(method, lambda w, _: -decay * w, linearised, 1.0, 0.0, 0.0, self._dt, parts)
+        return abs(found - np.exp(-decay * self._dt))

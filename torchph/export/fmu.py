@@ -15,8 +15,8 @@ import numpy as np
 
 from torchph import __version__
 from torchph.data.units import conversion
-from torchph.export.c_code import c_files, table
-from torchph.export.c_header import template
+from torchph.export.c_code import c_files
+from torchph.export.c_text import table, template
 from torchph.export.lowering import lowered
 from torchph.export.signals import column_names
 from torchph.model import PortHamiltonian

@@ -1,3 +1,34 @@
+/* The model alone is the one whose disturbances are zero. */
+static const double *undisturbed(const double *x, double *whole)
+{
+    for (int i = 0; i < N; i++) whole[i] = i < MODEL_N_STATES ? x[i] : 0;
+    return whole;
+}
+
+void model_dx(const double *x, const double *u, double *dx)
+{
+    double whole[N];
+    field(undisturbed(x, whole), u, whole);
+    for (int i = 0; i < MODEL_N_STATES; i++) dx[i] = whole[i];
+}
+
+void model_reading(const double *x, const double *u, double *z)
+{
+    double whole[N], signals[SIGNALS], C[SIGNALS * N];
+    sense(undisturbed(x, whole), u, signals, C);
+    for (int j = 0; j < MODEL_N_SENSORS; j++) z[j] = signals[MODEL_N_MEASURED + M + j];
+}
+
+void model_jacobian(const double *x, const double *u, double *A, double *B)
+{
+    double whole[N], by_state[N * N], by_input[N * ROOM];
+    slopes(undisturbed(x, whole), u, by_state, by_input);
+    for (int i = 0; i < MODEL_N_STATES; i++) {
+        for (int j = 0; j < MODEL_N_STATES; j++) A[i * MODEL_N_STATES + j] = by_state[i * N + j];
+        for (int j = 0; j < M; j++) B[i * M + j] = by_input[i * M + j];
+    }
+}
+
 /* Set a step's slot in the ring of commands: its first value, and what it rises by. */
 static void send(model_run *run, int slot, const double *u, const double *u_end)
 {
@@ -31,7 +62,7 @@ static void add(double *x, double *rounded_off, const double *change)
 void model_start(model_run *run, const double *x, const double *u)
 {
     for (int i = 0; i < N; i++) {
-        run->x[i] = x && i < MODEL_N_STATES ? x[i] : centre[i];
+        run->x[i] = i >= MODEL_N_STATES ? 0 : x ? x[i] : centre[i];
         run->rounded_off[i] = 0;
     }
     for (int slot = 0; slot < KEPT; slot++) send(run, slot, u, 0);
@@ -61,9 +92,9 @@ int model_advance(model_run *run, const double *u, const double *u_end)
 
 void model_read(const model_run *run, const double *u, double *y, double *z)
 {
-    double command[ROOM] = {0.0}, rate[ROOM], signals[SIGNALS];
+    double command[ROOM] = {0.0}, rate[ROOM], signals[SIGNALS], C[SIGNALS * N];
     arriving(run, 0, u, command, rate);
-    measure(run->x, command, signals);
-    for (int j = 0; y && j < M; j++) y[j] = signals[MODEL_N_STATES + j];
-    for (int j = 0; z && j < MODEL_N_SENSORS; j++) z[j] = signals[MODEL_N_STATES + M + j];
+    sense(run->x, command, signals, C);
+    for (int j = 0; y && j < M; j++) y[j] = signals[MODEL_N_MEASURED + j];
+    for (int j = 0; z && j < MODEL_N_SENSORS; j++) z[j] = signals[MODEL_N_MEASURED + M + j];
 }

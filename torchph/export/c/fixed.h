@@ -1,4 +1,5 @@
-/* A run in steps of MODEL_DT. Read x, whose first entries are the states. The rest is its own. */
+/* A run in steps of MODEL_DT. x has the states, then a load on each port, then any drifts that the fit found.
+ * Loads and drifts start at zero. The other members are the run's own. */
 typedef struct {
     double x[$size];
     double rounded_off[$size];
