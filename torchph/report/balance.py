@@ -19,7 +19,8 @@ from torchph.model.resistors import Resistors, conductance
 from torchph.model.sums import PartSum
 from torchph.report.canvas import thinned
 from torchph.report.runs import free_run
-from torchph.simulation.inputs import arrival
+from torchph.simulation.holds import held
+from torchph.simulation.inputs import Commands, elapsed
 
 SOURCE = "by the constant source"
 # The rows of a run that are accounted for, and the points that they are divided into, for the integrals.
@@ -108,8 +109,7 @@ def energy_scale(model: PortHamiltonian, units: Mapping[str, str], *, measured: 
 @torch.no_grad()
 def balance(model: PortHamiltonian, run: Trajectory, signals: Mapping[str, int], scale: Scale) -> Balance:
     """Return the accounts of a run's first rows. `signals` name the measured columns of (x, y, z)."""
-    run, pieces = _finer(model, run[:_ROWS])
-    x, u, t = run.x, pieces[:, 0], run.t
+    t, x, u = _finer(model, run[:_ROWS])
     # A held input keeps its value up to the end of each step.
     u_end = u[:-1] if model.hold == "zero" else u[1:]
     read = torch.cat([x, model.output(x), *([model.reading(x, u)] if model.n_sensors else [])], 1)
@@ -121,10 +121,10 @@ def balance(model: PortHamiltonian, run: Trajectory, signals: Mapping[str, int],
         energy, power = torch.nn.functional.pad(steps.cumsum(0), (1, 0)), scale.power_factor * power
         formula = _formula(power, candidates, (2, 1, 3)) if kind == "lost" else None
         entries.append(Entry(kind, where, energy, power, formula))
-    for where, held in _stores(model, x):
-        held = scale.factor * (held - held.min())
-        formula = _formula(2 * held, candidates, (2,), offset=True)
-        entries.append(Entry("stored", where, held - held[0], None, formula, float(held.max())))
+    for where, store in _stores(model, x):
+        store = scale.factor * (store - store.min())
+        formula = _formula(2 * store, candidates, (2,), offset=True)
+        entries.append(Entry("stored", where, store - store[0], None, formula, float(store.max())))
     largest = max(entry.energy.abs().max() for entry in entries)
     kept = [entry for entry in entries if entry.energy.abs().max() > _NEGLIGIBLE * largest]
     signs = {"supplied": 1, "stored": -1, "lost": 0}
@@ -140,16 +140,17 @@ def _learned(part: nn.Module) -> bool:
     }
 
 
-def _finer(model: PortHamiltonian, run: Trajectory) -> tuple[Trajectory, Tensor]:
-    """Return the run at finer times, with each arrival of a command among them, and the commands' pieces."""
+def _finer(model: PortHamiltonian, run: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
+    """Return finer times, with each arrival of a command among them, and x and the arriving u there."""
     shares = torch.arange(parts := min(_FINEST, max(_POINTS // len(run), 1))).to(run.t) / parts
     t = torch.cat([torch.lerp(run.t[:-1, None], run.t[1:, None], shares).flatten(), run.t[-1:]]).unique()
     if run.u is None:
-        return free_run(model, run.x[0], Trajectory(t=t, x=t[:, None])), t.new_zeros(len(t), 1, 0)
+        return t, free_run(model, run.x[0], Trajectory(t=t, x=t[:, None])).x, t.new_zeros(len(t), 0)
     sent = resampled(run.t, run.u, t, model.hold)
     fine = free_run(model, run.x[0], Trajectory(t=t, x=t[:, None], u=sent))
-    elapsed, pieces, rows = arrival(t, sent, model.hold, model.delay)
-    return Trajectory(t=t[0] + elapsed, x=resampled(elapsed[rows], fine.x, elapsed, "linear")), pieces
+    commands = Commands.of(t[None], held(t[None], sent[None], model.hold), model.delay)
+    grid, _ = commands.grid(elapsed(t[None]))
+    return t[0] + grid[0], resampled(elapsed(t), fine.x, grid[0], "linear"), commands.at(grid)[0]
 
 
 def _powers(
