@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchph import __version__
 
-_FORMATS = "a text table, xlsx, mat, npz or npy file; 'BOOK.xlsx#SHEET' picks a sheet"
+_FORMATS = "a text table, or an xlsx, mat, NumPy, HDF5 or Parquet file; 'BOOK.xlsx#SHEET' picks a sheet"
 
 
 def parse(words: list[str]) -> Namespace:
@@ -91,6 +91,7 @@ def _identify_options(parser: ArgumentParser) -> None:
         help="when scoring, the rows that set the first state and are not scored "
         "(default: 0 without hidden states, else 50, or more for many)",
     )
+    _ahead_option(parser, "score")
 
 
 def _simulate_options(parser: ArgumentParser) -> None:
@@ -105,6 +106,12 @@ def _simulate_options(parser: ArgumentParser) -> None:
         help="estimate the first state from this many rows (default: 1 without hidden states, else 50, or "
         "more for many)",
     )
+    _ahead_option(parser, "write")
+
+
+def _ahead_option(parser: ArgumentParser, verb: str) -> None:
+    purpose = f"{verb} forecasts so many rows ahead, or with 0 a free run (default: 0, unless it is unstable)"
+    parser.add_argument("--ahead", type=_count, metavar="ROWS", help=purpose)
 
 
 def _export_options(parser: ArgumentParser) -> None:

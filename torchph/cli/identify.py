@@ -135,13 +135,13 @@ def _write(
     spare = _spare_file(folder)
     save(model, spare)
     try:
-        labels, comparisons = _labels([path for path, _, _ in files]), []
+        labels, comparisons, ahead = _labels([path for path, _, _ in files]), [], options.ahead
         for i, (path, role, data) in enumerate(files):
             progress(f"scoring {labels[path]}", i / len(files))
-            repairs = _repairs(model, files, i)
-            comparisons.append(
-                compare(model, data, source=labels[path], role=role, warmup=options.warmup, repairs=repairs)
-            )
+            own = {"source": labels[path], "role": role, "repairs": _repairs(model, files, i)}
+            comparisons.append(compare(model, data, warmup=options.warmup, ahead=ahead, **own))
+            # Scores compare only if they look equally far ahead.
+            ahead = comparisons[-1].ahead or ahead
         doubts = [_relabelled(doubt, labels) for doubt in doubts]
         with staging(folder, REPORT_FILES) as scratch:
             verdict = write_report(scratch, model, comparisons, warnings=doubts, progress=progress)

@@ -18,16 +18,9 @@ from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.export.signals import column_names
 from torchph.model import PortHamiltonian, load
-from torchph.report.runs import (
-    as_the_fit_reads,
-    excursion,
-    first_state,
-    free_run,
-    holes,
-    measured_angles,
-    whole_turns,
-)
-from torchph.report.scores import signal_labels, signal_table, usual_warmup
+from torchph.report.forecasts import instability, prediction
+from torchph.report.runs import as_the_fit_reads, excursion, holes, measured_angles, signal_table, whole_turns
+from torchph.report.scores import signal_labels, usual_warmup
 from torchph.simulation.threads import one_thread
 
 _NOT_CSV = (".xlsx", ".xls", ".mat", ".npz", ".npy", ".safetensors")
@@ -53,11 +46,12 @@ def run(options: Namespace) -> None:
         for note in (*notes, *holes(log)):
             warn(f"{table.source}: {note}", "scoring")
         log = with_inputs_filled(log, model.hold)
-        progress("setting the first state", 0.1)
-        x0 = first_state(model, log[:rows])
-        progress("simulating", 0.3)
-        result = free_run(model, x0, log)
-        if left := excursion(result):
+        progress("simulating", 0.1)
+        result, states, ahead, growth = prediction(model, log, rows, options.ahead)
+        if growth:
+            instead = f"So each row is a forecast from {ahead} rows before. --ahead 0 gives the free run."
+            warn(f"{instability(model.names, growth)} {instead * bool(ahead)}".strip(), "unstable")
+        if left := excursion(states):
             where = f"{table.row_word} {table.rows[left[0]]} of {table.source}"
             warn(f"The run leaves the region of the data at {where}, and {left[1]}", "outside_region")
         progress("writing", 0.9)
@@ -67,8 +61,9 @@ def run(options: Namespace) -> None:
                 scratch / options.out.name,
                 {names.time: times} | _columns(replace(model.names, time=names.time), result),
             )
-        scores = list(_scores(model, log, result, rows, wraps))
-    say("\n".join([f"Wrote {len(log)} rows to {options.out}", *scores]))
+        scores = list(_scores(model, log, result, rows + ahead, wraps))
+    kind = f" of forecasts {ahead} ahead" * bool(ahead)
+    say("\n".join([f"Wrote {len(log)} rows{kind} to {options.out}", *scores]))
 
 
 def _columns(names: Names, run: Trajectory) -> dict[str, Sequence[object]]:

@@ -31,7 +31,7 @@ def fit_figure(comparison: Comparison, units: Mapping[str, str]) -> Figure:
     role = "Test" if comparison.role == "test" else "Training"
     title = f"{role} file {label(Path(comparison.source).name, width=30)}"
     if isinstance(comparison.data, Trajectory):
-        return _over_time(comparison, comparison.data, units, f"{title}: measured and simulated")
+        return _over_time(comparison, comparison.data, units, f"{title}: measured and {comparison.word}")
     count = min(len(comparison.signals), MAX_SIGNALS)
     rows, columns = -(-count // 3), min(count, 3)
     size = (max(3.6 * columns, 6.5), 3.3 * rows + 0.5)
@@ -81,7 +81,7 @@ def _over_time(comparison: Comparison, log: Trajectory, units: Mapping[str, str]
                     "-",
                     color=ORANGE,
                     linewidth=0.9,
-                    label="simulated",
+                    label=comparison.word,
                 )
             if comparison.band is not None:
                 centre, half = array(predicted[view, i]), array(comparison.band[view, i])

@@ -66,7 +66,7 @@ def forecast_errors(model: PortHamiltonian, log: Trajectory) -> Errors | None:
 
 def horizon_figure(model: PortHamiltonian, comparison: Comparison, units: Mapping[str, str]) -> Figure | None:
     """Draw the errors over the longest stretch without a pause, if there are any."""
-    log, longest = comparison.data, max(comparison.runs, key=len)
+    log, longest = comparison.data, comparison.runs[0]
     if not isinstance(log, Trajectory):
         return None
     first = int(torch.searchsorted(log.t, longest.t[0]))

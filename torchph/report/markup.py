@@ -126,8 +126,11 @@ def _equations(model: PortHamiltonian) -> Iterator[str]:
 
 def _method(comparisons: Sequence[Comparison]) -> str:
     sentences = ["Errors are in each signal's own units, and its spread is its standard deviation."]
-    if runs := [comparison for comparison in comparisons if comparison.runs]:
+    runs = [comparison for comparison in comparisons if comparison.runs]
+    if not all(comparison.ahead for comparison in runs):
         sentences.append("A free run gets its first state from the log, and after that only the inputs.")
+    if any(comparison.ahead for comparison in runs):
+        sentences.append("A forecast starts from the observer's estimate, and then gets only the inputs.")
     if any(not comparison.scored.all() for comparison in runs):
         sentences.append("The rows that set the first state are not scored.")
     if any(comparison.repaired.any() for comparison in comparisons):

@@ -174,6 +174,8 @@ def _scores(comparison: Comparison) -> dict[str, object]:
         "file": comparison.source,
         "role": comparison.role,
         "scored_by": comparison.kind,
+        "rows_ahead": comparison.ahead,
+        "growth_rate": comparison.growth,
         "rows": len(comparison.data),
         "rows_scored": 0 if comparison.failure else int(comparison.scored.sum()),
         "rows_outside": int(comparison.outside.sum()),
@@ -207,7 +209,7 @@ def _analysed(
     ]
     found = dynamics(model, x, u, signals, max(spans, default=None)) if len(x) > 1 else None
     accounts = None
-    if main and len(run := max(main.runs, key=len)) > 1:
+    if main and not main.ahead and len(run := main.runs[0]) > 1:
         with suppress(SimulationError):
             accounts = balance(model, run, signals, scale)
     return _Analysis(x, u, signals, scale, found, accounts, main.source if main else "")
@@ -248,7 +250,7 @@ def _figures(
     if len(x):
         yield "energy.png", energy_figure(model, x, units, found.scale)
     if main and found.balance:
-        until, time = float(opening(max(main.runs, key=len)).t[-1]), model.names.time
+        until, time = float(opening(main.runs[0]).t[-1]), model.names.time
         yield "power.png", power_figure(found.balance, until, label(time, units.get(time, "")))
     elif isinstance(data, Samples):
         yield "power.png", sample_power_figure(model, data, found.scale)

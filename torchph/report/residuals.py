@@ -32,7 +32,8 @@ def residual_figure(comparisons: Sequence[Comparison], units: Mapping[str, str])
     mended = {i for each in comparisons for i in each.repaired.any(0).nonzero()[:, 0].tolist()}
     shown = sorted({*_worst(comparisons[0]), *sorted(mended)[:_SIGNALS]})
     size = (10, 1.7 * len(shown) + 1.4)
-    figure, grid = panels(len(shown), len(comparisons), size=size, title="Residual: measured less simulated")
+    title = f"Residual: measured less {comparisons[0].word}"
+    figure, grid = panels(len(shown), len(comparisons), size=size, title=title)
     for column, comparison in zip(grid.T, comparisons, strict=True):
         log, misses, repaired = _log(comparison), array(comparison.misses()), array(comparison.repaired)
         t = array(log.t)

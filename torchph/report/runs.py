@@ -56,6 +56,12 @@ def whole_turns(misses: Tensor, log: Trajectory, wraps: Mapping[str, float]) -> 
     return turns
 
 
+def signal_table(run: Trajectory, log: Trajectory) -> Tensor:
+    """Return the signals of a run that the log measures, shaped (rows, signals)."""
+    pairs = (run.x[:, : log.n_states], log.x), (run.y, log.y), (run.z, log.z)
+    return torch.cat([own for own, measured in pairs if own is not None and measured is not None], 1)
+
+
 def first_state(model: PortHamiltonian, opening: Trajectory) -> Tensor:
     """Return the state at the start of `opening`, the rows that may be used to set it."""
     if len(opening) == 1 and opening.n_states == model.n_states and not opening.x.isnan().any():

@@ -1,4 +1,4 @@
-"""How far a model is from a file's data: by a free run over a log, or by dx/dt at samples."""
+"""How far a model is from a file's data: by a free run or forecasts over a log, or by dx/dt at samples."""
 
 import copy
 import warnings
@@ -17,14 +17,8 @@ from torchph.errors import DataWarning, FitError, SimulationError
 from torchph.fitting import simulation_band
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Repair
-from torchph.report.runs import (
-    as_the_fit_reads,
-    excursion,
-    first_state,
-    free_run,
-    measured_angles,
-    whole_turns,
-)
+from torchph.report.forecasts import prediction
+from torchph.report.runs import as_the_fit_reads, excursion, measured_angles, signal_table, whole_turns
 
 WARMUP_ROWS = 50
 _ROWS_A_STATE = 3
@@ -48,7 +42,8 @@ class Comparison:
         role: "train" or "test".
         scored: (rows,), false in the rows that set a first state.
         periodic: (signals,), true for angles, whose errors are taken around the circle.
-        runs: The free runs: one for each stretch whose commands are known.
+        runs: A free run for each stretch whose commands are known, or beside forecasts the estimates.
+        ahead, growth: As in a `Prediction`.
         repaired: (rows, signals), true for the readings that the fit left out.
         band: Half the width of the band around `predicted`, once `add_band` has found one.
         failure: Why there is no prediction.
@@ -64,13 +59,20 @@ class Comparison:
     periodic: Tensor
     repaired: Tensor
     runs: list[Trajectory] = field(default_factory=list)
+    ahead: int = 0
+    growth: float = 0.0
     band: Tensor | None = None
     notes: list[str] = field(default_factory=list)
     failure: str | None = None
 
     @property
     def kind(self) -> str:
-        return "derivative" if isinstance(self.data, Samples) else "free run"
+        forecast = f"forecast {self.ahead} row{'s' * (self.ahead > 1)} ahead"
+        return "derivative" if isinstance(self.data, Samples) else forecast if self.ahead else "free run"
+
+    @property
+    def word(self) -> str:
+        return self.kind if self.ahead else "simulated"
 
     @property
     def outside(self) -> Tensor:
@@ -119,13 +121,15 @@ def compare(
     source: str,
     role: str,
     warmup: int | None = None,
+    ahead: int | None = None,
     repairs: Sequence[Repair] = (),
 ) -> Comparison:
     """Score the model on one file. A run that diverges is recorded, not raised.
 
     The first `warmup` rows of a log set the first state and are not scored. None takes 50 rows if the
     model has hidden states, or more for many, and otherwise starts from the first complete row. The readings
-    in `repairs` count as missing, and so does the whole of a sample that holds one.
+    in `repairs` count as missing, and so does the whole of a sample that holds one. `ahead` is that of
+    `prediction`.
     """
     wraps, notes = {}, []
     if isinstance(data, Trajectory):
@@ -155,9 +159,9 @@ def compare(
         return comparison
     comparison.periodic[measured_angles(model, data)] = True
     try:
-        _run_over(model, data, warmup, wraps, comparison)
+        _run_over(model, data, warmup, ahead, wraps, comparison)
     except (SimulationError, FitError) as error:
-        comparison.failure = f"The free run failed, so it has no score. {error}"
+        comparison.failure = f"The {comparison.kind} failed, so it has no score. {error}"
         comparison.predicted.fill_(torch.nan)
         comparison.runs = []
     return comparison
@@ -178,7 +182,7 @@ def signal_labels(data: Samples | Trajectory) -> list[str]:
 def add_band(model: PortHamiltonian, comparison: Comparison) -> None:
     """Give a log's comparison its band, if the model knows its errors."""
     log, band = comparison.data, torch.full_like(comparison.predicted, torch.nan)
-    if not isinstance(log, Trajectory) or model.summary is None:
+    if not isinstance(log, Trajectory) or model.summary is None or comparison.ahead:
         return
     if not (model.summary.validation or model.posterior):
         return
@@ -221,13 +225,6 @@ def _without(data: Samples | Trajectory, repairs: Sequence[Repair]) -> tuple[Sam
     return data, torch.cat(marks, 1)
 
 
-def signal_table(run: Trajectory, log: Trajectory) -> Tensor:
-    """Return the signals of a run that the log measures, shaped (rows, signals)."""
-    return _beside(
-        run.x[:, : log.n_states], None if log.y is None else run.y, None if log.z is None else run.z
-    )
-
-
 def _beside(*signals: Tensor | None) -> Tensor:
     return torch.cat([signal for signal in signals if signal is not None], 1)
 
@@ -241,10 +238,11 @@ def _run_over(
     model: PortHamiltonian,
     log: Trajectory,
     warmup: int | None,
+    ahead: int | None,
     wraps: Mapping[str, float],
     comparison: Comparison,
 ) -> None:
-    comparison.scored[:] = False
+    comparison.scored[:], comparison.ahead = False, ahead or 0
     for start, stretch in _stretches(log, comparison.notes):
         read = ~comparison.measured[start : start + len(stretch)].isnan()
         complete = read[:, : log.n_states].all(1)
@@ -252,35 +250,32 @@ def _run_over(
         if not (usable := complete if direct else read.any(1)).any():
             continue
         stretch, start = stretch[(skipped := int(usable.nonzero()[0])) :], start + skipped
-        rows, own = (
-            usual_warmup(model, len(stretch)) if warmup is None else warmup,
-            slice(start, start + len(stretch)),
-        )
-        rows = 0 if direct else rows
+        rows = 0 if direct else usual_warmup(model, len(stretch)) if warmup is None else warmup
         if rows >= len(stretch):
             continue
-        run = free_run(model, first_state(model, stretch[: max(rows, 1)]), stretch)
-        comparison.predicted[own] = signal_table(run, log)
-        comparison.measured[own] -= whole_turns(
-            comparison.measured[own] - comparison.predicted[own], log, wraps
-        )
-        comparison.scored[start + rows : own.stop] = True
-        comparison.runs.append(run)
+        found, own = prediction(model, stretch, rows, ahead), slice(start, start + len(stretch))
+        # The longest stretch decides for all.
+        if not comparison.runs:
+            ahead, comparison.ahead, comparison.growth = found.ahead, found.ahead, found.growth
+        measured, predicted = comparison.measured[own], signal_table(found.run, log)
+        comparison.predicted[own] = predicted
+        measured -= whole_turns(measured - predicted, log, wraps)
+        comparison.scored[own][rows + ahead :] = True
+        comparison.runs.append(run := found.states)
         if left := excursion(run):
             when = f"{log.names.time} = {run.t[left[0]]:.8g}"
             comparison.notes.append(f"The run leaves the region of the data at {when}, and {left[1]}")
 
 
 def _stretches(log: Trajectory, notes: list[str]) -> Iterator[tuple[int, Trajectory]]:
-    """Yield the first row of each stretch whose commands are known, and the stretch, as the fit cuts them."""
+    """Yield the first row of each stretch, as the fit cuts them, and the stretch. The longest comes first."""
     records = [record for record in stretches(log) if (record.rows >= 0).sum() > 1]
-    longest = sorted(records, key=len)[-_MOST_RUNS:]
     if len(records) > 1:
         notes.append(
             f"Gaps and missing commands cut the log into {len(records)} stretches. The run starts afresh in "
             + ("each." if len(records) <= _MOST_RUNS else f"each of the longest {_MOST_RUNS}.")
         )
-    for record in (record for record in records if record in longest):
+    for record in sorted(records, key=len, reverse=True)[:_MOST_RUNS]:
         rows = record.rows[own := record.rows >= 0]
         stretch = log[int(rows[0]) : int(rows[-1]) + 1]
         stretch.u = None if log.u is None else log.u.new_tensor(record.u[own])

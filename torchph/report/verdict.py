@@ -9,6 +9,7 @@ import torch
 
 from torchph.data.samples import Samples
 from torchph.model.findings import Summary
+from torchph.report.forecasts import instability
 from torchph.report.scores import BAND_LEVEL, Comparison, Error
 
 # Errors as shares of a signal's spread. They leave 1% and 9% of its variance unexplained.
@@ -21,26 +22,38 @@ _TRAINING_ROWS, _TEST_ROWS = 50, 25
 
 
 def verdict(
-    summary: Summary, comparisons: Sequence[Comparison], warnings: Sequence[str], units: Mapping[str, str]
+    summary: Summary,
+    comparisons: Sequence[Comparison],
+    warnings: Sequence[str],
+    units: Mapping[str, str],
 ) -> list[str]:
     """Return the lines, of which the first sums up the others."""
     training = [each for each in comparisons if each.role == "train"]
     test = next((each for each in comparisons if each.role == "test"), None)
     held_out, tested = _held_out(summary, training), _defined(test.errors()) if test else {}
     lines = [_headline(held_out, tested, comparisons, warned=bool(warnings))]
+    unstable = next((each for each in comparisons if each.growth), None)
+    if unstable:
+        lines[0] += " It is unstable, and was judged by forecasts."
+        lines.append(
+            f"{instability(unstable.data.names, unstable.growth)} No free run can follow such a rig. "
+            "The power balance still holds, but it bounds the states only where H rises in every direction."
+        )
     if held_out:
-        lines.append(f"In free runs over held-out rows, the RMS error is {_listed(held_out, units)}.")
+        runs = "short" if any(each.growth for each in training) else "free"
+        lines.append(f"In {runs} runs over held-out rows, the RMS error is {_listed(held_out, units)}.")
     elif training and (fitted := _defined(training[0].errors())):
         where = Path(training[0].source).name
-        lines.append(f"On {where}, which it was fitted to, the RMS error is {_listed(fitted, units)}.")
+        lines.append(f"On {where}, which it was fitted to, {_measure(training[0])} {_listed(fitted, units)}.")
     if test and tested:
         band = (
             "" if (held := test.coverage()) is None else f" The {BAND_LEVEL:.0%} band holds {held:.0%} of it."
         )
-        lines.append(f"On the test file, the RMS error is {_listed(tested, units)}.{band}")
+        lines.append(f"On the test file, {_measure(test)} {_listed(tested, units)}.{band}")
     lines += _beside_linear(summary)
     lines += _beside_noise(held_out or tested, training, "held-out" if held_out else "test")
-    cautions = [*_cautions(held_out, tested), *map(_first_sentence, warnings)]
+    # Forecasts and held-out runs do not look equally far ahead.
+    cautions = [*_cautions(held_out, {} if test and test.ahead else tested), *map(_first_sentence, warnings)]
     lines += [f"Beware: {caution}" for caution in cautions[:_CAUTIONS]]
     if len(cautions) > _CAUTIONS:
         lines.append(f"Read the other warnings too ({len(cautions) - _CAUTIONS}).")
@@ -55,7 +68,7 @@ def _headline(
     warned: bool,
 ) -> str:
     if any(each.failure for each in comparisons):
-        return "Do not trust this model: a free run of it failed."
+        return "Do not trust this model: a run of it failed."
     shares = [e.relative for e in (*held_out.values(), *tested.values()) if e.relative is not None]
     if not shares:
         advice = "" if tested else " Give --test a file that it has not seen."
@@ -70,6 +83,10 @@ def _headline(
         return "There are too few rows to tell how well this model predicts new data. Log a longer run."
     how = "well" if max(shares) <= _GOOD else "fairly well"
     return f"This model predicts new data {how}{', but there are warnings' if warned else ''}."
+
+
+def _measure(comparison: Comparison) -> str:
+    return f"the RMS error{f' of a {comparison.kind}' * bool(comparison.ahead)} is"
 
 
 def _held_out(summary: Summary, training: Sequence[Comparison]) -> dict[str, Error]:
