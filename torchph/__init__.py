@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from torchph import kernels as kernels
     from torchph import solvers as solvers
     from torchph import training as training
+    from torchph.control import Regulator as Regulator
     from torchph.control import damping_injection as damping_injection
     from torchph.control import energy_shaping as energy_shaping
     from torchph.control import equilibria as equilibria
@@ -48,6 +49,7 @@ __version__ = "0.2.0"
 _MODULES = ("features", "kernels", "solvers", "training")
 _EXPORTS = {
     "control": (
+        "Regulator",
         "damping_injection",
         "energy_shaping",
         "equilibria",

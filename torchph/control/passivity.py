@@ -1,6 +1,5 @@
 """Passivity-based control: damping injection and energy shaping."""
 
-import copy
 import warnings
 
 import torch
@@ -21,6 +20,7 @@ from torchph.control.pade import pade
 from torchph.control.set_point import SetPoint, held_state, surroundings, typical_stiffness
 from torchph.data.arrays import Array
 from torchph.errors import DataWarning
+from torchph.estimation.augmented import behind_map
 from torchph.model import PortHamiltonian
 from torchph.model.known import require_structure
 from torchph.model.part import matvec
@@ -188,7 +188,7 @@ def energy_shaping(
             controller.damping = (
                 _best_damping(controller) if damping is None else _gain(model, damping, "damping")
             )
-            decay = -_poles(controller, _feedback(controller)).real.max()
+            decay = -closed_loop_poles(controller).real.max()
             designs.append((decay, controller.stiffness, controller.damping))
     _, controller.stiffness, controller.damping = designs[_first_fast(torch.stack([d[0] for d in designs]))]
     _require_settling(controller, margin=_MARGINAL)
@@ -200,13 +200,11 @@ def _behind_the_map(model: PortHamiltonian, limits: Array) -> tuple[PortHamilton
     constant_input(model, None)
     if not model.n_inputs:
         raise ValueError("The model has no inputs, so it cannot be controlled.")
-    core = copy.deepcopy(model).requires_grad_(False)
-    core.input_map = None
-    return core, Actuator(model, limits)
+    return behind_map(model), Actuator(model, limits)
 
 
 def _require_settling(controller: Controller, *, margin: float) -> None:
-    poles = _poles(controller, _feedback(controller))
+    poles = closed_loop_poles(controller)
     if poles.real.max() < -margin * poles.abs().max():
         return
     late = controller.model.delay
@@ -214,8 +212,8 @@ def _require_settling(controller: Controller, *, margin: float) -> None:
         "The closed loop does not settle at the set point: it has the pole "
         f"{poles[poles.real.argmax()].item():.3g}"
         + (
-            f", with the delay of {float(late.max()):.4g}. Try lower gains, or a Regulator, which predicts "
-            "across the delay."
+            f", with the delay of {float(late.max()):.4g}. Try lower gains. A Regulator predicts across "
+            "a delay, and is left with half of its dt."
             if late.any()
             else ". Try more damping or stiffness."
         )
@@ -261,8 +259,9 @@ def _feedback(controller: Controller) -> Tensor:
     return jacobian(controller.port_input, controller.set_point[None])[0]
 
 
-def _poles(controller: Controller, K: Tensor) -> Tensor:
-    """Return the poles of small motions under each feedback K (..., m, n), with the delay in the loop."""
+def closed_loop_poles(controller: Controller, K: Tensor | None = None) -> Tensor:
+    """Return the poles of small motions, with the delay, under the law or each feedback K (..., m, n)."""
+    K = _feedback(controller) if K is None else K
     model, x, actuator = controller.model, controller.set_point, controller.actuator
     v = controller.port_input(x)
     A, B = jacobian(lambda state: model(state, v), x[None])[0], controller.ports
@@ -291,5 +290,5 @@ def _best_damping(controller: Controller) -> Tensor:
     rates = torch.linalg.eigvals(undamped).abs().max() * torch.logspace(-4, 0.5, 91).to(x)
     if not (rates.any() and shape.any()) or torch.linalg.eigvalsh(shape).min() < -1e-9 * shape.abs().max():
         raise ValueError("The model's small motions do not suggest a damping gain. Give damping=.")
-    decays = -_poles(controller, K - rates[:, None, None] * (shape @ sensed)).real.amax(-1)
+    decays = -closed_loop_poles(controller, K - rates[:, None, None] * (shape @ sensed)).real.amax(-1)
     return rates[_first_fast(decays)] * shape

@@ -80,6 +80,10 @@ class Kalman:
         counts, scales = self.signals[:, filters.COUNT].clip(0), self.signals[:, filters.SCALE]
         return self.matrices[filters.COVARIANCE] * np.exp(counts @ np.log(scales) / max(counts.sum(), 1))
 
+    @property
+    def signals_read(self) -> int:
+        return int(np.isfinite(self.signals[:, filters.LAST]).sum())
+
     def prepare(self) -> None:
         """Load the loop, or compile it."""
         m, none = len(self.delay), np.empty((0, len(self.signals)))

@@ -27,6 +27,7 @@ class Observer:
         disturbance: What seems to be added to each port's input, after any input map, shaped (m,). A
             controller that allows for it leaves no offset under a lasting load.
         covariance: That of the latest estimate, shaped (n, n).
+        signals_read: How many of the signals in x, y and z have had a reading.
     """
 
     def __init__(
@@ -58,6 +59,10 @@ class Observer:
     @property
     def disturbance(self) -> Tensor:
         return torch.from_numpy(self._kalman.ports @ self._state[self._n :]).to(self._like)
+
+    @property
+    def signals_read(self) -> int:
+        return self._kalman.signals_read
 
     def update(
         self, t: float, *, x: Array = None, u: Array = None, y: Array = None, z: Array = None
