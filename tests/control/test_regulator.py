@@ -4,7 +4,9 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchph as ph
-from benchmarks.blocks import Mapped, oscillator, pendulum
+from benchmarks.blocks import oscillator, pendulum
+from torchph.features.terms import Monomials
+from torchph.model.learned import InputMap
 
 
 def loop(regulator, plant, x0, read, dt, rows, *, late=0, noise=0.002):
@@ -30,7 +32,12 @@ def test_a_heater_behind_a_map_and_a_delay_keeps_its_temperature_when_the_room_w
     model = ph.PortHamiltonian(
         2, 1, H=np.diag([0.2, 0.05]), J=0 * losses, R=losses, G=[1, 0], sensor=[0, 0.05]
     )
-    model.input_map, model.delay = Mapped(lambda u: u**2), 2.0 * late
+    one = torch.ones(1).double()
+    square = InputMap(
+        Monomials(0 * one, one, -np.inf * one, np.inf * one, [], [[0], [0, 0]]), one.repeat(2, 1, 1)
+    )
+    square.weight.data[:, 0, 0] = torch.tensor([-1, 1])
+    model.input_map, model.delay = square, 2.0 * late
 
     def plant(t, x, u):
         return -losses @ (x * [0.2, 0.05]) + [0.9 * u**2, 0.3 * 0.6 * (t > 400)]

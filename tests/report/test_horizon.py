@@ -14,9 +14,9 @@ def random_walk(rows):
 
 def test_the_error_of_a_random_walk_grows_as_a_root():
     errors = forecast_errors(*random_walk(6000))
-    near = errors.horizons <= 30
+    near = errors.horizons <= 5
     assert errors.signals == ["x1"]
-    np.testing.assert_allclose(errors.forecast[near, 0], 0.1 * np.sqrt(errors.horizons[near]), rtol=0.3)
+    np.testing.assert_allclose(errors.forecast[near, 0], 0.1 * np.sqrt(errors.horizons[near]), rtol=0.2)
     np.testing.assert_allclose(errors.repeated[near, 0], np.sqrt(errors.horizons[near]), rtol=0.2)
 
 

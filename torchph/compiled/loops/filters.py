@@ -12,7 +12,7 @@ Three things are learned from the innovations. A gain depends only on the ratio 
 has a SCALE, by which its variances are multiplied before an innovation is judged. And the level follows the
 gradient of the prediction error: RESPONSE is how the mean would differ had all gains been a little larger.
 Where that would have helped to predict a reading, the level rises, and otherwise it falls. `lasting`
-does the same with LOAD_RESPONSE, for the loads' gains alone, so that passing forces are not taken for a load.
+rises while the innovations lean to one side, and otherwise falls, so a passing force is no load.
 """
 
 import math
@@ -29,10 +29,11 @@ from torchph.compiled.loops.steps import Systems
 # The columns of `signals`, which has a row for each. SIZE is its spread, and PERIOD is 0 but for an angle.
 # A reading further than REACH from the last BELIEVED one is not plausible. SCALE is at least LEAST, and rests
 # on COUNT innovations. MISSES counts the latest readings that were left out, of which LAST is the latest.
-VARIANCE, PERIOD, SIZE, REACH, BELIEVED, SCALE, LEAST, COUNT, MISSES, LAST, COLUMNS = range(11)
+# LEAN is the recent mean of the innovations, each in standard deviations and cut off at one.
+VARIANCE, PERIOD, SIZE, REACH, BELIEVED, SCALE, LEAST, COUNT, MISSES, LAST, LEAN, COLUMNS = range(12)
 # The rows of `vectors`. UNIT is each state's spread, and JUMP the variance that it gains at most in a jump.
 # LOAD is zero but for the loads.
-MEAN, MOVED, RESPONSE, LOAD_RESPONSE, UNIT, JUMP, LOAD, _GAIN, VECTORS = range(9)
+MEAN, MOVED, RESPONSE, UNIT, JUMP, LOAD, _GAIN, VECTORS = range(8)
 # The entries of `matrices`. EXPONENT is A dt.
 COVARIANCE, FIXED, ADAPTED, EXPONENT, _TRANSITION, _PRODUCT, MATRICES = range(7)
 # The entries of `scalars`. The level stays between FLOOR and 1. With a FLOOR of 0, nothing is learned.
@@ -50,6 +51,8 @@ FAR = 10.0
 MEMORY, LOG_BIAS, MOST_SURPRISE = 50, 1.2704, 4.0
 # The most that one reading changes the logarithm of a level by, and the least value of `lasting`.
 LEVEL_STEP, LEAST_LASTING = 0.6, 1e-4
+# LEAN is a mean over so many innovations. Its square is about half of CHANCE if they are white.
+LEAN_MEMORY, CHANCE, LEAN_PACE = 20, 0.03, 3.0
 # A signal is taken to have at least this share of the noise that was assumed. Where that was a guess in
 # unknown units, it may have as little as the second share of its largest change from row to row.
 LEAST_SHARE, LEAST_OF_CHANGE = 1e-2, 1e-3
@@ -108,13 +111,12 @@ def _carry(elapsed: float, scalars: ndarray, vectors: ndarray, matrices: ndarray
                 P[i, j] = P[j, i] = (P[i, j] + P[j, i] + gained) / 2
         for _ in range(0 if side else 2):
             _times(F, P, matrices[_PRODUCT])
-    for k in range(RESPONSE, LOAD_RESPONSE + 1):
-        for i in range(n):
-            vectors[MEAN, i], vectors[_GAIN, i] = vectors[MOVED, i], vectors[k, i]
-        for i in range(n):
-            vectors[k, i] = 0.0
-            for j in range(n):
-                vectors[k, i] += F[i, j] * vectors[_GAIN, j]
+    for i in range(n):
+        vectors[MEAN, i], vectors[_GAIN, i] = vectors[MOVED, i], vectors[RESPONSE, i]
+    for i in range(n):
+        vectors[RESPONSE, i] = 0.0
+        for j in range(n):
+            vectors[RESPONSE, i] += F[i, j] * vectors[_GAIN, j]
 
 
 @inner
@@ -140,12 +142,11 @@ def _correct(
 ) -> None:
     """Take in one reading. C holds the signal's slopes at vectors[MOVED], followed by its value there."""
     n, gain, period = len(P), vectors[_GAIN], signal[PERIOD]
-    innovation, effect, load_effect = value - C[n], 0.0, 0.0
+    innovation, effect = value - C[n], 0.0
     innovation -= period * np.floor(innovation / period + 0.5) if period else 0.0
     for i in range(n):
         innovation -= C[i] * (vectors[MEAN, i] - vectors[MOVED, i])
         effect += C[i] * vectors[RESPONSE, i]
-        load_effect += C[i] * vectors[LOAD_RESPONSE, i]
     variance = _project(P, C, gain) + signal[VARIANCE]
     surprise = innovation * innovation / (variance * signal[SCALE])
     settled, change = signal[COUNT] >= SETTLED, abs(value - signal[BELIEVED])
@@ -166,8 +167,8 @@ def _correct(
             share = min(JUMP_VARIANCE * surprise * variance / signal[SIZE] ** 2, 1.0)
             for i in range(n):
                 P[i, i] += share * vectors[JUMP, i]
-                vectors[RESPONSE, i] = vectors[LOAD_RESPONSE, i] = 0.0
-            variance, effect, load_effect, settled = _project(P, C, gain) + signal[VARIANCE], 0.0, 0.0, False
+                vectors[RESPONSE, i] = 0.0
+            variance, effect, settled = _project(P, C, gain) + signal[VARIANCE], 0.0, False
             signal[COUNT] = min(signal[COUNT], RECOUNT)
             signal[REACH] = max(signal[REACH], FAR * change if change < np.inf else 0.0)
     if weight == 1:
@@ -178,7 +179,6 @@ def _correct(
         share = weight * gain[i] / variance
         vectors[MEAN, i] += share * innovation
         vectors[RESPONSE, i] += share * (innovation - effect)
-        vectors[LOAD_RESPONSE, i] += share * (innovation * (vectors[LOAD, i] > 0) - load_effect)
         for j in range(n):
             P[i, j] -= share * gain[j]
     if scalars[FLOOR] == 0:
@@ -186,7 +186,9 @@ def _correct(
     if settled:
         pull = weight * innovation / (variance * signal[SCALE])
         scalars[LEVEL] = _adapted(scalars[LEVEL], pull * effect, scalars[FLOOR])
-        scalars[LASTING] = _adapted(scalars[LASTING], pull * load_effect, LEAST_LASTING)
+        side = math.copysign(math.sqrt(min(surprise, 1.0)), innovation)
+        signal[LEAN] += (side - signal[LEAN]) / LEAN_MEMORY
+        scalars[LASTING] = _adapted(scalars[LASTING], LEAN_PACE * (signal[LEAN] ** 2 - CHANCE), LEAST_LASTING)
     signal[COUNT] = min(signal[COUNT] + 1, MEMORY)
     if signal[COUNT] > 0:
         # A reading that was predicted exactly counts as one at the least scale.
