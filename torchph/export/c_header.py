@@ -93,7 +93,7 @@ def _usage(model: PortHamiltonian, step: FixedStep | None, single: bool) -> Iter
         )
         (size, kept, room, signals), real = _sizes(model, step).values(), 4 if single else 8
         run = (2 * size + 2 * kept * room + 1) * real
-        observer = run + (room + size * (size + 3) + 3) * real + signals * (5 * real + 16)
+        observer = run + (room + size * (size + 2) + 3) * real + signals * (6 * real + 16)
         yield f"Size: a model_run takes {run} bytes, and a model_observer {observer}."
 
 

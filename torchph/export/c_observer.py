@@ -9,8 +9,9 @@ from torchph.estimation.kalman import Kalman
 from torchph.export.c_text import literal, table
 from torchph.model import PortHamiltonian
 
-_COUNTS = "SETTLED CONFIRMED RECOUNT MEMORY"
-_THRESHOLDS = "GATE JUMP_VARIANCE FAR LOG_BIAS MOST_SURPRISE LEVEL_STEP LEAST_SHARE LEAST_OF_CHANGE"
+_COUNTS = "SETTLED CONFIRMED RECOUNT MEMORY LEAN_MEMORY"
+_THRESHOLDS = "GATE JUMP_VARIANCE FAR LOG_BIAS MOST_SURPRISE LEVEL_STEP"
+_THRESHOLDS += " LEAST_SHARE LEAST_OF_CHANGE CHANCE LEAN_PACE"
 
 
 def readable(model: PortHamiltonian) -> list[int]:

@@ -60,7 +60,7 @@ static void refactor(model_observer *self, double rows[N][WIDE], const double *w
 /* Take the covariance over a step, to F (P + W / 2) F' + W / 2, where F - I is `rise`. */
 static void carry_over(model_observer *self, double rise[N][N])
 {
-    double rows[N][WIDE], weights[WIDE], response[2][N];
+    double rows[N][WIDE], weights[WIDE], response[N];
     EACH_ENTRY {
         double state = self->U[i][j], pushed = force[i][j];
         for (int k = 0; k < N; k++) state += rise[i][k] * self->U[k][j], pushed += rise[i][k] * force[k][j];
@@ -69,9 +69,9 @@ static void carry_over(model_observer *self, double rise[N][N])
     for (int i = 0; i < N; i++) {
         const double gained = fixed[i] + self->level[0] * (adapted[i] + self->level[1] * load[i]);
         weights[i] = self->D[i], weights[N + i] = weights[2 * N + i] = gained / 2;
-        response[0][i] = self->response[0][i], response[1][i] = self->response[1][i];
+        response[i] = self->response[i];
     }
-    for (int k = 0; k < 2; k++) EACH_ENTRY self->response[k][i] += rise[i][j] * response[k][j];
+    EACH_ENTRY self->response[i] += rise[i][j] * response[j];
     refactor(self, rows, weights);
 }
 
@@ -82,7 +82,7 @@ static void loosen(model_observer *self, double share)
     EACH_ENTRY rows[i][j] = self->U[i][j];
     for (int i = 0; i < N; i++) {
         rows[i][N + i] = 1, weights[i] = self->D[i], weights[N + i] = share * jump[i];
-        self->response[0][i] = self->response[1][i] = 0;
+        self->response[i] = 0;
     }
     refactor(self, rows, weights);
 }
@@ -128,13 +128,13 @@ static double within(double value, double low, double high)
 static void correct(model_observer *self, int s, double value, double predicted, const double *slope, double *shift)
 {
 #define OWN self->signal[s]
-    double C[N], seen[N], gain[N], innovation = value - predicted, effect[2] = {0.0}, trust = 1;
+    double C[N], seen[N], gain[N], innovation = value - predicted, effect = 0, trust = 1;
     if (period[s] > 0) innovation -= period[s] * floor(innovation / period[s] + 0.5);
     innovation *= per_size[s];
     for (int i = 0; i < N; i++) {
         C[i] = slope[i] * unit[i] * per_size[s];
         innovation -= C[i] * shift[i];
-        effect[0] += C[i] * self->response[0][i], effect[1] += C[i] * self->response[1][i];
+        effect += C[i] * self->response[i];
     }
     /* An error value may be the largest number that there is, whose square is none. */
     innovation = within(innovation, -HUGE_MISS, HUGE_MISS);
@@ -153,7 +153,7 @@ static void correct(model_observer *self, int s, double value, double predicted,
             trust = GATE * GATE / surprise;
         } else {
             loosen(self, within(JUMP_VARIANCE * surprise * variance, 0, 1));
-            variance = project(self, C, seen) + noise[s], effect[0] = effect[1] = 0, settled = 0;
+            variance = project(self, C, seen) + noise[s], effect = 0, settled = 0;
             OWN.count = OWN.count < RECOUNT ? OWN.count : RECOUNT;
             OWN.reach = OWN.reach > FAR * change ? OWN.reach : FAR * change;
         }
@@ -167,13 +167,16 @@ static void correct(model_observer *self, int s, double value, double predicted,
     absorb(self, seen, noise[s] + variance * (1 / trust - 1), gain);
     for (int i = 0; i < N; i++) {
         shift[i] += gain[i] * innovation;
-        self->response[0][i] += gain[i] * (innovation - effect[0]);
-        self->response[1][i] += gain[i] * ((load[i] > 0 ? innovation : 0) - effect[1]);
+        self->response[i] += gain[i] * (innovation - effect);
     }
-    /* A level rises if larger gains would have helped to predict this reading. */
-    for (int k = 0; settled && k < 2; k++) {
-        const double help = within(trust * innovation * effect[k] / (variance * OWN.scale), -1, 1);
-        self->level[k] = within(self->level[k] * exp(LEVEL_STEP * help), least_level[k], 1);
+    /* The level rises if larger gains would have helped, and the loads' share if the innovations lean. */
+    if (settled) {
+        OWN.lean += (within(innovation / sqrt(variance * OWN.scale), -1, 1) - OWN.lean) / LEAN_MEMORY;
+        const double help[] = {trust * innovation * effect / (variance * OWN.scale),
+                               LEAN_PACE * (OWN.lean * OWN.lean - CHANCE)};
+        for (int k = 0; k < 2; k++) {
+            self->level[k] = within(self->level[k] * exp(LEVEL_STEP * within(help[k], -1, 1)), least_level[k], 1);
+        }
     }
     OWN.count += OWN.count < MEMORY;
     if (OWN.count > 0) {
@@ -189,14 +192,14 @@ void model_observer_start(model_observer *self)
 {
     model_start(&self->run, 0, 0);
     EACH_ENTRY self->U[i][j] = i == j;
-    for (int i = 0; i < N; i++) self->D[i] = doubt[i], self->response[0][i] = self->response[1][i] = 0;
+    for (int i = 0; i < N; i++) self->D[i] = doubt[i], self->response[i] = 0;
     for (int j = 0; j < ROOM; j++) self->disturbance[j] = 0;
     for (int s = 0; s < SIGNALS; s++) {
         self->signal[s].scale = 1, self->signal[s].least = least_scale[s], self->signal[s].reach = plausible[s];
         self->signal[s].believed = self->signal[s].last = usual[s];
         self->signal[s].has_believed = has_usual[s], self->signal[s].has_last = 0;
         /* The first readings only show how wrong the first guess was. */
-        self->signal[s].count = -N, self->signal[s].misses = 0;
+        self->signal[s].count = -N, self->signal[s].misses = 0, self->signal[s].lean = 0;
     }
     self->level[0] = least_level[0], self->level[1] = 1, self->started = 0;
 }

@@ -6,9 +6,9 @@
 typedef struct {
     model_run run;
     double disturbance[$room];
-    double U[$size][$size], D[$size], response[2][$size], level[2];
+    double U[$size][$size], D[$size], response[$size], level[2];
     struct {
-        double scale, least, reach, believed, last;
+        double scale, least, reach, believed, last, lean;
         int count, misses, has_believed, has_last;
     } signal[$signals];
     int started;
