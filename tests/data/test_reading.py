@@ -117,6 +117,7 @@ def test_a_code_page_is_read_but_for_its_own_letters(write, name, encoding):
 
 REFUSED = [
     ("title\n\nt,u,x\n0,1,2\n\n1,2,oops\n", "line 6, column 'x': 'oops' is not a number"),
+    ("t,u,x\nabout 0,1,2\n1,2,3\n2,2,3\n", "line 2, column 't': 'about 0' is not a number"),
     ("t,u,x\n0,1,oops\n1,2,3\n", "line 2, column 'x'"),
     ("t,u,x\n0,1,2\n1,2,1_0\n", "'1_0' is not a number"),
     ("t,u,x\n0,1,2\n1,2,10²\n", "is not a number"),
@@ -246,8 +247,10 @@ def test_a_file_that_ends_mid_line_keeps_only_what_is_whole(write):
     with pytest.warns(ph.DataWarning, match="line 5 stops short"):
         assert_clean(read(write(CLEAN + "1.5,2")))
     whole = "t,u,x\n" + "".join(f"{i},1,10.250\n" for i in range(8))
-    with pytest.warns(ph.DataWarning, match="line 10, column 'x': the file seems to end inside"):
-        assert read(write(whole + "8,1,1")).x.isnan()[:, 0].tolist() == [False] * 8 + [True]
+    for cut in ("8,1,1", "8,1,1.025e"):
+        with pytest.warns(ph.DataWarning, match="line 10 stops short"):
+            assert read(write(whole + cut)).x[:, 0].tolist() == [10.25] * 8
+    assert len(read(write(whole + "8,1,10.500"))) == 9
 
 
 def test_a_short_line_is_missing_its_last_cells(write):
@@ -415,7 +418,7 @@ def test_a_long_log_reads_to_the_last_digit(tmp_path):
         ({"dt": 1}, "either time"),
         ({"time": None, "dt": -1}, "positive"),
         ({"states": ()}, "something measured"),
-        ({"states": "u"}, "both as an input"),
+        ({"states": "u"}, "both as an input and as a state"),
         ({"states": "t"}, "both as the time"),
         ({"outputs": ["a", "b"]}, "1 inputs but 2 outputs"),
     ],

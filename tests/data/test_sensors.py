@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,13 +36,6 @@ def test_logs_must_share_their_sensors():
 
 def test_differences_leave_the_sensors_out():
     assert differences([ph.Trajectory(t=T, x=T, z=T)]).names.sensors == ()
-
-
-def test_a_log_pickled_without_sensors_has_none():
-    log = ph.Trajectory(t=T, x=T)
-    del vars(log)["z"], vars(log.names)["sensors"]
-    old = pickle.loads(pickle.dumps(log))
-    assert old[:2].z is None and old.names == ph.Trajectory(t=T, x=T).names
 
 
 def test_sensors_are_read_from_a_file(tmp_path):

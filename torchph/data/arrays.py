@@ -8,12 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchph.data.clock import without_daylight_saving
+from torchph.data.clock import array_seconds, without_daylight_saving
 
 # A NumPy array, a pandas table or column, a tensor, or nested lists of numbers.
 Array: TypeAlias = Any
-
-_SCAN_ROWS = 65536
 
 
 def as_tensor(value: Array, name: str) -> Tensor:
@@ -23,9 +21,8 @@ def as_tensor(value: Array, name: str) -> Tensor:
             raise ValueError(f"{name} is complex. Give real numbers.")
         return value if value.is_floating_point() else value.double()
     if isinstance(value, np.memmap) and value.dtype in (np.float32, np.float64) and min(value.strides) >= 0:
-        with warnings.catch_warnings():
-            # Nothing here writes to the data, so a read-only map is safe to share.
-            warnings.simplefilter("ignore", UserWarning)
+        # Nothing here writes to the data, so a read-only map is safe to share.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             return torch.from_numpy(value)
     try:
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
@@ -67,37 +64,23 @@ def all_finite(values: Tensor) -> bool:
 
 def require_finite(table: Tensor, name: str, *, allow_missing: bool = False) -> None:
     """Raise at the first cell of (..., rows, columns) that is infinite, or NaN unless that is allowed."""
-    for start in range(0, table.shape[-2], _SCAN_ROWS):
-        block = table[..., start : start + _SCAN_ROWS, :].detach()
-        if all_finite(block):
-            continue
-        bad = block.isinf() if allow_missing else ~block.isfinite()
-        if bad.any():
-            *_, row, column = where = bad.nonzero()[0].tolist()
-            what = "NaN" if block[tuple(where)].isnan() else "infinite"
-            raise ValueError(
-                f"{name} is {what} in row {start + row}, column {column} (counting from 0). "
-                "Correct that value or drop the row."
-            )
-
-
-def require_ports(u: Tensor | None, y: Tensor | None) -> None:
-    """Raise unless each output has its input. Outputs with no inputs at all are ports left at zero."""
-    if u is not None and y is not None and u.shape[-1] != y.shape[-1]:
+    if math.isfinite(table.detach().sum()):
+        return
+    # Unlike `isfinite`, these make no copy of a table that may be larger than the memory.
+    bad = table.isposinf() | table.isneginf() | (not allow_missing and table.isnan())
+    if bad.any():
+        *_, row, column = where = np.unravel_index(int(bad.byte().argmax()), bad.shape)
         raise ValueError(
-            f"y has {y.shape[-1]} columns but u has {u.shape[-1]}. Each output pairs with one input, "
-            "so that their product is a power. Give other measurements as sensors, z, or as states, x."
+            f"{name} is {'NaN' if table[where].isnan() else 'infinite'} in row {row}, column {column} "
+            "(counting from 0). Correct that value or drop the row."
         )
 
 
 def checked_delay(given: Array, n_inputs: int) -> Tensor:
     """Return one delay for each input, from one number or several."""
     delay = as_tensor(0.0 if given is None else given, "delay").detach()
-    if delay.shape not in ((), (1,), (n_inputs,)):
-        raise ValueError(
-            f"delay has shape {tuple(delay.shape)}, but the model has {n_inputs} inputs. "
-            "Give one number, or one for each input."
-        )
+    if (shape := tuple(delay.shape)) not in ((), (1,), (n_inputs,)):
+        raise ValueError(f"delay has shape {shape}, but the model has {n_inputs} inputs. Give one for each.")
     if not (delay.isfinite() & (delay >= 0)).all():
         raise ValueError(f"delay must be a finite time that is not negative, not {delay.tolist()}.")
     if delay.any() and not n_inputs:
@@ -114,10 +97,8 @@ def as_times(t: Array) -> Tensor:
     """Return strictly increasing times (T,). Date stamps and durations become seconds from the first."""
     if is_clock(t):
         zoned = hasattr(t.dtype, "tz")
-        stamps = np.asarray(t, "M8[ns]" if zoned else None)
-        t = (stamps - stamps[:1]) / np.timedelta64(1, "s")
-        if stamps.dtype.kind == "M" and stamps.ndim == 1 and not zoned:
-            t = without_daylight_saving(t, stamps[:1].astype("M8[us]").tolist(), lambda row: f"t, row {row}")
+        t, starts = array_seconds(np.asarray(t, "M8[ns]" if zoned else None))
+        t = t if zoned or t.ndim > 1 else without_daylight_saving(t, starts, "t, row {}".format)
     times = as_tensor(t, "t")
     if times.ndim == 2 and times.shape[1] == 1:
         times = times[:, 0]

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 
 _MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "nat", "na", "n/a", "n.a.", "<na>", "null", "none"}
@@ -23,11 +23,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 class BadCell(Exception):
-    """The cell at `index` of a column cannot be read. The table adds the file, row and column."""
-
-    def __init__(self, index: int, reason: str) -> None:
-        super().__init__(reason)
-        self.index, self.reason = index, reason
+    """Its arguments are a cell's index in its column, and why it cannot be read. The table adds the place."""
 
 
 def is_missing(cell: str) -> bool:
@@ -49,38 +45,25 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {next(iter(ways)) for ways in map(_readings, cells) if len(ways) == 1}
 
 
-def plain_numbers(cells: list[str], file_marks: Callable[[], set[str]]) -> list[str]:
+def plain_numbers(cells: list[str], file_marks: set[str]) -> Iterator[str]:
     """Respell a column so that `float` reads it, with "nan" where a cell is missing.
 
     1,234 and 1.234 have two readings. The column's other cells decide between them, and failing that
-    the decimal marks of the whole file, which `file_marks` returns.
+    the decimal marks of the whole file.
     """
     readings = [_readings(cell) for cell in cells]
     certain = [(next(iter(ways)), cell) for ways, cell in zip(readings, cells, strict=True) if len(ways) == 1]
-    marks = {mark for mark, _ in certain}
-    shows_groups = any(_OTHER[mark] in cell for mark, cell in certain)
     # One 1,234 among 0.5 and 1.25 is as likely a slip of the hand as a thousand.
-    may_group = shows_groups or not marks
-    plain = []
+    may_group = not certain or any(_OTHER[mark] in cell for mark, cell in certain)
+    mark = "".join({mark for mark, _ in certain} or file_marks)
     for i, ways in enumerate(readings):
         if not ways:
-            raise BadCell(
-                i, "is not a number. Correct it, or leave the cell empty if the reading is missing."
-            )
-        if len(set(ways.values())) == 1:
-            plain.append(next(iter(ways.values())))
-            continue
-        marks = marks or file_marks()
-        mark = next(iter(marks)) if len(marks) == 1 else None
-        if mark is None or not ("." in ways[mark] or may_group):
-            low, high = sorted(ways.values(), key=lambda number: abs(float(number)))
-            raise BadCell(
-                i,
-                f"could be {low} or {high}, and the other cells do not settle which. "
-                "Save the file with decimal points and without thousands separators.",
-            )
-        plain.append(ways[mark])
-    return plain
+            raise BadCell(i, "is not a number. Correct it, or leave the cell empty if there is no reading.")
+        if len(set(ways.values())) > 1 and not (mark in ways and (may_group or "." in ways[mark])):
+            either = " or ".join(sorted(ways.values(), key=lambda number: abs(float(number))))
+            advice = "Save the file with decimal points and without thousands separators."
+            raise BadCell(i, f"could be {either}, and the other cells do not settle which. {advice}")
+        yield ways.get(mark) or next(iter(ways.values()))
 
 
 def _readings(cell: str) -> dict[str, str]:

@@ -50,7 +50,14 @@ def as_stamps(cells: np.ndarray) -> list[str] | None:
             spelled = "{}-{}-{} {:0>2}:{:0>2}:{:0>2}.{:0>1}{}".format
             found = (compact.fullmatch(str(cell).strip()) for cell in cells.tolist())
             return [spelled(*parts.groups("")) if parts else "" for parts in found]
-    return cells.tolist() if cells.dtype.kind == "T" and _STAMP.match(head[0]) else None
+    stamped = cells.dtype.kind == "T" and 2 * sum(bool(_STAMP.match(cell)) for cell in head) > len(head)
+    return cells.tolist() if stamped else None
+
+
+def array_seconds(stamps: np.ndarray) -> tuple[np.ndarray, list[datetime]]:
+    """Return NumPy's dates or durations as seconds since the first, and its date if it has one."""
+    starts = stamps[:1].astype("M8[us]").tolist() if stamps.dtype.kind == "M" else []
+    return (stamps - stamps[:1]) / np.timedelta64(1, "s"), starts
 
 
 def stamp_seconds(cells: list[str]) -> tuple[np.ndarray, list[datetime]]:
@@ -119,7 +126,7 @@ def without_daylight_saving(
     usual = np.quantile(steps[steps > 0], 0.5, method="lower") if (steps > 0).any() else 0
     for hour in (3600, -3600):
         near = (steps >= hour) & (abs(steps - hour - usual) < min(1800, 60 + 5 * usual))
-        zones = list(map(ZoneInfo, available_timezones())) if near.any() else []
+        zones = list(map(ZoneInfo, available_timezones())) if starts and near.any() else []
         for i, start in product(np.flatnonzero(near)[:500], starts):
             a, b = ((start + timedelta(seconds=times[i + k])).replace(fold=k) for k in (0, 1))
             spans = [b.replace(tzinfo=z).timestamp() - a.replace(tzinfo=z).timestamp() for z in zones]

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from torchph.data.cells import looks_like_value
-from torchph.data.headers import COMMENT, HEAD_ROWS, Header, Row, Wanted, find_header, matches
+from torchph.data.headers import COMMENT, HEAD_ROWS, Header, Row, Wanted, find_header
 from torchph.data.rows import collect
 from torchph.data.table import Table, require_size, warn
 
@@ -27,53 +27,49 @@ _MOST_LABELS = 200
 
 def read_delimited(source: str, data: bytes, wanted: Wanted) -> Table:
     """Read the wanted columns under whichever separator makes a table that has them."""
-    require_size(source, rows=max(data.count(b"\n"), data.count(b"\r")) - HEAD_ROWS)
-    opening = list(islice(_lines(data, []), HEAD_ROWS))
-    sample = "".join(opening)[:4096]
-    if len(re.findall("[\0-\b\x0e-\x19]", sample)) > 2 + len(sample) / 100:
+    # JSON's rule tells UTF-8, UTF-16 and UTF-32 apart. In any other encoding, digits and ASCII still read.
+    text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors="replace").read()
+    # DOS ends a file with Ctrl-Z, and a logger that loses power leaves zeros.
+    text = text.strip("\0\x1a")
+    require_size(source, rows=text.count("\n") - HEAD_ROWS)
+    if len(re.findall("[\0-\b\x0e-\x19]", sample := text[:4096])) > 2 + len(sample) / 100:
         raise ValueError(f"{source} is not a text table, nor in any other known format. Save it as CSV.")
-    found: list[tuple[Header, str, list[Row]]] = []
+    opening, found = list(islice(_lines(text), HEAD_ROWS)), list[tuple[Header, str, list[Row]]]()
     for separator in ",\t;| :":
-        head: list[Row] = []
-        # What is wrong further down is reported once the separator is known.
-        with suppress(ValueError):
-            head.extend(_rows(source, iter(opening), separator))
+        head = _readable(iter(opening), separator)
         # Settings above a table look like labelled values too.
         least = max((own.matched for own, _, _ in found), default=0) if separator == ":" else -1
         if (header := find_header(head, wanted.names or wanted.optional)) and header.matched > least:
             found.append((header, separator, head))
     if not found:
-        what = "is empty" if not data.strip() else f"has no rows of numbers in its first {HEAD_ROWS} lines"
+        what = "is empty" if not text.strip() else f"has no rows of numbers in its first {HEAD_ROWS} lines"
         raise ValueError(f"{source} {what}. A log has a header of names, then one row for each sample.")
     header, separator, head = max(found, key=lambda layout: layout[0].rank)
     # R puts a name in quotes before each row, and none above them in the header.
     number, cells = head[header.start]
     if len(cells) == len(header.labels) + 1 and cells[-1] and re.match(r'"[^"]*".[^"]', opening[number - 1]):
         header = header._replace(labels=["", *header.labels], units=["", *header.units])
-    unfinished: list[int] = []
-    rows = islice(_rows(source, _lines(data, unfinished), separator), header.start, None)
-    body = _body(source, rows, len(header.labels), separator, unfinished)
-    table = collect(source, header, body, wanted, "line")
-    for name, column in table.columns.items():
-        final = name != wanted.time and matches(name, header.labels) == [len(header.labels) - 1]
-        if final and len(table) and table.rows[-1] in unfinished and _looks_cut(column[-50:].tolist()):
-            warn(f"{table.where(-1, name)}: the file seems to end inside this cell, so it is left out.")
-            column[-1] = ""
-    table.semicolons = separator == ";"
-    return table
+    *whole, last = text[-16384:].split("\n")[-50:]
+    if whole and last and _is_cut([row for _, row in _readable(iter([*whole, last]), separator) if row]):
+        text, number = text.removesuffix(last), text.count("\n") + 1
+        warn(f"{source}, line {number} stops short where the file ends, so it is left out.")
+    rows = islice(_rows(source, _lines(text), separator), header.start, None)
+    return collect(source, header, rows, wanted, separator)
 
 
-def _lines(data: bytes, unfinished: list[int]) -> Iterator[str]:
-    """Yield the lines. `unfinished` gets the last one's number if no line end follows it."""
-    # JSON's rule tells UTF-8, UTF-16 and UTF-32 apart. In any other encoding, digits and ASCII still read.
-    text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors="replace")
-    for number, line in enumerate(text, 1):
-        if not line.endswith("\n"):
-            unfinished.append(number)
-        # DOS ends a file with Ctrl-Z, and a logger that loses power leaves zeros.
-        line = line.strip("\0\x1a\ufeff")
+def _lines(text: str) -> Iterator[str]:
+    for found in re.finditer(r".*\n|.+", text):
+        line = found[0].lstrip("\0\x1a\ufeff")
         # A lone quote in a comment would swallow the lines after it.
         yield line.replace('"', "") if line.count('"') % 2 and COMMENT.match(line) else line
+
+
+def _readable(lines: Iterator[str], separator: str) -> list[Row]:
+    """Return the rows up to any fault, which is reported once the separator is known."""
+    rows: list[Row] = []
+    with suppress(ValueError):
+        rows.extend(_rows("", lines, separator))
+    return rows
 
 
 def _rows(source: str, lines: Iterator[str], separator: str) -> Iterator[Row]:
@@ -84,8 +80,7 @@ def _rows(source: str, lines: Iterator[str], separator: str) -> Iterator[Row]:
         for number, line in enumerate(lines, 1):
             yield number, [quoted or bare for quoted, bare in _WORD.findall(line)]
         return
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number = 1
+    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     swallowed = re.compile(rf"\n[-+\d][^\n{separator}]*[{separator}] *[-+\d]")
     try:
         for cells in reader:
@@ -112,30 +107,11 @@ def _labelled(lines: Iterator[str]) -> Iterator[Row]:
         row |= {label: record[label] for label in labels if label in record}
 
 
-def _body(
-    source: str, rows: Iterator[Row], width: int, separator: str, unfinished: list[int]
-) -> Iterator[Row]:
-    """Leave out a last line that was cut short, and refuse a short one whose gap spaces do not show."""
-    before = width
-    for number, cells in rows:
-        short = 0 < len(cells) < width and looks_like_value(cells[0])
-        if short and not re.search(r"[^\W\d_]{4}", "".join(cells)):
-            if number in unfinished and len(cells) < before:
-                warn(f"{source}, line {number} stops short where the file ends, so it is left out.")
-                continue
-            if separator == " ":
-                raise ValueError(
-                    f"{source}, line {number} has {len(cells)} cells, but the header has {width}. "
-                    "Spaces do not show which one is missing. Write NaN in its place."
-                )
-        before = len(cells) or before
-        yield number, cells
-
-
-def _looks_cut(cells: list[str]) -> bool:
-    """Tell whether the last cell is half a number, or has fewer decimals than every cell above it."""
-    *above, last = (cell.strip() for cell in cells)
-    if re.search(r"\d[eE][-+]?\Z", last):
-        return True
-    decimals = [len(re.sub(r"\A[^.,]*[.,]?", "", cell)) for cell in (*above, last) if cell]
-    return bool(last) and len(decimals) > 5 and decimals[-1] < min(decimals[:-1])
+def _is_cut(rows: list[list[str]]) -> bool:
+    """Tell whether the last row has fewer cells than the one above, or fewer decimals than all above it."""
+    if len(rows) < 2 or not looks_like_value(rows[-1][0]):
+        return False
+    ends = [row[-1].strip() for row in rows if looks_like_value(row[-1])]
+    *above, last = [len(re.sub(r"\A[^.,]*[.,]?", "", cell)) for cell in ends] or [0]
+    half = re.search(r"\d[eE][-+]?\Z", rows[-1][-1]) or (len(above) > 4 and last < min(above))
+    return len(rows[-1]) < len(rows[-2]) or bool(half and looks_like_value(rows[-1][-1]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,18 +15,16 @@ def gap_length(t: Tensor) -> float:
 
     That is five usual steps, or more on a clock that is uneven all along.
     """
-    steps = t.diff().sort().values
-    return (
-        5 * max(float(steps.median()), float(steps[int(0.9 * (len(steps) - 1))]) / 2) if len(steps) else 0.0
-    )
+    steps = t.diff().numpy(force=True) if len(t) > 1 else [0.0]
+    median, long = np.quantile(steps, [0.5, 0.9], method="lower")
+    return 5 * float(max(median, long / 2))
 
 
 def as_samples(data: Samples | Trajectory | Sequence[Trajectory]) -> Samples:
     """Pass samples through, and turn logs into samples by differences."""
     if isinstance(data, Samples):
         return data
-    logs = as_logs(data)
-    require_no_sensors(logs[0])
+    require_no_sensors((logs := as_logs(data))[0])
     return differences(logs)
 
 
@@ -57,16 +56,11 @@ def _spans(log: Trajectory, hold: str, span: int) -> Tensor:
     step = log.t.diff()[:, None].to(log.x)
     step = step.masked_fill(step > gap_length(log.t), torch.nan)
 
-    def mean(per_step: Tensor) -> Tensor:
-        return (per_step * step).unfold(0, span, 1).sum(-1) / step.unfold(0, span, 1).sum(-1)
-
     def middle(signal: Tensor) -> Tensor:
-        return mean((signal[1:] + signal[:-1]) / 2)
+        return (signal[1:] + signal[:-1]) / 2
 
-    columns = [middle(log.x), mean(log.x.diff(dim=0) / step)]
-    if log.u is not None:
-        columns.append(mean(log.u[:-1]) if hold == "zero" else middle(log.u))
-    if log.y is not None:
-        columns.append(middle(log.y))
-    table = torch.cat(columns, 1)
+    u = [] if log.u is None else [log.u[:-1] if hold == "zero" else middle(log.u)]
+    y = [] if log.y is None else [middle(log.y)]
+    integrals = torch.cat([middle(log.x), log.x.diff(dim=0) / step, *u, *y], 1) * step
+    table = integrals.unfold(0, span, 1).sum(-1) / step.unfold(0, span, 1).sum(-1)
     return table[table.isfinite().all(1)]

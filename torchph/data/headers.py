@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -53,11 +53,6 @@ def filled_width(cells: Sequence[str]) -> int:
     return next((i + 1 for i in reversed(range(len(cells))) if cells[i].strip()), 0)
 
 
-def numbered_labels(count: int) -> list[str]:
-    """Name the columns of a file that gives them no names."""
-    return [f"col{i + 1}" for i in range(count)]
-
-
 def matches(name: str, labels: Sequence[str]) -> list[int]:
     """Return the columns called `name`. The field of a struct also answers to its last name."""
     ending = "." + folded(name).strip("/").replace("/", ".")
@@ -66,7 +61,7 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
 
 
 def pick_columns(
-    source: str, labels: Sequence[str], wanted: Wanted, *, words: bool = False
+    source: str, labels: Sequence[str], wanted: Wanted, *, words: bool = False, hint: str = ""
 ) -> dict[str, int]:
     """Return each name's column, or raise if it has none, has several, or shares one."""
     picked: dict[str, int] = {}
@@ -75,19 +70,16 @@ def pick_columns(
         found = matches(name, labels)
         if len(found) > 1:
             rivals = " and ".join(f"{labels[i].strip()!r} (column {i + 1})" for i in found)
-            raise ValueError(
-                f"{source}: {name!r} could be {rivals}. Rename one of them, or give the exact name."
-            )
+            raise ValueError(f"{source}: {name!r} could be {rivals}. Rename one, or give the exact name.")
         # A log of nothing but its time is no log.
         needed = name in wanted.names or (name == list(names)[-1] and set(picked) <= {wanted.time})
         if not needed and (not found or found[0] in picked.values()):
             continue
         if not found:
-            raise MissingColumn(_no_such_column(source, name, labels), name, labels if words else ())
+            raise MissingColumn(_no_such_column(source, name, labels) + hint, name, labels if words else ())
         if twin := next((other for other, column in picked.items() if column == found[0]), None):
             raise ValueError(
-                f"{source}: {twin!r} and {name!r} would both be read from the column "
-                f"{labels[found[0]].strip()!r}. Give each its own column."
+                f"{source}: {twin!r} and {name!r} would both be read from column {found[0] + 1}."
             )
         picked[name] = found[0]
     return picked
@@ -108,7 +100,7 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> Header | None:
                 shape = [slice(k, k + 1) for k, cell in enumerate(row) if not is_missing(cell)]
                 while i and shape[0].start and all(looks_like_value("".join(cells[i - 1][k])) for k in shape):
                     i -= 1
-                found.append(_header(numbered_labels(len(row)), cells, i, names, trust=0))
+                found.append(_header([f"col{k + 1}" for k in range(len(row))], cells, i, names, trust=0))
             run += 1
         elif filled:
             trust = 1 if is_comment(row) else 2
@@ -119,19 +111,14 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> Header | None:
     return max(filter(None, found), key=lambda header: header.rank, default=None)
 
 
-def _readings(row: list[str]) -> Iterator[list[str]]:
-    """Yield a row as it stands, and as a header that is written as a comment."""
+def _readings(row: list[str]) -> list[list[str]]:
+    """Return a row as it stands, or else the ways to read a header that is written as a comment."""
     if not is_comment(row):
-        yield row
-        return
-    row = [COMMENT.sub("", row[0], count=1), *row[1:]]
-    yield row
-    if not row[0]:
-        row = row[1:]
-        yield row
-    if row and ":" in row[0]:
-        first = row[0].partition(":")[2].strip()
-        yield [first, *row[1:]] if first else row[1:]
+        return [row]
+    bare = [COMMENT.sub("", row[0], count=1), *row[1:]]
+    first, *rest = bare[not bare[0] :] or [""]
+    _, colon, name = first.partition(":")
+    return [bare, [first, *rest], [name.strip(), *rest] if name.strip() else rest if colon else bare]
 
 
 def _header(
@@ -169,7 +156,7 @@ def _is_data(row: list[str], columns: Sequence[int]) -> bool:
 def _no_such_column(source: str, name: str, labels: Sequence[str]) -> str:
     known = [label.strip()[:40] for label in labels if label.strip()]
     listed = ", ".join(map(repr, known[:30])) + (", ..." if len(known) > 30 else "")
-    if known == numbered_labels(len(known)):
+    if all(label == f"col{k}" for k, label in enumerate(known, 1)):
         return f"{source} has no column {name!r}. It has no header, so its columns are called {listed}."
     close = difflib.get_close_matches(name, known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""

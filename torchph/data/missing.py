@@ -13,18 +13,14 @@ def resampled(t: Tensor, signals: Tensor, times: Tensor, hold: str) -> Tensor:
     For hold "zero" a reading lasts until the next, and otherwise a line joins them: a spline would swing
     far across a hole. The first and last readings extend outward. A column with no reading stays NaN.
     """
-    result = signals.new_full((len(times), signals.shape[1]), torch.nan)
-    for i, column in enumerate(signals.detach().T):
-        seen = ~column.isnan()
-        if not seen.any():
-            continue
-        if hold == "zero":
-            last = torch.searchsorted(t[seen], times.contiguous(), right=True) - 1
-            result[:, i] = column[seen][last.clamp_min(0)]
-        else:
-            at, knots, values = (value.detach().cpu().numpy() for value in (times, t[seen], column[seen]))
-            result[:, i] = result.new_tensor(np.interp(at, knots, values))
-    return result
+    at, knots, table = (own.numpy(force=True) for own in (times, t, signals))
+    result = np.full((len(at), table.shape[1]), np.nan)
+    for i, seen in enumerate(~np.isnan(table.T)):
+        if seen.any():
+            known, values = knots[seen], table[seen, i]
+            last = np.searchsorted(known, at, side="right").clip(1) - 1
+            result[:, i] = values[last] if hold == "zero" else np.interp(at, known, values)
+    return signals.new_tensor(result)
 
 
 def filled(t: Tensor, signals: Tensor, hold: str) -> Tensor:
@@ -36,6 +32,5 @@ def filled(t: Tensor, signals: Tensor, hold: str) -> Tensor:
 def with_inputs_filled(log: Trajectory, hold: str) -> Trajectory:
     """Return a single log with its missing inputs filled in. Its readings stay as they are."""
     whole = log[:]
-    if log.u is not None:
-        whole.u = filled(log.t, log.u, hold)
+    whole.u = None if log.u is None else filled(log.t, log.u, hold)
     return whole

@@ -5,10 +5,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from torchph.data.arrays import Array, is_clock
+from torchph.data.arrays import Array
 from torchph.data.units import split_unit
 
-_LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
+LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class Names:
     dt: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        for group in _LETTERS:
+        for group in LETTERS:
             given = getattr(self, group)
             names = (given,) if isinstance(given, str) else tuple(map(str, given))
             if len(set(names)) < len(names):
@@ -45,26 +45,17 @@ class Names:
         object.__setattr__(self, "units", {str(name): unit for name, unit in self.units.items() if unit})
         object.__setattr__(self, "dt", self.dt and float(self.dt))
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        # A model that torchph 0.2.0 pickled has no units.
-        vars(self).update({"units": {}} | state)
-
     def unit(self, name: str) -> str:
         """Return a column's unit, or "" if none is known."""
         own = split_unit(name)[1]
         # The brackets of force[2] hold an index.
         return self.units.get(name) or ("" if own.isdecimal() else own)
 
-    def __repr__(self) -> str:
-        shown = ", ".join(f"{group}={getattr(self, group)!r}" for group in ("time", *_LETTERS))
-        more = "".join(f", {key}={value!r}" for key in ("units", "dt") if (value := getattr(self, key)))
-        return f"Names({shown}{more})"
-
 
 def is_numbered(names: Names, group: str) -> bool:
     """Tell whether a group has only the names that stand in for none: x1, x2, ..., hidden1 or col1."""
     pairs = enumerate(getattr(names, group), 1)
-    numbered = [re.fullmatch(rf"{_LETTERS[group]}{i}|(hidden|col)\d+", name) for i, name in pairs]
+    numbered = [re.fullmatch(rf"{LETTERS[group]}{i}|(hidden|col)\d+", name) for i, name in pairs]
     return bool(numbered) and all(numbered)
 
 
@@ -73,33 +64,21 @@ def complete_names(names: Names | None, n_states: int, n_inputs: int, n_sensors:
 
     Where there are no sensors their names are dropped, so that a log's names also suit its samples.
     """
-    names, counts = names or Names(), [n_states, n_inputs, n_inputs, n_sensors]
-    if [len(getattr(names, group)) for group in _LETTERS] == counts:
-        return names
-    names = names if n_sensors else replace(names, sensors=())
-    groups = {}
-    for (group, letter), count in zip(_LETTERS.items(), counts, strict=True):
-        given = getattr(names, group) or tuple(f"{letter}{i + 1}" for i in range(count))
-        if len(given) != count:
-            raise ValueError(f"names lists {len(given)} {group}, but there are {count}.")
-        groups[group] = given
-    return replace(names, **groups)  # type: ignore[arg-type]
+    names, counts = names or Names(), (n_states, n_inputs, n_inputs, n_sensors)
+    for (group, letter), count in zip(LETTERS.items(), counts, strict=True):
+        if (given := len(getattr(names, group))) != count:
+            if given and (count or group != "sensors"):
+                raise ValueError(f"names lists {given} {group}, but there are {count}.")
+            names = replace(names, **{group: [f"{letter}{i + 1}" for i in range(count)]})  # type: ignore
+    return names
 
 
 def pandas_labels(value: Array) -> tuple[str, ...]:
     """Return the names that a pandas table or column carries, if it is one and they are text."""
-    if not hasattr(value, "to_numpy"):
-        return ()
-    found = tuple(value.columns) if getattr(value, "ndim", 2) == 2 and hasattr(value, "columns") else ()
-    found = found or (getattr(value, "name", None),)
-    return found if all(isinstance(label, str) and label for label in found) else ()
+    table = getattr(value, "ndim", 2) == 2 and hasattr(value, "columns")
+    found = tuple(value.columns) if table else (getattr(value, "name", None),)
+    return found if hasattr(value, "to_numpy") and all(isinstance(own, str) and own for own in found) else ()
 
 
-def pandas_names(*, x: Array, u: Array, y: Array, z: Array = None, t: Array = None) -> Names:
-    states, inputs, outputs, sensors, times = map(pandas_labels, (x, u, y, z, t))
-    return Names(time=(*times, "t")[0], states=states, inputs=inputs, outputs=outputs, sensors=sensors)
-
-
-def time_names(t: Array, names: Names) -> Names:
-    """Return the names with seconds as the unit of time, if t holds dates or durations."""
-    return replace(names, units={**names.units, names.time: "s"}) if is_clock(t) else names
+def in_seconds(names: Names) -> Names:
+    return replace(names, units={**names.units, names.time: "s"})

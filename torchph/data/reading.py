@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from torchph.data import variables
 from torchph.data.delimited import read_delimited
 from torchph.data.headers import MissingColumn, Wanted
 from torchph.data.layouts import apply_stated_step, from_long_form, merge_shared_stamps
@@ -19,6 +18,7 @@ from torchph.data.names import Names
 from torchph.data.samples import Samples
 from torchph.data.table import MAX_BYTES, Table, parsing, require_size, warn
 from torchph.data.trajectory import Trajectory
+from torchph.data.variables import read_variables
 
 Columns = str | Sequence[str]
 FilePath = str | os.PathLike[str]
@@ -67,31 +67,23 @@ def read_samples(
     names = _checked(Names(states=states, inputs=inputs, outputs=outputs))
     rates = [derivatives] if isinstance(derivatives, str) else list(derivatives)
     if not rates or len(rates) != len(names.states):
-        raise ValueError(
-            f"There are {len(names.states)} states but {len(rates)} derivatives. "
-            "Give one derivative for each state, in the same order."
-        )
+        raise ValueError(f"There are {len(names.states)} states but {len(rates)} derivatives. Give one each.")
     table = read_table(path, [*names.states, *rates, *names.inputs, *names.outputs])
     groups = {"x": names.states, "dx": rates, "u": names.inputs, "y": names.outputs}
     arrays = {key: table_signals(table, group) for key, group in groups.items()}
     for key, array in arrays.items():
-        if array is not None and np.isnan(array).any():
-            row, column = np.argwhere(np.isnan(array))[0]
-            raise ValueError(
-                f"{table.where(row, groups[key][column])}: the value is missing (NaN), and samples must be "
-                "complete. Fill it in, or delete the row."
-            )
+        if array is not None and len(missing := np.argwhere(np.isnan(array))):
+            place = table.where(missing[0, 0], groups[key][missing[0, 1]])
+            raise ValueError(f"{place}: the value is missing (NaN). Fill it in, or delete this sample's row.")
     return Samples(**arrays, names=replace(names, units=table.units))
 
 
 def split_sheet(path: FilePath) -> tuple[Path, str | None]:
     """Split "book.xlsx#Run 2" into the file and its sheet."""
     text = os.fspath(path)
-    if not os.path.exists(text):
-        for i, letter in enumerate(text):
-            if letter == "#" and os.path.isfile(text[:i]):
-                return Path(text[:i]), text[i + 1 :]
-    return Path(text), None
+    cuts = (i for i, letter in enumerate(text) if letter == "#" and os.path.isfile(text[:i]))
+    i = None if os.path.exists(text) else next(cuts, None)
+    return Path(text[:i]), None if i is None else text[i + 1 :]
 
 
 def read_table(
@@ -112,9 +104,7 @@ def read_table(
         raise FileNotFoundError(f"There is no file at {source}.")
     if file.is_dir():
         raise ValueError(f"{source} is a folder. Give the files in it.")
-    require_size(source, size=file.stat().st_size)
     with file.open("rb") as stream:
-        # A pipe has no size to ask for.
         data = stream.read(MAX_BYTES + 1)
     if data.startswith(b"\x1f\x8b"):
         with parsing(source, "a gzip file"):
@@ -126,9 +116,7 @@ def read_table(
         # In long form the signals are named in a column, and there are few others.
         if not time or missing.name == time or not 3 <= len(missing.labels) <= 12:
             raise
-        table = _parse(
-            source, data, Wanted([time], [own for own in missing.labels if own.strip()], time), sheet
-        )
+        table = _parse(source, data, Wanted([time], list(filter(str.strip, missing.labels)), time), sheet)
         if not len(table) or not from_long_form(table, time, wanted, held):
             raise
     if not len(table):
@@ -177,42 +165,26 @@ def _checked(names: Names) -> Names:
             f"There are {len(names.inputs)} inputs but {len(names.outputs)} outputs. Each output pairs with "
             "one input, so that their product is a power. Give other measurements as sensors or states."
         )
-    for name in names.inputs:
-        if name in (*names.states, *names.outputs, *names.sensors):
-            raise ValueError(f"The column {name!r} is given both as an input and as a measurement.")
-    for name in names.sensors:
-        if name in (*names.states, *names.outputs):
-            other = "a state" if name in names.states else "an output"
-            raise ValueError(f"The column {name!r} is given both as a sensor and as {other}. Choose one.")
+    roles = dict.fromkeys(names.outputs, "an output") | dict.fromkeys(names.states, "a state")
+    for role, group in (("a sensor", names.sensors), ("an input", names.inputs)):
+        for name in group:
+            if roles.setdefault(name, role) != role:
+                raise ValueError(f"The column {name!r} is given both as {role} and as {roles[name]}.")
     return names
 
 
 def _parse(source: str, data: bytes, wanted: Wanted, sheet: str | None) -> Table:
-    members = []
     if data.startswith(b"PK\x03\x04"):
         with parsing(source, "an xlsx or npz file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = archive.infolist()
-        require_size(source, size=sum(member.file_size for member in members))
-        if any(member.filename.startswith("xl/") for member in members):
+            require_size(source, size=sum(member.file_size for member in archive.infolist()))
+        if any(name.startswith("xl/") for name in archive.namelist()):
             from torchph.data.workbook import read_workbook
 
             return read_workbook(source, data, wanted, sheet)
-        if not any(member.filename.endswith(".npy") for member in members):
+        if not any(name.endswith(".npy") for name in archive.namelist()):
             raise ValueError(f"{source} is an archive, but neither xlsx nor npz. Save the log as CSV.")
     if sheet is not None:
         raise ValueError(f"{source} is not a workbook, so it has no sheet {sheet!r}.")
-    if members or data.startswith(b"\x93NUMPY"):
-        return variables.read_numpy(source, data, wanted)
-    # HDF5 may start after a block of the user's, as it does in MATLAB's format 7.3.
-    if any(data.startswith(b"\x89HDF", start) for start in (0, 512, 1024, 2048)) or data.startswith(
-        b"MATLAB 7.3"
-    ):
-        return variables.read_hdf5(source, data, wanted)
-    # The oldest MATLAB format has no signature, and `save -ascii` writes text under the same suffix.
-    if (data.startswith(b"MATLAB ") and 0 in data[:256]) or (".mat" in source[-7:].lower() and 0 in data[:4]):
-        return variables.read_matlab(source, data, wanted)
-    if data.startswith(b"PAR1") and 0 in data:
-        return variables.read_parquet(source, data, wanted)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{source} is an old or password-protected Excel file. Save it as xlsx or CSV.")
-    return read_delimited(source, data, wanted)
+    return read_variables(source, data, wanted) or read_delimited(source, data, wanted)

@@ -1,7 +1,7 @@
 """The rows of data below a header, among comments, messages, further headers and a footer."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
@@ -12,18 +12,17 @@ from torchph.data.table import TEXT, Table, require_size, warn
 from torchph.data.units import split_unit
 
 _SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|mean|average|min(imum)?|max(imum)?)\W*", re.IGNORECASE)
+_TOO_MANY = "With decimal commas, separate the cells with semicolons or tabs."
+_TOO_FEW = "Spaces do not show which one is missing. Write NaN in its place."
 
 
-def collect(source: str, header: Header, rows: Iterable[Row], wanted: Wanted, word: str) -> Table:
-    """Keep the wanted columns. `word` is what the file calls a row: "line" or "row"."""
-    rows = iter(rows)
-    first, labels = next(rows, (0, [""])), header.labels
+def collect(source: str, header: Header, rows: Iterator[Row], wanted: Wanted, separator: str = "") -> Table:
+    """Keep the wanted columns. Rows of text have a `separator`."""
+    first, labels, word = next(rows, (0, [""])), header.labels, "line" if separator else "row"
     places = pick_columns(source, labels, wanted, words=any(map(is_word, first[1])))
     units = {name: header.units[i] for name, i in places.items()}
     # A flat list gives the garbage collector nothing to scan.
-    flat: list[str] = []
-    numbers: list[int] = []
-    chunks, skipped, short, end = [], [], None, 0
+    flat, numbers, chunks, skipped, short, end = list[str](), list[int](), [], [], None, 0
     # After a break, rows that open with a word may be settings above a new header, or a footer.
     doubtful: int | None = None
     for number, cells in chain([first], rows):
@@ -45,11 +44,12 @@ def collect(source: str, header: Header, rows: Iterable[Row], wanted: Wanted, wo
                 skipped.append(number)
                 doubtful = len(numbers) if doubtful is None else doubtful
                 continue
-            if word == "line" and not (opens and doubtful is not None):
-                if filled_width(cells) > len(labels) and not is_comment(cells[len(labels) :]):
+            if separator and not (opens and doubtful is not None):
+                long = filled_width(cells) > len(labels) and not is_comment(cells[len(labels) :])
+                if long or (separator == " " and 0 < len(cells) < len(labels) and not is_word(cells[0])):
                     raise ValueError(
                         f"{source}, line {number} has {filled_width(cells)} cells, but the header has "
-                        f"{len(labels)}. With decimal commas, separate the cells with semicolons or tabs."
+                        f"{len(labels)}. {_TOO_MANY if long else _TOO_FEW}"
                     )
                 short = short or next(((number, name) for name, i in places.items() if i >= len(cells)), None)
         flat += kept
@@ -69,15 +69,8 @@ def collect(source: str, header: Header, rows: Iterable[Row], wanted: Wanted, wo
             f"{source}, line {short[0]}, column {short[1]!r}: the line ends before this column, so the "
             "reading counts as missing. Check that the cells before it are in their own columns."
         )
-    return Table(
-        source=source,
-        columns=dict(zip(places, grid.T, strict=True)),
-        rows=np.array(numbers[:end]),
-        row_word=word,
-        units=units,
-        skipped=[number for number in skipped if number < last],
-        preamble=header.preamble,
-    )
+    columns, skipped = dict(zip(places, grid.T, strict=True)), [number for number in skipped if number < last]
+    return Table(source, columns, np.array(numbers[:end]), units, separator, skipped, header.preamble)
 
 
 def _is_text(cells: list[str], data: list[str], opens: bool) -> bool:

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from torchph.data import clock
 from torchph.data.cells import BadCell, decimal_marks, plain_numbers
-from torchph.data.clock import as_stamps, counted_seconds, stamp_seconds, without_daylight_saving
 from torchph.errors import DataWarning
 
 MAX_BYTES = 256 * 10**6
@@ -17,18 +17,17 @@ MAX_ROWS = 5_000_000
 TEXT = np.dtypes.StringDType()
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Table:
     """Columns by the names they were asked for. Cells stay text until a column is read.
 
     Attributes:
         source: The file, as messages name it.
         rows: Each row's number in the file, counting from 1.
-        row_word: What the file calls a row: "line" or "row".
         units: What the header says of a column's unit, if anything.
+        separator: What parts the cells, if the file is text.
         skipped: The empty rows, messages and repeated headers between rows of data.
         preamble: The settings that the file states above its data, one to a line.
-        semicolons: Whether they part the cells, which hints that 1.234 may mean 1234.
         clocks: The columns of times that have been read.
         dated: The column of times that has become seconds, whatever its label says.
     """
@@ -36,16 +35,19 @@ class Table:
     source: str
     columns: dict[str, np.ndarray]
     rows: np.ndarray
-    row_word: str = "row"
-    units: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str]
+    separator: str = ""
     skipped: Sequence[int] = ()
     preamble: str = ""
-    semicolons: bool = False
     clocks: dict[str, np.ndarray] = field(default_factory=dict)
     dated: str | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def row_word(self) -> str:
+        return "line" if self.separator else "row"
 
     def where(self, index: int, name: str) -> str:
         return f"{self.source}, {self.row_word} {self.rows[index]}, column {name!r}"
@@ -53,11 +55,9 @@ class Table:
     def written_times(self, name: str) -> list[str]:
         """Return the times as the file has them, except that numbers get a decimal point."""
         cells = self.columns[name]
-        if cells.dtype.kind == "m":
-            cells = cells / np.timedelta64(1, "s")
-        elif cells.dtype == TEXT and not as_stamps(cells[:1]):
-            cells = self._plain(cells)
-        return [cell.strip() for cell in cells.astype(str if cells.dtype != TEXT else TEXT).tolist()]
+        cells = cells / np.timedelta64(1, "s") if cells.dtype.kind == "m" else cells
+        cells = self._plain(cells) if cells.dtype == TEXT and not clock.as_stamps(cells) else cells
+        return [str(cell).strip() for cell in cells]
 
     def numbers(self, name: str, count: int | None = None) -> np.ndarray:
         """Return a column, or its first `count` cells, with NaN where a reading is missing."""
@@ -71,12 +71,9 @@ class Table:
         """Return a column of times, which must rise."""
         times, cells = self.clock(name), self.columns[name]
         if (stalled := np.diff(times) <= 0).any():
-            i = int(stalled.argmax())
-            advice = (
-                "The two rows disagree. If the clock is coarser than the steps, give the step as dt."
-                if times[i] == times[i + 1]
-                else "Sort the rows by time, or put separate runs in separate files."
-            )
+            i, advice = stalled.argmax(), "Sort the rows by time, or put separate runs in separate files."
+            if times[i] == times[i + 1]:
+                advice = "The two rows disagree. If the clock is coarser than the steps, give the step as dt."
             before = f"{str(cells[i]).strip()!r} in {self.row_word} {self.rows[i]}"
             with self._naming_cells(name):
                 raise BadCell(i + 1, f"is not later than {before}, but time must increase. {advice}")
@@ -89,20 +86,18 @@ class Table:
         cells, kind = self.columns[name], ""
         with self._naming_cells(name):
             if cells.dtype.kind in "mM":
-                times = (cells - cells[0]) / np.timedelta64(1, "s")
-                starts = cells[:1].astype("M8[us]").tolist() if cells.dtype.kind == "M" else []
-            elif stamps := as_stamps(cells):
-                times, starts = stamp_seconds(stamps)
+                times, starts = clock.array_seconds(cells)
+            elif stamps := clock.as_stamps(cells):
+                times, starts = clock.stamp_seconds(stamps)
             else:
-                times, kind, starts = counted_seconds(self._plain(cells), self.units.get(name, ""))
+                times, kind, starts = clock.counted_seconds(self._plain(cells), self.units.get(name, ""))
             if (absent := ~np.isfinite(times)).any():
                 raise BadCell(int(absent.argmax()), "is not a time. Fill it in, or delete the row.")
         if kind or cells.dtype.kind in "mM" or stamps:
             self.units[name], self.dated = "s", name
         if kind:
             warn(f"{self.where(0, name)} is read as {kind}, and becomes seconds.", "time_units")
-        if starts:
-            times = without_daylight_saving(times, starts, lambda row: self.where(row, name))
+        times = clock.without_daylight_saving(times, starts, lambda row: self.where(row, name))
         return self.clocks.setdefault(name, times)
 
     def _plain(self, cells: np.ndarray) -> np.ndarray:
@@ -112,35 +107,26 @@ class Table:
         if cells.dtype != TEXT:
             raise BadCell(0, f"is of type {cells.dtype}, but must be a real number.")
         # Python's float reads 1_0 as ten.
-        if not self._may_have_decimal_commas and not (np.strings.find(cells, "_") >= 0).any():
-            plain = np.where(cells == "", "nan", cells)
+        if self._marks == {"."} and not (np.strings.find(cells, "_") >= 0).any():
             with suppress(ValueError):
-                plain.astype(np.float64)
+                (plain := np.where(cells == "", "nan", cells)).astype(np.float64)
                 return plain
-        return np.array(plain_numbers(cells.tolist(), lambda: self._file_marks), dtype=TEXT)
-
-    @property
-    def _texts(self) -> list[np.ndarray]:
-        return [cells for cells in self.columns.values() if cells.dtype == TEXT]
+        return np.array(list(plain_numbers(cells.tolist(), self._marks)), dtype=TEXT)
 
     @cached_property
-    def _may_have_decimal_commas(self) -> bool:
-        return self.semicolons or any((np.strings.find(cells, ",") >= 0).any() for cells in self._texts)
-
-    @cached_property
-    def _file_marks(self) -> set[str]:
-        if not self._may_have_decimal_commas:
-            return {"."}
-        return decimal_marks(cell for cells in self._texts for cell in cells[:65536].tolist())
+    def _marks(self) -> set[str]:
+        """The file's decimal marks. Semicolons between its cells hint that 1.234 may mean 1234."""
+        sample = [cell for own in self.columns.values() if own.dtype == TEXT for cell in own[:65536].tolist()]
+        return decimal_marks(set(sample)) if self.separator == ";" or "," in "".join(sample) else {"."}
 
     @contextmanager
     def _naming_cells(self, name: str) -> Iterator[None]:
         try:
             yield
         except BadCell as bad:
-            cell = str(self.columns[name][bad.index]).strip()
-            shown = repr(cell[:60]) if cell else "the empty cell"
-            raise ValueError(f"{self.where(bad.index, name)}: {shown} {bad.reason}") from None
+            index, reason = bad.args
+            shown = repr(cell[:60]) if (cell := str(self.columns[name][index]).strip()) else "the empty cell"
+            raise ValueError(f"{self.where(index, name)}: {shown} {reason}") from None
 
 
 def require_size(source: str, *, size: int = 0, rows: int = 0) -> None:

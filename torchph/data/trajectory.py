@@ -1,18 +1,18 @@
 """Signals over time: a measured log, or a simulated run."""
 
-import copy
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchph.data.arrays import Array, as_columns, as_times, require_finite, require_ports
+from torchph.data.arrays import Array, as_columns, as_times, is_clock, require_finite
 from torchph.data.matching import matched_to_first
-from torchph.data.names import Names, complete_names, pandas_names, time_names
+from torchph.data.names import Names, in_seconds
+from torchph.data.signals import Signals
 
 
-class Trajectory:
+class Trajectory(Signals):
     """Signals at the increasing times t (T,). x is (..., T, n); u and y are (..., T, m) or None.
 
     z is (..., T, c) or None. It holds the readings of any sensors, which need be neither states nor
@@ -22,8 +22,7 @@ class Trajectory:
     Runs that were simulated on times of their own have t shaped (..., T).
     """
 
-    # A log that torchph 0.1.0 pickled has no z of its own.
-    z: Tensor | None = None
+    outside: Tensor | None = None
 
     def __init__(
         self,
@@ -35,36 +34,24 @@ class Trajectory:
         z: Array = None,
         names: Names | None = None,
     ) -> None:
-        self.t: Tensor = as_times(t)
-        self.u: Tensor | None = None if u is None else self._signal(u, "u")
-        self.y: Tensor | None = None if y is None else self._signal(y, "y")
-        self.z = None if z is None else self._signal(z, "z")
-        if self.n_sensors == 0:
-            self.z = None
-        if x is not None:
-            self.x: Tensor = self._signal(x, "x")
-        elif self.y is not None:
-            self.x = self.y[..., :0]
-        elif self.z is not None:
-            self.x = self.z[..., :0]
-        else:
+        self.t, given = as_times(t), {"x": x, "y": y, "z": z, "u": u}
+        signals = {key: as_columns(value, key) for key, value in given.items() if value is not None}
+        signals = {key: own for key, own in signals.items() if key != "z" or own.shape[-1]}
+        if signals.keys() <= {"u"}:
             raise ValueError("A log needs something measured. Give sensors z, states x or outputs y.")
-        signals = {"x": None if x is None else self.x, "y": self.y, "z": self.z, "u": self.u}
-        (first, shape), *_ = ((name, tuple(s.shape)) for name, s in signals.items() if s is not None)
-        for name, signal in signals.items():
-            if signal is not None and signal.shape[:-2] != self.x.shape[:-2]:
+        (first, like), rows = next(iter(signals.items())), len(self.t)
+        for key, own in signals.items():
+            if own.shape[-2] != rows:
                 raise ValueError(
-                    f"{name} has shape {tuple(signal.shape)} but {first} has {shape}. "
-                    "They must hold the same runs."
+                    f"{key} has {own.shape[-2]} rows but t has {rows}. Give one row for each time."
                 )
-        require_ports(self.u, self.y)
-        if self.u is None and self.y is not None:
-            self.u = torch.zeros_like(self.y)
-        if self.n_inputs == 0:
-            self.u = self.y = None
-        names = time_names(t, names or pandas_names(t=t, x=x, u=u, y=y, z=z))
-        self.names = complete_names(names, self.n_states, self.n_inputs, self.n_sensors)
-        self.outside: Tensor | None = None
+            if own.shape[:-2] != like.shape[:-2]:
+                shapes = f"{key} has shape {tuple(own.shape)} but {first} has {tuple(like.shape)}"
+                raise ValueError(f"{shapes}. They must hold the same runs.")
+            require_finite(own, key, allow_missing=True)
+        vars(self).update({"x": like[..., :0]} | signals)
+        self._name(names, t=t, **given)
+        self.names = in_seconds(self.names) if is_clock(t) else self.names
 
     @classmethod
     def _of_checked(
@@ -72,52 +59,17 @@ class Trajectory:
     ) -> Self:
         """Skip the checks, for signals that are known to pass them."""
         self = cls.__new__(cls)
-        self.t, self.x, self.y, self.z, self.outside = t, x, y, z, None
-        self.u = torch.zeros_like(y) if u is None and y is not None else u
-        self.names = complete_names(names, self.n_states, self.n_inputs, self.n_sensors)
+        self.t, self.x, self.u, self.y, self.z = t, x, u, y, z
+        self._name(names)
         return self
-
-    @property
-    def n_states(self) -> int:
-        return self.x.shape[-1]
-
-    @property
-    def n_inputs(self) -> int:
-        return 0 if self.u is None else self.u.shape[-1]
-
-    @property
-    def n_sensors(self) -> int:
-        return 0 if self.z is None else self.z.shape[-1]
-
-    def __len__(self) -> int:
-        return self.t.shape[-1]
 
     def __getitem__(self, rows: slice) -> Self:
         """Return a stretch of time: `log[:50]` is the first fifty rows."""
         if not isinstance(rows, slice):
             raise TypeError(f"Index a Trajectory by a slice of rows, such as log[:50], not by {rows!r}.")
-        other = copy.copy(self)
-        other.t = self.t[..., rows]
-        other.outside = None if self.outside is None else self.outside[..., rows]
-        for name in ("x", "u", "y", "z"):
-            if (signal := getattr(self, name)) is not None:
-                setattr(other, name, signal[..., rows, :])
+        other = self._map(lambda signal: signal[..., rows, :])
+        other.t, other.outside = self.t[..., rows], None if self.outside is None else self.outside[..., rows]
         return other
-
-    def __repr__(self) -> str:
-        sensors = f", sensors={self.names.sensors}" if self.n_sensors else ""
-        return (
-            f"Trajectory({len(self)} rows, states={self.names.states}, inputs={self.names.inputs}{sensors})"
-        )
-
-    def _signal(self, value: Array, name: str) -> Tensor:
-        signal = as_columns(value, name)
-        if signal.shape[-2] != len(self):
-            raise ValueError(
-                f"{name} has {signal.shape[-2]} rows but t has {len(self)}. Give one row for each time."
-            )
-        require_finite(signal, name, allow_missing=True)
-        return signal
 
 
 def as_logs(data: object) -> list[Trajectory]:
@@ -127,21 +79,14 @@ def as_logs(data: object) -> list[Trajectory]:
         raise ValueError("The list of logs is empty.")
     for i, log in enumerate(given):
         if not isinstance(log, Trajectory):
-            raise TypeError(
-                f"Expected Samples, a Trajectory or a list of those logs, not {type(log).__name__}."
-            )
+            raise TypeError(f"Expected Samples, a Trajectory or a list of logs, not {type(log).__name__}.")
         if _layout(log) != _layout(given[0]):
             raise ValueError(f"Log {i} has {_layout(log)}, but log 0 has {_layout(given[0])}.")
-    logs = []
-    for log in matched_to_first(given, "log"):
-        for run in np.ndindex(*log.x.shape[:-2]):
-            u, y, z = (None if signal is None else signal[run] for signal in (log.u, log.y, log.z))
-            logs.append(
-                Trajectory(
-                    t=log.t[run] if log.t.ndim > 1 else log.t, x=log.x[run], u=u, y=y, z=z, names=log.names
-                )
-            )
-    return logs
+    return [
+        Trajectory(t=log.t[run[: log.t.ndim - 1]], **log._map(itemgetter(run))._tables(), names=log.names)
+        for log in matched_to_first(given, "log")
+        for run in np.ndindex(*log.x.shape[:-2])
+    ]
 
 
 def _layout(log: Trajectory) -> str:

@@ -1,13 +1,15 @@
 """MATLAB, NumPy, HDF5 and Parquet files, whose variables are the columns. No pickle is ever loaded."""
 
 import io
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from torchph.data.headers import MissingColumn, Wanted, numbered_labels, pick_columns
+from torchph.data.headers import Wanted, pick_columns
 from torchph.data.table import MAX_BYTES, TEXT, Table, parsing, require_size
 from torchph.data.units import split_unit
 
@@ -15,37 +17,51 @@ from torchph.data.units import split_unit
 _OBJECT_BYTES = 25_600
 
 
-def read_matlab(source: str, data: bytes, wanted: Wanted) -> Table:
+def read_variables(source: str, data: bytes, wanted: Wanted) -> Table | None:
+    """Read the wanted columns, or return None if the file is in none of these formats."""
+    # HDF5 may start after a block of the user's, as it does in MATLAB's format 7.3.
+    if re.match(rb"(?s)(.{512}|.{1024}|.{2048})?\x89HDF|MATLAB 7\.3", data):
+        kind, load = "an HDF5 file", _hdf5
+    # The oldest MATLAB format has no signature, and `save -ascii` writes text under the same suffix.
+    elif re.match(rb"(?s)MATLAB .{,248}\0", data) or (".mat" in source[-7:].lower() and 0 in data[:4]):
+        kind, load = "a MATLAB file", _matlab
+    elif data.startswith((b"PK\x03\x04", b"\x93NUMPY")):
+        kind, load = "a NumPy file of plain arrays", _numpy
+    elif data.startswith(b"PAR1") and 0 in data:
+        kind, load = "a Parquet file", _parquet
+    else:
+        return None
+    with parsing(source, kind):
+        variables, hint = load(source, io.BytesIO(data))
+    return _table(source, variables, wanted, hint)
+
+
+def _matlab(source: str, file: io.BytesIO) -> tuple[Any, str]:
     from scipy.io import loadmat
 
     from torchph.data.matlab_size import matlab_sizes
 
-    with parsing(source, "a MATLAB file"):
-        for size in accumulate(matlab_sizes(data, MAX_BYTES)):
-            require_size(source, size=size)
-        variables = loadmat(io.BytesIO(data), simplify_cells=True)
-    hint = " MATLAB tables and timeseries cannot be read: save plain vectors, or use writetable."
-    kept = {name: value for name, value in variables.items() if not name.startswith("__")}
-    return _table(source, kept, wanted, hint if "None" in kept else "")
+    for size in accumulate(matlab_sizes(file.getvalue(), MAX_BYTES)):
+        require_size(source, size=size)
+    kept = {name: own for name, own in loadmat(file, simplify_cells=True).items() if name[:2] != "__"}
+    return kept, " Tables and timeseries cannot be read: save vectors, or use writetable." * ("None" in kept)
 
 
-def read_numpy(source: str, data: bytes, wanted: Wanted) -> Table:
-    with parsing(source, "a NumPy file of plain arrays"):
-        loaded, pickled = np.load(io.BytesIO(data), allow_pickle=False), []
-        variables = {"": loaded} if isinstance(loaded, np.ndarray) else {}
-        for name in getattr(loaded, "files", ()):
-            try:
-                variables[name] = loaded[name]
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                pickled.append(name)
-    hint = f" Pickled objects can run code, so these were not loaded: {', '.join(pickled)}."
-    return _table(source, variables, wanted, hint if pickled else "")
+def _numpy(source: str, file: io.BytesIO) -> tuple[Any, str]:
+    if isinstance(loaded := np.load(file, allow_pickle=False), np.ndarray):
+        return loaded, ""
+    variables = {}
+    for name in loaded.files:
+        with suppress(ValueError):
+            variables[name] = loaded[name]
+    left = ", ".join(name for name in loaded.files if name not in variables)
+    return variables, left and f" Pickles can run code, so they and damaged arrays were not loaded: {left}."
 
 
-def read_hdf5(source: str, data: bytes, wanted: Wanted) -> Table:
-    """Read an HDF5 file, such as MATLAB's format 7.3. Nothing outside the file is followed."""
+def _hdf5(source: str, file: io.BytesIO) -> tuple[Any, str]:
+    """Nothing outside the file is followed."""
+    import h5py
+
     size = 0
 
     def load(node: Any) -> Any:
@@ -72,39 +88,28 @@ def read_hdf5(source: str, data: bytes, wanted: Wanted) -> Table:
         unit = node.attrs.get("units", node.attrs.get("unit"))
         return {"data": node[()], "unit": np.ravel(unit).astype(TEXT)[0]} if unit is not None else node[()]
 
-    with parsing(source, "an HDF5 file"):
-        import h5py
-
-        with h5py.File(io.BytesIO(data)) as file:
-            variables = load(file)
-    return _table(source, variables, wanted, " Texts of variable length, tables and timeseries are not read.")
+    with h5py.File(file) as root:
+        return load(root), " Texts of variable length, tables and timeseries are not read."
 
 
-def read_parquet(source: str, data: bytes, wanted: Wanted) -> Table:
-    with parsing(source, "a Parquet file"):
-        import pyarrow.parquet as parquet
+def _parquet(source: str, file: io.BytesIO) -> tuple[Any, str]:
+    import pyarrow.parquet as parquet
 
-        facts = parquet.read_metadata(io.BytesIO(data))
-        groups = map(facts.row_group, range(facts.num_row_groups))
-        chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
-        size = sum(max(own.total_uncompressed_size, 8 * own.num_values) for own in chunks)
-        require_size(source, size=size, rows=facts.num_rows)
-        # Texts that repeat stay one object each, until `_table` has counted them.
-        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=facts.schema.names).read()
-        variables = {
-            name: own.to_numpy() for name, own in zip(table.column_names, table.columns, strict=True)
-        }
-    return _table(source, variables, wanted, "")
+    facts = parquet.read_metadata(file)
+    groups = map(facts.row_group, range(facts.num_row_groups))
+    chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+    size = sum(max(own.total_uncompressed_size, 8 * own.num_values) for own in chunks)
+    require_size(source, size=size, rows=facts.num_rows)
+    # Texts that repeat stay one object each, until `_table` has counted them.
+    table = parquet.ParquetFile(file, read_dictionary=facts.schema.names).read()
+    return {name: own.to_numpy() for name, own in zip(table.column_names, table.columns, strict=True)}, ""
 
 
 def _table(source: str, variables: object, wanted: Wanted, hint: str) -> Table:
     if not (found := list(_columns("", variables, ""))):
         raise ValueError(f"{source} holds no vector or matrix of numbers.{hint}")
-    try:
-        words = any(cells.dtype.kind in "OSU" for _, cells, _ in found)
-        picked = pick_columns(source, [label for label, _, _ in found], wanted, words=words)
-    except MissingColumn as error:
-        raise MissingColumn(f"{error}{hint}", error.name, error.labels) from None
+    labels, words = [label for label, _, _ in found], any(own.dtype.kind in "OSU" for _, own, _ in found)
+    picked = pick_columns(source, labels, wanted, words=words, hint=hint)
     columns = {name: found[i][1] for name, i in picked.items()}
     first, length = next((name, len(cells)) for name, cells in columns.items())
     for name, cells in columns.items():
@@ -113,12 +118,10 @@ def _table(source: str, variables: object, wanted: Wanted, hint: str) -> Table:
         require_size(source, rows=length)
         if cells.dtype.kind in "OSU":
             require_size(source, size=sum(len(cell) for cell in cells if isinstance(cell, str | bytes)))
-            texts = [
-                cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in cells
-            ]
+            texts = [own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in cells]
             columns[name] = np.array(texts, dtype=TEXT)
     units = {name: found[i][2] or split_unit(found[i][0])[1] for name, i in picked.items()}
-    return Table(source=source, columns=columns, rows=np.arange(1, length + 1), units=units)
+    return Table(source, columns, np.arange(1, length + 1), units)
 
 
 def _columns(name: str, value: Any, unit: str) -> Iterator[tuple[str, np.ndarray, str]]:
@@ -147,7 +150,4 @@ def _columns(name: str, value: Any, unit: str) -> Iterator[tuple[str, np.ndarray
         elif array.ndim == 2:
             # A log has more samples than signals, so time runs along the longer side.
             signals = array if array.shape[0] < array.shape[1] else array.T
-            labels = (
-                [f"{name}{i + 1}" for i in range(len(signals))] if name else numbered_labels(len(signals))
-            )
-            yield from ((label, own, unit) for label, own in zip(labels, signals, strict=True))
+            yield from ((f"{name or 'col'}{i}", own, unit) for i, own in enumerate(signals, 1))

@@ -5,8 +5,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -26,37 +25,26 @@ _FIRST_DATE = 61
 
 def read_workbook(source: str, data: bytes, wanted: Wanted, sheet: str | None) -> Table:
     """Read the wanted columns from `sheet`, or else from the one sheet that has them."""
-    with parsing(source, "an Excel workbook"), warnings.catch_warnings():
-        # It warns of styles and extensions that it drops, which hold no data.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # openpyxl warns of styles and extensions that it drops, which hold no data.
+    with parsing(source, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    with closing(book):
-        pages = [
-            page for page in book.worksheets if (sheet or page.title).casefold() == page.title.casefold()
-        ]
-        if not pages:
-            raise ValueError(f"{source} has no sheet {sheet!r}. Its sheets are {_listed(book.worksheets)}.")
-        heads = {page: list(islice(_rows(source, page), HEAD_ROWS)) for page in pages}
-        found = {page: header for page, head in heads.items() if (header := find_header(head, wanted.names))}
-        if not found:
-            raise ValueError(
-                f"{source} has no rows of numbers. If its cells are formulas, open it in a spreadsheet "
-                "and save it, so that it holds their values."
-            )
-        whole = [page for page, header in found.items() if header.matched == len(wanted.names)]
-        whole = [page for page in whole if page.sheet_state == "visible"] or whole
-        if len(whole) > 1:
-            raise ValueError(
-                f"{source} has these columns on several sheets: {_listed(whole)}. "
-                f"Name one after the file, as in '{source}#{whole[0].title}'."
-            )
-        page = whole[0] if whole else max(found, key=lambda page: found[page].rank)
-        body = islice(_rows(source, page), found[page].start, None)
-        return collect(f"{source}, sheet {page.title!r}", found[page], body, wanted, "row")
-
-
-def _listed(pages: Sequence[Any]) -> str:
-    return ", ".join(repr(page.title) for page in pages)
+    pages = {page.title: page for page in book.worksheets}
+    if not (titles := [title for title in pages if (sheet or title).casefold() == title.casefold()]):
+        raise ValueError(f"{source} has no sheet {sheet!r}. Its sheets are {', '.join(map(repr, pages))}.")
+    heads = {title: list(islice(_rows(source, pages[title]), HEAD_ROWS)) for title in titles}
+    found = {title: header for title, head in heads.items() if (header := find_header(head, wanted.names))}
+    if not found:
+        advice = "If its cells are formulas, open it in a spreadsheet and save it, to store their values."
+        raise ValueError(f"{source} has no rows of numbers. {advice}")
+    whole = [title for title, header in found.items() if header.matched == len(wanted.names)]
+    if len(whole := [title for title in whole if pages[title].sheet_state == "visible"] or whole) > 1:
+        raise ValueError(
+            f"{source} has these columns on several sheets: {', '.join(map(repr, whole))}. "
+            f"Name one after the file, as in '{source}#{whole[0]}'."
+        )
+    title = max(whole or found, key=lambda title: found[title].rank)
+    body = islice(_rows(source, pages[title]), found[title].start, None)
+    return collect(f"{source}, sheet {title!r}", found[title], body, wanted)
 
 
 def _rows(source: str, page: Any) -> Iterator[Row]:
@@ -64,9 +52,8 @@ def _rows(source: str, page: Any) -> Iterator[Row]:
     size = last = 0
     with parsing(source, "an Excel workbook"), page._get_source() as stream:
         for number, cells in _Parser(stream, page).parse():
-            texts = [""] * max((cell["column"] for cell in cells), default=0)
-            for cell in cells:
-                texts[cell["column"] - 1] = _text(cell["value"])
+            own = {cell["column"]: _text(cell["value"]) for cell in cells}
+            texts = [own.get(column + 1, "") for column in range(max(own, default=0))]
             # Any number of cells can refer to one long text.
             require_size(source, size=(size := size + sum(map(len, texts))))
             if number > last + 1:
@@ -89,14 +76,12 @@ class _Parser(WorkSheetParser):
             cell["value"] = stamp[1]
         elif cell["data_type"] == "n" and cell["style_id"] in self._times and cell["value"] is not None:
             try:
-                nanoseconds = self._nanoseconds(cell["value"], cell["column"])
-                duration = cell["style_id"] in self._durations
-                cell["value"] = nanoseconds / 10**9 if duration else self._stamp(nanoseconds)
+                cell["value"] = self._time(cell["value"], cell["column"], cell["style_id"] in self._durations)
             except (OverflowError, ValueError):
                 cell["value"] = "#VALUE!"
         return cell
 
-    def _nanoseconds(self, days: float, column: int) -> int:
+    def _time(self, days: float, column: int, duration: bool) -> float | str:
         """Return the roundest time, down from milliseconds, that could have been written as this number."""
         written = Decimal(repr(days))
         exact = int(written * _DAY)
@@ -104,21 +89,15 @@ class _Parser(WorkSheetParser):
         digits = self._digits[column] = max(self._digits.get(column, 0), len(written.as_tuple().digits))
         slack = _DAY * (10.0 ** (written.adjusted() + 1 - digits) / 2 + 2 * math.ulp(days)) + 1
         candidates = (round(exact, -places) for places in range(6, -1, -1))
-        return next(time for time in candidates if abs(time - exact) <= slack)
-
-    def _stamp(self, nanoseconds: int) -> str:
-        seconds, fraction = divmod(nanoseconds, 10**9)
+        nanoseconds = next(time for time in candidates if abs(time - exact) <= slack)
+        seconds, fraction = datetime.timedelta(seconds=nanoseconds // 10**9), nanoseconds % 10**9
+        stamp = seconds if 0 <= days < _FIRST_DATE else self.epoch + seconds
         decimals = f".{fraction:09}".removesuffix("000") if fraction else ""
-        if 0 <= nanoseconds < _FIRST_DATE * _DAY:
-            return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{decimals}"
-        return f"{self.epoch + datetime.timedelta(seconds=seconds)}{decimals}"
+        return nanoseconds / 10**9 if duration else f"{stamp}{decimals}"
 
 
 def _text(value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, datetime.timedelta):
-        value = value.total_seconds()
-    text = str(value)
+    value = value.total_seconds() if isinstance(value, datetime.timedelta) else value
+    text = "" if value is None else str(value)
     # A fourth decimal keeps a true number, 1.234, from being taken for a typed thousand.
     return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
