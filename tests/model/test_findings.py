@@ -24,12 +24,6 @@ def test_causes_and_repairs_come_back_from_a_file(tmp_path):
     assert loaded.causes == ("outliers",) and loaded.repairs == (Repair(1, "x1", "outliers", ((3, 5),)),)
 
 
-def test_an_old_pickle_gets_a_cause_for_each_warning():
-    summary = Summary.__new__(Summary)
-    summary.__setstate__({"warnings": ["One.", "Two."]})
-    assert (summary.causes, summary.repairs) == (("other", "other"), ())
-
-
 @pytest.mark.parametrize(
     "fields",
     [

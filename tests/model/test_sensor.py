@@ -1,5 +1,4 @@
 import copy
-import pickle
 
 import numpy as np
 import pytest
@@ -104,17 +103,6 @@ def test_names_and_count_follow_an_assigned_sensor():
 def test_bad_wiring_is_refused(wiring, message):
     with pytest.raises(ValueError, match=message):
         oscillator(**wiring)
-
-
-def test_weights_and_pickles_from_before_delays_still_load():
-    model = oscillator()
-    model.summary = Summary(choices=["Held."])
-    del model._buffers["delay"], vars(model)["sensor"], vars(model)["n_sensors"]
-    del vars(model.summary)["validation"], vars(model.summary)["orders"]
-    nn.Sequential(oscillator()).load_state_dict(nn.Sequential(model).state_dict(), strict=True)
-    old = pickle.loads(pickle.dumps(model))
-    assert (old.delay.tolist(), old.sensor, old.n_sensors) == ([0], None, 0)
-    assert str(old.summary) == "Choices\n  Held."
 
 
 def test_the_evidence_in_a_summary_is_printed_and_saved(tmp_path):

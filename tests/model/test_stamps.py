@@ -5,7 +5,6 @@ import pickle
 from pathlib import Path
 
 import pytest
-import safetensors.torch
 import torch
 
 import torchph as ph
@@ -62,22 +61,6 @@ def test_findings_survive_what_keeps_the_weights(model, dtype, tmp_path):
     assert model.summary == summary and model.posterior.factor.dtype == dtype
     ph.save(model.double(), tmp_path / "model")
     assert ph.load(tmp_path / "model").summary == summary
-
-
-def test_a_released_state_dict_loads(model):
-    state = safetensors.torch.load_file(SAVED / "v2-identified.safetensors")
-    assert "posterior.x" in state
-    by_data(model)
-    model.load_state_dict({name: tensor for name, tensor in state.items() if not name.startswith("#")})
-    assert model.summary is not None
-
-
-def test_a_released_pickle_keeps_its_findings(model):
-    state = {name: value for name, value in vars(model).items() if name not in ("source", "posterior")}
-    state |= {"summary": model.summary, "_modules": model._modules | {"posterior": model.posterior}}
-    opened = object.__new__(ph.PortHamiltonian)
-    opened.__setstate__(state)
-    assert opened.summary == model.summary and opened.posterior is model.posterior and opened.source is None
 
 
 def test_fresh_weights_are_told_from_fitted_ones(model, tmp_path):

@@ -133,7 +133,9 @@ def _built(checked: Checked, functions: Functions) -> PortHamiltonian:
             model.add_module("sensor", sensor.to(dtype))
             model.n_sensors = n_sensors
         model.names = complete_names(names, model.n_states, model.n_inputs, model.n_sensors)
-    _fill(model, {name: tensor for name, tensor in tensors.items() if not name.startswith("#")})
+    # Format 1 has no delay, and formats 1 and 2 count the posterior among the weights.
+    state = {name: tensor for name, tensor in tensors.items() if not name.startswith(("#", "posterior."))}
+    _fill(model, {"delay": model.delay} | state)
     for name in fields["frozen"]:
         model.get_parameter(name).requires_grad_(False)
     for name in fields["fresh"]:

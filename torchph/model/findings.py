@@ -3,8 +3,8 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
@@ -75,7 +75,6 @@ class Summary:
         constants: The `value` and `std` of each fitted constant of your equations or your own modules.
         drifts: The fit's disturbance model, which is often empty. Each is (place, signal, std, time).
         white: If there are drifts, the standard deviation of each reading's own white noise.
-        wraps: For each reading that wrapped around, the range of its counter.
         held_out_rows: The number of rows behind `validation`, or 0 if it was not recorded.
         delay_std: The standard deviation of each delay that was fitted, by the name of its input.
         energy_scale_known: Whether the data or the given parts fix the unit of H and of the powers.
@@ -97,7 +96,6 @@ class Summary:
     constants: Mapping[str, Constant] = field(default_factory=dict)
     drifts: Sequence[Drift] = ()
     white: Mapping[str, float] = field(default_factory=dict)
-    wraps: Mapping[str, float] = field(default_factory=dict)
     held_out_rows: int = 0
     delay_std: Mapping[str, float] = field(default_factory=dict)
     energy_scale_known: bool = False
@@ -117,11 +115,6 @@ class Summary:
         drifts = tuple(Drift(place, name, float(std), float(time)) for place, name, std, time in self.drifts)
         vars(self).update(validation=validation, orders=orders, causes=causes, repairs=repairs)
         vars(self).update(constants=constants, drifts=drifts)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # torchph 0.1.0 pickled fewer fields.
-        vars(self).update(vars(Summary()) | state)
-        self.__post_init__()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Summary):
@@ -146,10 +139,6 @@ class Summary:
     def __str__(self) -> str:
         blocks = ("\n  ".join([heading, *lines]) for heading, lines in self.sections().items())
         return "\n".join(blocks)
-
-    def __repr__(self) -> str:
-        shown = ", ".join(f"{own.name}={getattr(self, own.name)!r}" for own in fields(self))
-        return f"Summary({shown})"
 
     def _held_out(self) -> list[str]:
         linear = self.validation.get("linear", {})
@@ -195,11 +184,6 @@ class Posterior(nn.Module):
         super().__init__()
         if owners is not None and places is not None:
             self.owners, self.places = list(owners), [list(map(int, own)) for own in places]
-        for name, value in {
-            "factor": factor,
-            "precision": precision,
-            "x": x,
-            "u": u,
-            "weights": weights,
-        }.items():
+        for name, value in {"factor": factor, "precision": precision, "x": x, "u": u}.items():
             self.register_buffer(name, value)
+        self.register_buffer("weights", weights)

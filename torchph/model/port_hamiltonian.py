@@ -236,25 +236,6 @@ class PortHamiltonian(nn.Module):
         else:
             super().__setattr__(name, value)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Also take what 0.1.0 and 0.2.0 pickled. A default on the class would hide a submodule."""
-        super().__setstate__(state)
-        if "delay" not in self._buffers:
-            self.register_buffer("delay", torch.zeros_like(self.output_offset))
-            self.sensor = None
-        if not hasattr(self, "source"):
-            posterior, self.source = self._modules.pop("posterior", None), None
-            self.summary = state["summary"]
-            object.__setattr__(self, "posterior", posterior)
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        # Weights from 0.1.0 say nothing of a delay, so the model keeps its own. Up to 0.2.0 they hold the
-        # posterior, which would then describe a model without the summary that belongs to it.
-        state_dict.setdefault(prefix + "delay", self.delay)
-        for key in [key for key in state_dict if key.startswith(prefix + "posterior.")]:
-            del state_dict[key]
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
     def _adopted_source(self, given: Array) -> Part | None:
         if given is None or isinstance(given, Part):
             return given
