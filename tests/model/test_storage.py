@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import torchph as ph
+from tests.model.saved.keep import keep
 from torchph.model.blueprint import _storable
 
 # Files that a release wrote, each with what its model then answered. They are never regenerated.
@@ -41,6 +42,13 @@ def test_a_released_file_opens_and_answers_as_it_did(file):
     if "band" in then:
         band = torch.stack(ph.posterior_band(model, then["x"], then["u"]))
         torch.testing.assert_close(band, torch.tensor(then["band"], dtype=torch.float64))
+
+
+def test_a_file_of_the_present_format_can_be_kept_beside_them(tmp_path):
+    model = ph.load(next(file for file in SAVED if file.stem == "v2-identified"))
+    test_a_released_file_opens_and_answers_as_it_did(keep(model, "new", tmp_path))
+    with pytest.raises(FileExistsError):
+        keep(model, "new", tmp_path)
 
 
 def test_the_released_files_hold_every_class_that_a_file_can():
