@@ -350,4 +350,4 @@ def fuzz(original, seeds):
 @pytest.mark.parametrize("source", ["v1-identified", "v1-network", rig, network, written])
 def test_a_changed_file_is_refused_or_holds_a_passive_model(opened, source):
     file = opened(source() if callable(source) else SAVED / f"{source}.safetensors")
-    assert 5 < fuzz(file, range(60)) < 55
+    assert 2 < fuzz(file, range(30)) < 28

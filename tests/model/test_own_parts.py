@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 import torchph as ph
+from torchph.compiled import Lowered
 
 KNOWN = {"H": [[2, 0.5], [0.5, 1]], "J": [[0, 1], [-1, 0]], "R": [[0, 0], [0, 0.5]], "G": [0.2, 1]}
 X, U = torch.randn(7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).split([2, 1], 1)
@@ -111,3 +112,33 @@ def test_hooks_change_the_flow_as_they_change_the_parts():
     model.parts["R"].register_forward_hook(lambda module, arguments, value: 0 * value)
     same = ph.PortHamiltonian(2, 1, **KNOWN | {"H": [[4, 0], [0, 6]], "R": torch.zeros(2, 2)})
     torch.testing.assert_close(model(X, U), same(X, U))
+
+
+class Loss(nn.Module):
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = nn.Parameter(factor)
+
+    def forward(self, x):
+        factor = self.factor + x[:, None]
+        return factor @ factor.mT
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_zeros_hold_in_parameters_and_modules_and_keep_the_structure(seed, tmp_path):
+    generator = torch.Generator().manual_seed(seed)
+    zeros = {role: torch.rand(4, 2 if role == "G" else 4, generator=generator) < 0.25 for role in "JRG"}
+    A, x = torch.randn(2, 4, 4, generator=generator).double()
+    parts = {"J": nn.Parameter(A - A.T), "G": nn.Parameter(A[:, :2].clone())}
+    R = Loss(A.clone()) if seed % 2 else nn.Parameter(A @ A.T)
+    model = ph.PortHamiltonian(4, 2, H=torch.eye(4), R=R, **parts, zeros=zeros)
+    empty = zeros["R"].diagonal()
+    assert torch.equal(model.G(x[0]), A[:, :2] * ~zeros["G"])
+    assert torch.equal(model.J(x[0]), (A - A.T) * ~(zeros["J"] | zeros["J"].T))
+    assert torch.equal(model.R(x[0]) == 0, zeros["R"] | zeros["R"].T | empty | empty[:, None])
+    assert torch.linalg.eigvalsh(model.R(x)).min() > -1e-12
+    lowered = Lowered(model)
+    compiled = lowered.tape(lowered.dx).bind()(torch.cat([x, x[:, :2]], 1).numpy())
+    torch.testing.assert_close(torch.from_numpy(compiled), model(x, x[:, :2]))
+    ph.save(model, tmp_path / "model")
+    assert torch.equal(ph.load(tmp_path / "model", modules={"R": Loss(0 * A)})(x), model(x))

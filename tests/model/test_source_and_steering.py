@@ -98,3 +98,21 @@ def test_a_port_that_steers_cannot_be_coupled():
 def test_a_source_must_be_constant():
     with pytest.raises(ValueError, match="source is constant"):
         ph.PortHamiltonian(2, 2, **KNOWN, source=ph.kernels.Gaussian(1.0))
+
+
+def test_a_function_of_the_state_and_the_input_steers_as_a_formula_does(tmp_path):
+    def J(x, v):
+        return (1 - v[:, :, None]) * x.new_tensor([[0, -1], [1, 0]])
+
+    def R(x, v):
+        return torch.diag_embed(torch.cat([0.1 * v, torch.full_like(v, 0.25)], 1))
+
+    built = ph.PortHamiltonian(2, 1, H=[[2, 0], [0, 5]], J=J, R=R, G=[0, 0], source=[2, 0])
+    ph.save(built, tmp_path / "model")
+    t, u = np.linspace(0, 2, 9), np.linspace(0, 1, 9)
+    models = built, ph.load(tmp_path / "model", modules={"J": J, "R": R}), from_equations(**BOOST)
+    *runs, expected = (ph.simulate(own, [0, 0], t, u).x for own in models)
+    torch.testing.assert_close(runs, [expected] * 2, rtol=1e-6, atol=1e-6)
+    assert built.steering == (0,)
+    with pytest.raises(ValueError, match="G must be a function of the states alone"):
+        ph.PortHamiltonian(2, 2, **KNOWN | {"G": J})

@@ -16,6 +16,7 @@ from torchph.fitting.weights import Free, Weights
 from torchph.kernels import Constant, Kernel
 from torchph.model import PortHamiltonian
 from torchph.model.learned import Bowl, Dissipation, Expansion
+from torchph.model.parameters import ParameterMatrix
 from torchph.model.part import Part
 from torchph.solvers.fitting import require_passive
 from torchph.solvers.jacobian import factor_curvature
@@ -233,8 +234,9 @@ def _users(model: PortHamiltonian, name: str, parameter: nn.Parameter) -> Block:
     depth = max(
         k for k in range(len(words)) if not k or isinstance(model.get_submodule(".".join(words[:k])), Part)
     )
-    part, every = model.get_submodule(".".join(words[:depth])), np.arange(len(values))
-    size = _size(values)
+    part = model.get_submodule(".".join(words[:depth]))
+    every = np.setdiff1d(range(len(values)), part.zeros if isinstance(part, ParameterMatrix) else [])
+    size = _size(values := values[every])
     if sum(own.numel() for own in part.parameters() if own.requires_grad) > FEW:
         return Block(name, parameter, every, values, np.full(len(values), size or 1.0), 0 * every, _LEARNED)
     own = (
@@ -243,7 +245,8 @@ def _users(model: PortHamiltonian, name: str, parameter: nn.Parameter) -> Block:
         else [w for w in words[:depth] if w not in ("parts", "Q")]
     )
     label = ".".join(own or words)
-    labels = [f"{label}{list(k)}" for k in np.ndindex(*parameter.shape)] if len(values) > 1 else [label]
+    entries = list(np.ndindex(*parameter.shape))
+    labels = [f"{label}{list(entries[k])}" if len(entries) > 1 else label for k in every]
     precision = _GUESS**-2 if size else _FLAT
     unit = np.where(values != 0, abs(values), size or 1.0)
     return Block(name, parameter, every, values, unit, every, (precision, precision), labels)

@@ -24,7 +24,10 @@ from torchph.model.sensor import UserSensor
 
 _HOMES = ("torchph.kernels", "torchph.features", "torchph.model")
 # Arguments that a class has gained, with the values that an older file implies.
-_ADDED = {"Posterior": {"owners": None, "places": None}}
+_ADDED: dict[str, dict[str, Any]] = {
+    "Posterior": {"owners": None, "places": None},
+    "UserPart": {"n_inputs": 0, "zeros": []},
+}
 
 
 class MissingFunction(Exception):
@@ -89,18 +92,15 @@ class Describer:
             return {"same": self._numbers[value]}
         node: dict[str, Any] = {"class": type(value).__name__, "number": len(self._numbers)}
         self._numbers[value] = node["number"]
+        arguments = {name: getattr(value, name) for name in _argument_names(type(value))}
         if isinstance(value, UserPart | UserSensor):
             # A network can hold several functions in one role: "H", then "H2", and so on.
             self._functions.append(value.role)
             count = self._functions.count(value.role)
-            function = {
-                "function": value.role + (str(count) if count > 1 else ""),
-                "was": type(value.function).__name__,
-            }
-            role = {"role": value.role} if isinstance(value, UserPart) else {}
-            return node | {"arguments": {"function": function, **role}}
-        names = inspect.signature(type(value)).parameters
-        return node | {"arguments": {name: self(getattr(value, name)) for name in names}}
+            name = value.role + (str(count) if count > 1 else "")
+            arguments["function"] = {"function": name, "was": type(value.function).__name__}
+            return node | {"arguments": arguments}
+        return node | {"arguments": {name: self(own) for name, own in arguments.items()}}
 
 
 class Parser:

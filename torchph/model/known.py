@@ -1,6 +1,7 @@
 """The parts that the user supplies: constant matrices, and their own functions of the state."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,8 +10,10 @@ from torch import Tensor, nn
 
 from torchph.data.arrays import Array, as_tensor
 from torchph.model.learned import Expansion
+from torchph.model.operations import TORCH
 from torchph.model.parameters import parameter_part
 from torchph.model.part import Part
+from torchph.model.zeros import structured
 
 
 class ConstantMatrix(Part):
@@ -48,22 +51,27 @@ class QuadraticEnergy(Part):
 class UserPart(Part):
     """The user's own function, which is always called on a batch (N, n).
 
-    An energy may bring a closed-form `gradient(x)` method; otherwise it is differentiated.
+    An energy may bring a closed-form `gradient(x)` method; otherwise it is differentiated. A J or R
+    with `n_inputs` also takes the port's input (N, m). The flat places `zeros` of a matrix are set to zero.
     """
 
-    def __init__(self, function: Callable[..., Tensor], role: str) -> None:
+    def __init__(
+        self, function: Callable[..., Tensor], role: str, n_inputs: int = 0, zeros: Sequence[int] = ()
+    ) -> None:
         super().__init__()
-        self.function = function
-        self.role = role
+        self.function, self.role, self.n_inputs, self.zeros = function, role, n_inputs, list(zeros)
 
     @property
     def steering(self) -> tuple[int, ...]:
-        return self.function.steering if isinstance(self.function, Part) else ()
+        return self.function.steering if isinstance(self.function, Part) else tuple(range(self.n_inputs))
 
     def forward(self, x: Tensor, *v: Tensor) -> Tensor:
         value = call_in_dtype(self.function, *(signal.reshape(-1, signal.shape[-1]) for signal in (x, *v)))
         if self.role == "H":
             return value.reshape(x.shape[:-1])
+        if self.zeros:
+            entries = value.permute(1, 2, 0)
+            value = structured(entries, self.role, self.zeros, range(len(entries)), TORCH).permute(2, 0, 1)
         value = value.reshape(*x.shape[:-1], *value.shape[1:])
         return (value - value.mT) / 2 if self.role == "J" else value
 
@@ -74,8 +82,10 @@ class UserPart(Part):
 
     def check(self, x: Tensor, columns: int) -> None:
         """Raise if the function has the wrong shape or structure at any of the states x (N, n)."""
+        # Commands that steer, such as a duty cycle, run from 0 to 1.
+        v = [torch.linspace(0, 1, len(x))[:, None].to(x).expand(-1, self.n_inputs)] if self.n_inputs else []
         with torch.no_grad():
-            value = call_in_dtype(self.function, x)
+            value = call_in_dtype(self.function, x, *v)
         wanted = [(len(x),), (len(x), 1)] if self.role == "H" else [(*x.shape, columns)]
         if not isinstance(value, Tensor) or value.shape not in wanted:
             got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
@@ -85,6 +95,19 @@ class UserPart(Part):
         if self.role in "JR":
             # A state outside the function's domain says nothing about its structure.
             require_structure(value[value.isfinite().all(-1).all(-1)], self.role)
+
+
+def needs_two_arguments(function: Any) -> bool:
+    """Return whether a function or module cannot be called with one argument."""
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except (TypeError, ValueError):
+        return False
+    try:
+        signature.bind(None)
+    except TypeError:
+        return True
+    return False
 
 
 def call_in_dtype(function: Any, *signals: Tensor, method: str = "__call__") -> Tensor:
@@ -141,12 +164,22 @@ def require_structure(matrices: Tensor, role: str) -> None:
             )
 
 
-def known_part(given: Array, role: str, n_states: int, columns: int) -> Part:
-    """Return the checked part for an array or a function. An array for H is the Q of ½ xᵀ Q x."""
+def known_part(
+    given: Array, role: str, n_states: int, columns: int, n_inputs: int = 0, zeros: Sequence[int] = ()
+) -> Part:
+    """Return the checked part for an array or a function. An array for H is the Q of ½ xᵀ Q x.
+
+    A function for J or R may also take the `n_inputs`. `zeros` are flat places in a function or a parameter.
+    """
     if isinstance(given, Part):
         return given
     if callable(given):
-        part = UserPart(given, role)
+        if (steered := needs_two_arguments(given)) and not (n_inputs and role in ("J", "R")):
+            raise ValueError(
+                f"{role} must be a function of the states alone. Only the J and R of a PortHamiltonian with "
+                "inputs may take those too."
+            )
+        part = UserPart(given, role, n_inputs * steered, zeros)
         device = next((tensor.device for tensor in part.state_dict().values()), None)
         generator = torch.Generator().manual_seed(0)
         probes = torch.rand(n_states + 17, n_states, dtype=torch.float64, generator=generator) - 0.5
@@ -161,7 +194,7 @@ def known_part(given: Array, role: str, n_states: int, columns: int) -> Part:
         raise ValueError(f"{role} holds NaN or an infinite value.")
     require_structure(matrix, role)
     if isinstance(given, nn.Parameter):
-        return parameter_part(given, role, matrix)
+        return parameter_part(given, role, matrix, zeros)
     if role == "J":
         matrix = (matrix - matrix.mT) / 2
     elif role in ("H", "R"):

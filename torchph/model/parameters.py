@@ -1,7 +1,6 @@
 """Constant parts that the user gives as an `nn.Parameter`. They hold that very parameter, at any value."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
@@ -9,19 +8,19 @@ from torch import Tensor, nn
 
 from torchph.model.operations import TORCH, Operations
 from torchph.model.part import Part
-from torchph.model.semidefinite import lifted
+from torchph.model.zeros import structured
 
 
 class ParameterMatrix(Part):
     """J is the parameter's skew part, and G the parameter itself. R is its symmetric part, with the diagonal
     raised if that is not semidefinite.
 
-    `order` lists all the states, in the order in which `lifted` takes them.
+    `order` lists all the states, as `lifted` takes them. The flat places `zeros` stay zero.
     """
 
-    def __init__(self, matrix: nn.Parameter, role: str, order: Sequence[int]) -> None:
+    def __init__(self, matrix: nn.Parameter, role: str, order: Sequence[int], zeros: Sequence[int]) -> None:
         super().__init__()
-        self.matrix, self.role, self.order = matrix, role, list(order)
+        self.matrix, self.role, self.order, self.zeros = matrix, role, list(order), list(zeros)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._value(x).expand(*x.shape[:-1], -1, -1)
@@ -31,14 +30,10 @@ class ParameterMatrix(Part):
 
     def structured(self, matrix: Any, do: Operations) -> Any:
         """Return the part's matrix for a value of the parameter, as a tensor or as symbols."""
-        n = len(self.order)
-        matrix = matrix.reshape(n, -1)
-        if self.role != "R":
+        matrix = matrix.reshape(len(self.order), -1)
+        if self.role != "R" and not self.zeros:
             return (matrix - matrix.T) / 2 if self.role == "J" else matrix
-        matrix = (matrix + matrix.T) / 2
-        upper = {place: matrix[place] for place in combinations_with_replacement(range(n), 2)}
-        upper = lifted(upper, self.order, do, gain=2.0)
-        return do["stack"]([upper[min(i, j), max(i, j)] for i in range(n) for j in range(n)]).reshape(n, n)
+        return structured(matrix, self.role, self.zeros, self.order, do)
 
     def _value(self, like: Tensor) -> Tensor:
         return self.structured(self.matrix.to(like.dtype), TORCH)
@@ -70,11 +65,11 @@ class ParameterSensor(Part):
         return torch.cat([x, v], -1)[..., : matrix.shape[1]] @ matrix.mT
 
 
-def parameter_part(given: nn.Parameter, role: str, checked: Tensor) -> Part:
+def parameter_part(given: nn.Parameter, role: str, checked: Tensor, zeros: Sequence[int]) -> Part:
     """Return the part for a parameter whose present value, as a matrix, is `checked`."""
     square = role in ("H", "R")
     order = (
         checked.diagonal().argsort(descending=True, stable=True).tolist() if square else range(len(checked))
     )
-    matrix = ParameterMatrix(given, "R" if square else "J" if role == "J" else "G", order)
+    matrix = ParameterMatrix(given, "R" if square else "J" if role == "J" else "G", order, zeros)
     return ParameterEnergy(matrix) if role == "H" else matrix

@@ -35,7 +35,8 @@ class PortHamiltonian(nn.Module):
     Each of H, J, R and G is a kernel (learn it), an array (known and constant; for H, the Q of
     ½ xᵀQx), an `nn.Parameter` (such an array, to be trained) or an `nn.Module` (your own function of a batch
     of states). States are (..., n) and inputs (..., m). The model computes in float64 until you cast it, and
-    leaves your own modules and parameters in their dtype.
+    leaves your own modules and parameters in their dtype. Your own J or R may take the port's input (N, m) as
+    a second argument, as for a duty cycle or a valve, which steer power and supply none.
 
     Around that core lies the rig's wiring, which carries no energy: the port receives
     v(t) = port_input(u(t − delay)), and the sensors read z = sensor(x, v).
@@ -49,7 +50,7 @@ class PortHamiltonian(nn.Module):
             states (N, n) and port inputs (N, m) to readings (N, c).
         delay: The dead time of the inputs, in the units of t: one number, or one for each input.
         features: How kernels become finite bases. Needed if any part is a kernel.
-        zeros: For any of "J", "R" and "G" that is a kernel, a mask that is True at the entries that are zero.
+        zeros: For any of "J", "R" and "G" that is not a plain array, a mask that is True where it is zero.
         names: The names of the states, inputs, outputs and sensors.
         seed: Seeds the small random weights that learned parts start with.
 
@@ -106,7 +107,8 @@ class PortHamiltonian(nn.Module):
             G = torch.zeros(n_states, 0)
         generator = torch.Generator().manual_seed(seed)
         given = dict(zip(ROLES, (H, J, R, G), strict=True))
-        learned = "".join(role for role in ROLES if isinstance(given[role], Kernel))
+        adjustable = (role for role, own in given.items() if callable(own) or isinstance(own, nn.Parameter))
+        learned = "".join(role for role in adjustable if not isinstance(given[role], Part))
         free = free_entries(zeros, learned, n_states, n_inputs)
         self.parts: Any = nn.ModuleDict(
             {role: self._part(given[role], role, features, free.get(role), generator) for role in ROLES}
@@ -310,7 +312,8 @@ class PortHamiltonian(nn.Module):
         if given is None:
             raise ValueError(f"{role} is missing. Give a kernel to learn it, an array or a module.")
         if not isinstance(given, Kernel):
-            return known_part(given, role, n, self.n_inputs if role == "G" else n)
+            zeros = [] if free is None else (~free).flatten().nonzero()[:, 0].tolist()
+            return known_part(given, role, n, self.n_inputs if role == "G" else n, self.n_inputs, zeros)
         if features is None:
             raise ValueError(
                 f"{role} is a kernel, so the model needs features=: Exact(x), Nystrom(x, count) or "

@@ -1,12 +1,15 @@
-"""Entries of a learned J, R or G that the user knows to be zero."""
+"""Entries of a J, R or G that the user knows to be zero."""
 
-from collections.abc import Mapping
-from itertools import combinations_with_replacement
+from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement, product
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchph.data.arrays import Array, as_tensor
+from torchph.model.operations import Operations
+from torchph.model.semidefinite import lifted
 
 
 def free_entries(zeros: Mapping[str, Array] | None, learned: str, n: int, m: int) -> dict[str, Tensor]:
@@ -18,6 +21,30 @@ def free_entries(zeros: Mapping[str, Array] | None, learned: str, n: int, m: int
             raise ValueError(f"{role} is given in full, so it cannot also have a mask in zeros.")
     shapes = {"J": (n, n), "R": (n, n), "G": (n, m)}
     return {role: ~_mask((zeros or {}).get(role), role, shapes[role]) for role in shapes if role in learned}
+
+
+def structured(matrix: Any, role: str, zeros: Sequence[int], order: Sequence[int], do: Operations) -> Any:
+    """Return the J, R or G that a matrix (n, k, ...) stands for, with zeros at those flat places.
+
+    J is its skew part. R is its symmetric part, whose diagonal is raised, in `order`, if that is not
+    semidefinite.
+    """
+    rows, columns = matrix.shape[:2]
+    places, sign, zero = (
+        list(product(range(rows), range(columns))),
+        -1 if role == "J" else 1,
+        matrix[0, 0] * 0,
+    )
+    free = set(places) - {places[k] for k in zeros}
+    if role == "G":
+        entries = {place: matrix[place] for place in free}
+    else:
+        free = {(i, j) for i, j in free if i <= j and (role == "J" or {(i, i), (j, j)} <= free)}
+        entries = {(i, j): (matrix[i, j] + matrix[j, i] * sign) / 2 for i, j in sorted(free)}
+        if role == "R":
+            entries = lifted(entries, [k for k in order if (k, k) in free], do, gain=2.0)
+        entries |= {(j, i): entry * sign for (i, j), entry in entries.items() if i < j}
+    return do["stack"]([entries.get(place, zero) for place in places]).reshape(*matrix.shape)
 
 
 def factor_pattern(free: Tensor, most: int) -> Tensor:

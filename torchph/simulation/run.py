@@ -10,6 +10,7 @@ from torchph.data.arrays import Array, all_finite, as_columns, require_finite
 from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
+from torchph.model.known import needs_two_arguments
 from torchph.simulation import arguments
 from torchph.simulation.arguments import by_run
 from torchph.simulation.drive import Stalled
@@ -20,7 +21,7 @@ from torchph.simulation.in_torch import TorchEngine
 from torchph.simulation.inputs import Commands, elapsed, require_hold
 from torchph.simulation.policy import Policy, run_policy
 from torchph.simulation.results import clock, result
-from torchph.simulation.system import System, needs_two_arguments
+from torchph.simulation.system import System
 
 
 def simulate(

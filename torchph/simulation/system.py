@@ -1,6 +1,5 @@
 """What is integrated: a model, with its controller and with any function that gives its input."""
 
-import inspect
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchph.model import PortHamiltonian
+from torchph.model.known import needs_two_arguments
 from torchph.simulation.function_input import FunctionInput
 
 if TYPE_CHECKING:
@@ -149,16 +149,3 @@ class System:
         return -(2 * i + 1)[:, None] * torch.outer(signs, signs).where(i[:, None] >= i, 1.0), (
             2 * i + 1
         ) * signs
-
-
-def needs_two_arguments(function: Any) -> bool:
-    """Return whether a function or module cannot be called with one argument."""
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except (TypeError, ValueError):
-        return False
-    try:
-        signature.bind(None)
-    except TypeError:
-        return True
-    return False

@@ -63,8 +63,12 @@ def check_gate(entry: Entry, *, may_be_signed: bool) -> Entry:
     return entry.child("part")
 
 
-def _user_part(entry: Entry, role: str) -> None:
+def _user_part(entry: Entry, role: str, block: Block, columns: int) -> None:
     check_function(entry)
+    entry.require(
+        entry.count("n_inputs") in (0, block.m * (role in "JR")), "n_inputs must be 0 or the model's"
+    )
+    entry.indices(entry["zeros"], "zeros", block.n * columns)
     # The role decides what is done with the function's value. Any matrix will do for G.
     entry.require(entry["role"] in (("J", "R", "G") if role == "G" else (role,)), f"role must be {role!r}")
 
@@ -128,6 +132,7 @@ def _parameter_matrix(entry: Entry, role: str, block: Block, columns: int) -> No
     """Any value will do, since the role decides what is made of it."""
     entry.require(entry["role"] == role, f"role must be {role!r}")
     entry.indices(entry.listed(entry["order"], "order", block.n), "order", block.n)
+    entry.indices(entry["zeros"], "zeros", block.n * columns)
     size = entry.parameter(entry["matrix"], "matrix").numel()
     entry.require(size == block.n * columns, f"matrix must have {block.n * columns} entries")
 
@@ -212,14 +217,14 @@ ENERGIES: Rules = {
     "EnergySum": _energy_sum,
     "Gated": lambda entry, n: check_energy(check_gate(entry, may_be_signed=False), n),
     "NetworkEnergy": _network_energy,
-    "UserPart": lambda entry, n: _user_part(entry, "H"),
+    "UserPart": lambda entry, n: _user_part(entry, "H", Block(n), 0),
 }
 _ANY: Rules = _PARAMETER | {
     "ConstantMatrix": _constant,
     "Formulas": _matrix_formulas,
     "PartSum": _matrix_sum,
     "Gated": _gated_matrix,
-    "UserPart": lambda entry, role, *_: _user_part(entry, role),
+    "UserPart": _user_part,
 }
 MATRICES: dict[str, Rules] = {
     "J": _ANY | {"Interconnection": _square, "Steered": _steered, "NetworkMatrix": _network_matrix},
