@@ -8,6 +8,7 @@ from torchph.model.known import QuadraticEnergy
 from torchph.model.learned import Energy, EnergySum, InputMap
 from torchph.model.resistors import Resistors
 from torchph.model.sensor import Readout, Sensor
+from torchph.report.balance import Scale
 from torchph.report.laws import laws
 
 X = torch.tensor(np.random.default_rng(0).uniform(-1, 1, (201, 2)))
@@ -59,6 +60,19 @@ def test_each_law_is_drawn_whole_with_its_linear_part():
     for law in found:
         torch.testing.assert_close(law.values, expected[law.title](law.signal))
         torch.testing.assert_close(law.signal.aminmax(), law.seen.aminmax())
+
+
+def test_friction_is_a_torque_against_the_speed():
+    model = ph.from_equations(
+        states=["speed"],
+        H="I*speed**2/2",
+        J=[[0]],
+        R=["(b + c*speed**2)/I**2"],
+        constants={"I": 0.01, "b": 2, "c": 3},
+    )
+    (law,) = laws(model, X[:, :1], U[:, :0], {"speed": "rad/s"}, Scale("J", "W"))
+    assert (law.across, law.up) == ("speed (rad/s)", "opposing force (W per rad/s)")
+    torch.testing.assert_close(law.values, 2 * law.signal + 3 * law.signal**3)
 
 
 def test_resistors_of_one_mix_make_one_curve():

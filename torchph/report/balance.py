@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchph.data.missing import resampled
 from torchph.data.trajectory import Trajectory
 from torchph.data.units import conversion
+from torchph.fitting.findings import listing
 from torchph.model import PortHamiltonian
 from torchph.model.equations.parts import Formulas
 from torchph.model.known import QuadraticEnergy
@@ -233,6 +234,4 @@ def _main(sizes: Tensor, names: Sequence[str]) -> str:
 
 
 def _listed(names: Sequence[str]) -> str:
-    if len(names) > 4:
-        return f"{', '.join(names[:3])} and {len(names) - 3} more states"
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    return listing([*names[:3], f"{len(names) - 3} more states"] if len(names) > 4 else names)

@@ -16,6 +16,7 @@ from torchph.model.known import UserPart
 from torchph.model.learned import Energy, Expansion
 from torchph.model.resistors import Resistors, conductance
 from torchph.model.sensor import Sensor
+from torchph.report.balance import ARBITRARY, Scale
 from torchph.report.canvas import BLUE, GREY, array, hide_spare, label, legend_below, panels
 
 _POINTS = 401
@@ -38,7 +39,9 @@ class Law(NamedTuple):
 
 
 @torch.no_grad()
-def laws(model: PortHamiltonian, x: Tensor, u: Tensor, units: Mapping[str, str]) -> list[Law]:
+def laws(
+    model: PortHamiltonian, x: Tensor, u: Tensor, units: Mapping[str, str], scale: Scale = ARBITRARY
+) -> list[Law]:
     """Return the laws that bend over the states x (N, n) and the commands u (N, m).
 
     Terms of one signal may all but cancel each other, so a curve is their sum, with the linear part.
@@ -47,7 +50,7 @@ def laws(model: PortHamiltonian, x: Tensor, u: Tensor, units: Mapping[str, str])
     found = chain(
         _input_maps(model, u, units),
         _sensors(model, x, u, names, units),
-        _losses(model, x, u.median(0).values),
+        _losses(model, x, u.median(0).values, units, scale),
         _springs(model, x, names),
     )
     return list(islice(filter(_bends, found), _MOST_LAWS))
@@ -95,7 +98,9 @@ def _sensors(
             yield Law("sensor", across, up, swept[:, k], sensor.readout(swept)[:, i], xv[:, k])
 
 
-def _losses(model: PortHamiltonian, x: Tensor, usual: Tensor) -> Iterator[Law]:
+def _losses(
+    model: PortHamiltonian, x: Tensor, usual: Tensor, units: Mapping[str, str], scale: Scale
+) -> Iterator[Law]:
     effort, terms = model.effort(x), list(model.parts["R"].modules())
     # A steered term's basis takes the inputs too.
     plain = [term for term in terms if isinstance(term, Expansion) and not model.parts["R"].steering]
@@ -117,16 +122,19 @@ def _losses(model: PortHamiltonian, x: Tensor, usual: Tensor) -> Iterator[Law]:
             across = f"effort of {_mix(w[group[0]], effort, model.names.states)}"
             mixed.append(Law("resistor", across, "flow", signal[:, 0], flow, first))
     for i in sorted(states):
-        swept, across = _sweep(x, i), f"effort of {label(model.names.states[i], width=20)}"
+        swept, name = _sweep(x, i), model.names.states[i]
         signal = model.effort(swept)[:, i]
-        yield Law(
-            "loss",
-            across,
-            "flow",
-            signal,
-            model.R(swept, usual.expand(len(swept), -1))[:, i, i] * signal,
-            effort[:, i],
-        )
+        flow = model.R(swept, usual.expand(len(swept), -1))[:, i, i] * signal
+        law = Law("loss", f"effort of {label(name, width=20)}", "flow", signal, flow, effort[:, i])
+        if not _bends(law._replace(signal=swept[:, i], values=signal)):
+            # A state such as a speed stands for its effort. The power lost, over it, is a force or the like.
+            slope, unit = (
+                scale.power_factor * (signal[-1] - signal[0]) / (swept[-1, i] - swept[0, i]),
+                units.get(name, ""),
+            )
+            up = label("opposing force", f"W per {unit}" * bool(unit and scale.power == "W"), width=34)
+            law = Law("loss", label(name, unit), up, swept[:, i], slope * flow, x[:, i])
+        yield law
     yield from mixed
 
 

@@ -65,18 +65,21 @@ def page(
     if warnings:
         yield f"<h2>Warnings</h2>\n{_listed(warnings)}"
     yield from ("<h2>Errors</h2>", *_table(Table(score_rows(comparisons), _method(comparisons)), "errors"))
+    first = [heading for heading in sections if heading.startswith("Constants")]
+    yield from (f"<h2>{escape(heading)}</h2>\n{_listed(sections[heading])}" for heading in first)
     for heading, own in tables.items():
         yield f"<h2>{escape(heading)}</h2>"
         yield from (line for table in own for line in _table(table, "numbers"))
+    yield f"<h2>Equations</h2>\n<p>{',<br>'.join(_equations(model))}</p>"
+    yield _listed(_signals(model, comparisons[0]))
+    yield f"<pre>{escape(printed_equations(model))}</pre>"
     for heading, shown in figures.items():
         if shown:
             yield f"<h2>{escape(heading)}</h2>"
             yield from (_figure(file, caption) for file, caption in shown)
-    yield f"<h2>Equations</h2>\n<p>{',<br>'.join(_equations(model))}</p>"
-    yield _listed(_signals(model, comparisons[0]))
-    yield f"<pre>{escape(printed_equations(model))}</pre>"
-    for heading, lines in sections.items():
-        yield f"<h2>{escape(heading)}</h2>\n{_listed(lines)}"
+    yield from (
+        f"<h2>{escape(key)}</h2>\n{_listed(own)}" for key, own in sections.items() if key not in first
+    )
     yield "</html>"
 
 

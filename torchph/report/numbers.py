@@ -2,8 +2,6 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +10,15 @@ from numpy import ndarray
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from torchph.fitting.uncertainty import STEP, normal_quantile, nudged
 from torchph.model import PortHamiltonian
 from torchph.report.canvas import array, thinned
 from torchph.report.scores import BAND_LEVEL
-from torchph.solvers.jacobian import FreeWeights
 
 _POINTS = 200
 # The step of a central difference, as a share of a signal's range. A wide one averages over sharp laws, which
 # single points hit only by chance. The narrow one is for a law that has no value beyond the data.
 _WIDE, _NARROW = 0.05, 1e-5
-# The most directions of the posterior that are followed, and the step along each, in standard deviations.
-_DIRECTIONS, _STEP = 48, 0.01
 # A mode whose time constant is over this many logs long acts as an integrator.
 _LOGS = 10
 
@@ -85,7 +81,7 @@ def dynamics(
     # The work grows with the points times the square of the states.
     count, n = max(min(_POINTS, 20_000 // model.n_states**2), 10), model.n_states
     x, u, columns = thinned(x, count).double(), thinned(u, count).double(), list(signals.values())
-    work, quantile = copy.deepcopy(model).double(), NormalDist().inv_cdf(0.5 + BAND_LEVEL / 2)
+    work, quantile = copy.deepcopy(model).double(), normal_quantile(BAND_LEVEL)
     for share in (_WIDE, _NARROW):
         if np.isfinite(systems := slopes(work, x, u, columns, share)).all():
             break
@@ -105,11 +101,12 @@ def dynamics(
     best = numbers(systems.mean(0))
     with np.errstate(all="ignore"):
         changes = [
-            numbers(np.nan_to_num(slopes(work, x, u, columns, share).mean(0))) - best for _ in _nudged(work)
+            numbers(np.nan_to_num(slopes(other, x, u, columns, share).mean(0))) - best
+            for other in nudged(work)
         ]
-        margins = quantile * np.linalg.norm(changes, axis=0) / _STEP if changes else best * np.nan
+        margins = quantile * np.linalg.norm(changes, axis=0) / STEP if changes else best * np.nan
     found = map(Estimate, best.tolist(), margins.tolist())
-    stds = getattr(model.summary, "delay_std", {})
+    stds = model.summary.delay_std if model.summary else {}
     return Dynamics(
         systems,
         [Mode(*(next(found) for _ in range(5)), bool(abs(pole) <= slowest)) for pole in poles],  # type: ignore[call-arg]
@@ -133,16 +130,3 @@ def _gains(system: ndarray, n: int, slowest: float) -> ndarray:
     # How far the integrators move a signal within one log, beside what the other modes do to it.
     drift = abs(residues[slow]).sum(0) / (_LOGS * slowest or 1e-300)
     return np.where(drift > 0.1 * (abs(settled).sum(0) + abs(D)), np.nan, D + settled.sum(0).real)
-
-
-def _nudged(model: PortHamiltonian) -> Iterator[None]:
-    weights = FreeWeights(model)
-    if model.posterior is None or len(factor := model.posterior.factor) != weights.size:
-        return
-    best, rank = weights.get(), factor.shape[1]
-    noise = torch.randn(rank, min(rank, _DIRECTIONS), generator=torch.Generator().manual_seed(0))
-    directions = torch.linalg.qr(noise.to(factor)).Q
-    for direction in directions.mT:
-        weights.set(best + _STEP * (rank / directions.shape[1]) ** 0.5 * factor @ direction)
-        yield
-    weights.set(best)

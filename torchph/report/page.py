@@ -32,7 +32,7 @@ from torchph.report.model_figures import (
 )
 from torchph.report.numbers import Dynamics, dynamics
 from torchph.report.residuals import correlation_figure, residual_figure
-from torchph.report.scores import Comparison, add_band
+from torchph.report.scores import Comparison, add_band, signal_units
 from torchph.report.tables import Table, balance_data, balance_table, dynamics_data, dynamics_tables, finite
 from torchph.report.verdict import verdict
 
@@ -100,7 +100,7 @@ def write_report(
     `warnings` are those from reading the files.
     """
     summary = model.summary or Summary()
-    units = _units(model, comparisons)
+    units = signal_units([*(each.data.names for each in comparisons), model.names])
     sections = dict(summary.sections())
     doubts = list(dict.fromkeys([*sections.pop("Warnings", ()), *warnings, *run_warnings(comparisons)]))
     if main := _main_log(comparisons):
@@ -147,17 +147,11 @@ def write_report(
     return lines
 
 
-def _units(model: PortHamiltonian, comparisons: Sequence[Comparison]) -> dict[str, str]:
-    """Return the unit of each column that has one, also under the label of an output that shares a name."""
-    units = {}
-    for names in (*(each.data.names for each in comparisons), model.names):
-        columns = (names.time, *names.states, *names.inputs, *names.outputs, *names.sensors)
-        units |= {name: unit for name in columns if (unit := names.unit(name))}
-    return units | {f"{name} (output)": units[name] for name in model.names.outputs if name in units}
-
-
 def _evidence(summary: Summary) -> dict[str, object]:
     return {
+        "constants": {
+            name: {"value": own.value, "std": finite(own.std)} for name, own in summary.constants.items()
+        },
         "validation": {
             who: {name: finite(rms) for name, rms in errors.items()}
             for who, errors in summary.validation.items()
@@ -242,7 +236,7 @@ def _figures(
         yield "horizon.png", horizon_figure(model, main, units)
     x, u, data = found.x, found.u, training[0].data
     if len(x) > 1:
-        curves = laws(model, thinned(x, _POINTS), thinned(u, _POINTS), units)
+        curves = laws(model, thinned(x, _POINTS), thinned(u, _POINTS), units, found.scale)
         yield "laws.png", law_figure(curves) if curves else None
     if found.dynamics and model.n_inputs:
         t = data.t if isinstance(data, Trajectory) else None

@@ -42,7 +42,7 @@ def residual_figure(comparisons: Sequence[Comparison], units: Mapping[str, str])
             axes.axhline(0, color=GREY, linewidth=0.6)
             line(axes, t[read], misses[read, i], "-", color=BLUE, linewidth=0.7)
             _mark(axes, t, repaired[:, i])
-            axes.set_ylabel(label(name, units.get(name, ""), width=18))
+            axes.set_ylabel(label(name, units.get(name, ""), width=20))
             axes.set_xlim(t[0], t[-1])
             axes.locator_params(nbins=5)
         role = "test" if comparison.role == "test" else "training"

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchph.cleaning.logs import reading_names
 from torchph.cleaning.records import stretches
 from torchph.data.angles import principal
+from torchph.data.names import Names
 from torchph.data.samples import Samples
 from torchph.data.trajectory import Trajectory
 from torchph.errors import DataWarning, FitError, SimulationError
@@ -179,6 +180,15 @@ def signal_labels(data: Samples | Trajectory) -> list[str]:
     return [*(f"d{name}/dt" for name in data.names.states), *(() if data.y is None else data.names.outputs)]
 
 
+def signal_units(several: Sequence[Names]) -> dict[str, str]:
+    """Return the unit of each column that has one, also under the label of an output that shares a name."""
+    units = {}
+    for names in several:
+        columns = (names.time, *names.states, *names.inputs, *names.outputs, *names.sensors)
+        units |= {name: unit for name in columns if (unit := names.unit(name))}
+    return units | {f"{name} (output)": units[name] for name in several[-1].outputs if name in units}
+
+
 def add_band(model: PortHamiltonian, comparison: Comparison) -> None:
     """Give a log's comparison its band, if the model knows its errors."""
     log, band = comparison.data, torch.full_like(comparison.predicted, torch.nan)
@@ -201,8 +211,10 @@ def score_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
     """Return the table of errors as text, header first."""
     rows = [["File", "Role", "Scored by", "Signal", "RMS error", "Of its spread"]]
     for comparison in comparisons:
+        units = signal_units([comparison.data.names])
         for name, error in comparison.errors().items():
-            rms = "failed" if comparison.failure else "none" if error.rms is None else f"{error.rms:.4g}"
+            rms = "none" if error.rms is None else f"{error.rms:.4g} {units.get(name, '')}".strip()
+            rms = "failed" if comparison.failure else rms
             share = "" if error.relative is None else f"{100 * error.relative:.3g}%"
             rows.append([comparison.source, comparison.role, comparison.kind, name, rms, share])
     return rows
