@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchph.estimation import predict as predict
     from torchph.export import equations as equations
     from torchph.export import to_casadi as to_casadi
+    from torchph.fitting import check as check
     from torchph.fitting import fit as fit
     from torchph.fitting import posterior_band as posterior_band
     from torchph.fitting import posterior_draws as posterior_draws
@@ -63,7 +64,7 @@ _EXPORTS = {
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "estimation": ("initial_state", "estimate", "predict", "Observer"),
     "export": ("equations", "to_casadi"),
-    "fitting": ("fit", "posterior_band", "posterior_draws", "simulation_band"),
+    "fitting": ("fit", "check", "posterior_band", "posterior_draws", "simulation_band"),
     "identification": ("identify",),
     "model": ("PortHamiltonian", "from_equations", "load", "save"),
     "simulation": ("simulate", "step"),

@@ -137,7 +137,7 @@ def test_constants_go_by_name_and_keep_their_sign():
     assert model.constants == MOTOR["constants"] and len(list(model.parameters())) == 6
     model.constants["L"] = 0.25
     assert model.reading([1, 0], [3]).tolist() == pytest.approx([4, 12])
-    assert model.constants.slope("L") == pytest.approx(0.25)
+    assert model.constants.guess("L") == MOTOR["constants"]["L"]
     with pytest.raises(ValueError, match="'L' must stay positive"):
         model.constants["L"] = -1
     weights = {name: own + 1 for name, own in model.named_parameters()}

@@ -27,6 +27,10 @@ from torchph.fitting.stages import (
 from torchph.fitting.windows import Windows
 from torchph.fitting.workers import Workers
 
+CANNOT_RUN = (
+    "The model cannot be run on this log: it diverges, is far too stiff, or is undefined at the measured "
+    "states. Check its constants, and the log's units."
+)
 # The first windows hold this many radians of the fastest motion, and each next is this many times as long.
 _RADIANS, _GROWTH, _LEAST_ROWS = 3.0, 4, 8
 # A run is sensitive if a change of its first state grows by this factor after its first quarter.

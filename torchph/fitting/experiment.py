@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.faults import fault_warnings
 from torchph.cleaning.logs import Cleaned, cleaned, reading_names
 from torchph.cleaning.records import Record, after_delay, excerpt, mean_and_spread, pace, stacked, unbroken
 from torchph.data import Names, Trajectory
 from torchph.data.matching import matched
 from torchph.data.names import is_numbered
 from torchph.data.trajectory import as_logs
+from torchph.errors import DataWarning
 from torchph.fitting.correlation import period
 from torchph.model import PortHamiltonian
 
@@ -67,6 +69,12 @@ class Experiment:
     @property
     def with_y(self) -> bool:
         return any(0 <= place - len(self.names.states) < len(self.names.inputs) for place in self.channels)
+
+    @property
+    def doubts(self) -> list[DataWarning]:
+        """What cleaning found in the logs."""
+        found = self.found
+        return [*found.warnings, *fault_warnings(found.faults, several_logs=len(found.logs) > 1)]
 
     @property
     def rows(self) -> int:

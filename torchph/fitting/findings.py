@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy import ndarray
 
-from torchph.cleaning.faults import fault_warnings
 from torchph.cleaning.records import usual_step
 from torchph.errors import DataWarning
 from torchph.estimation.memory import memory_of
@@ -35,8 +34,7 @@ def summary_of(model: PortHamiltonian, experiment: Experiment, found: LogFit, ba
     fit, plain, labels, size = found.fit, found.plain, experiment.labels, experiment.size
     constants = constants_of(fit.weights, fit.vector, bars)
     doubts = [
-        *experiment.found.warnings,
-        *fault_warnings(experiment.found.faults, several_logs=len(experiment.found.logs) > 1),
+        *experiment.doubts,
         *(DataWarning(line, "inseparable") for line in inseparable(constants)),
         *_misfit(found, labels),
     ]
@@ -67,17 +65,14 @@ def summary_of(model: PortHamiltonian, experiment: Experiment, found: LogFit, ba
 
 
 def constants_of(weights: Parameters, vector: ndarray, bars: ErrorBars) -> dict[str, Constant]:
-    """Return each constant with its standard deviation, once the weights have been `set` to the vector."""
-    model, numbers, slopes = weights.model, weights.numbers(vector), weights.slopes(vector)
-    named, found = model.constants, {}
+    """Return each constant with its standard deviation."""
+    (values, slopes), guesses, found = weights.values(vector), weights.values(weights.start)[0], {}
     for k in np.flatnonzero(weights.constant):
-        label, value, slope, guess = weights.labels[k], numbers[k], slopes[k], weights.centre[k]
-        if label in named:
-            value, slope = named[label], slope * named.slope(label)
-            guess = value * np.exp(-vector[k]) if np.isfinite(weights.stride[k]) else guess
-        std = abs(slope) * float(np.linalg.norm(bars.root[k]))
-        unknown = bars.inseparable[k] or (guess and std > _NOTHING * max(abs(guess), abs(value)))
-        found[label] = Constant(float(value), math.inf if unknown else std)
+        std = abs(slopes[k]) * float(np.linalg.norm(bars.root[k]))
+        unknown = bars.inseparable[k] or (
+            guesses[k] and std > _NOTHING * max(abs(guesses[k]), abs(values[k]))
+        )
+        found[weights.labels[k]] = Constant(float(values[k]), math.inf if unknown else std)
     return found
 
 

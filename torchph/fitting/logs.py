@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from torchph.cleaning.records import excerpt, usual_step
 from torchph.errors import FitError
-from torchph.fitting.descent import Descent
+from torchph.fitting.descent import CANNOT_RUN, Descent
 from torchph.fitting.disturbance import by_prediction
 from torchph.fitting.evidence import Fit
 from torchph.fitting.experiment import Experiment, first_look
@@ -82,10 +82,7 @@ def fit_logs(
     tell("Fitting ever longer runs", 0.2)
     weights = Parameters(model, channels, step=usual_step(seen.records), unfitted=unfitted)
     if (start := descent.begin(weights, states)) is None or (fit := descent.best(start)) is None:
-        raise FitError(
-            "The model cannot be run on this log: it diverges, is far too stiff, or is undefined at the "
-            "measured states. Check its first guesses, and the log's units."
-        )
+        raise FitError(CANNOT_RUN)
     before = None if fresh else descent.held(start, criterion_of(fit).length)
     length, whole = criterion_of(fit).length, descent.is_whole(fit)
     # Under feedback the next command holds the next reading's noise, which another hold would give away.

@@ -40,6 +40,7 @@ class Block(NamedTuple):
         groups: For each entry, a number that it shares with those whose prior has the same precision.
         precision: The least and the most that this may be.
         logarithmic: Whether the parameter is itself the logarithm of a constant or a length scale.
+        guess: What such a constant is where its parameter is zero.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Block(NamedTuple):
     precision: tuple[Any, Any]
     labels: Sequence[str] = ()
     logarithmic: bool = False
+    guess: float = 0.0
     factor_columns: ndarray | None = None
 
 
@@ -98,7 +100,7 @@ class Parameters(Weights):
         logarithmic, self._signed = each(lambda own: own.logarithmic, False), self.constant.copy()
         self._signed[ends[-1] :] = True
         self._signed &= ~logarithmic & (self.centre != 0)
-        self._exponential = self._signed
+        self._exponential, self._guesses = self._signed, each(lambda own: own.guess, 0.0)
         self.stride = np.where(logarithmic | self._signed, _STRIDE, np.inf)
         number = np.repeat(np.arange(len(blocks) + 1), [*np.diff(ends), len(late)])
         keys = np.c_[number, each(lambda own: own.groups, np.arange(len(late)))]
@@ -161,6 +163,12 @@ class Parameters(Weights):
     def slopes(self, vector: ndarray) -> ndarray:
         return np.where(self._exponential, self.numbers(vector), self.unit)
 
+    def values(self, vector: ndarray) -> tuple[ndarray, ndarray]:
+        """Return `numbers` and `slopes`, but with each constant of a formula in place of its logarithm."""
+        numbers, slopes, named = self.numbers(vector), self.slopes(vector), self._guesses != 0
+        values = np.where(named, self._guesses * np.exp(numbers * named), numbers)
+        return values, np.where(named, values * slopes, slopes)
+
     def curvature(self, vector: ndarray, gradient: ndarray) -> ndarray:
         return factor_curvature(self._factors, self.numbers(vector) / self.unit, gradient)
 
@@ -191,11 +199,10 @@ def _blocks(model: PortHamiltonian, unfitted: Sequence[nn.Module]) -> Iterator[B
         every, ones = np.arange(len(values)), np.ones(len(values))
         if id(parameter) in named:
             # A constant whose guess is zero is the parameter itself, and has no known size.
-            free = constants.slope(named[id(parameter)]) != constants[named[id(parameter)]]
-            precision = (_FLAT if free else _GUESS**-2,) * 2
-            yield Block(
-                name, parameter, every, values, ones, every, precision, [named[id(parameter)]], not free
-            )
+            label = named[id(parameter)]
+            guess = constants.guess(label)
+            precision = (_GUESS**-2 if guess else _FLAT,) * 2
+            yield Block(name, parameter, every, values, ones, every, precision, [label], bool(guess), guess)
         elif isinstance(module, Kernel):
             # A kernel's amplitude only repeats the prior of its weights, which the evidence sets.
             if not isinstance(module, Constant):
@@ -223,7 +230,12 @@ def _learned(name: str, part: Any, *, fresh: bool) -> Block:
         groups = index[1] if isinstance(part, Dissipation) else index[1] * part.gain.shape[2] + index[2]
         columns = index[2] if isinstance(part, Dissipation) else index[1] if isinstance(part, Bowl) else None
     many = np.bincount(groups)[groups] > (1 if fresh else FEW // 4)
-    precision = np.where(many, _LEARNED[0], _GUESS**-2), np.where(many, _LEARNED[1], _GUESS**-2)
+    most = np.full(len(places), _LEARNED[1])
+    if not fresh:
+        # A log that asks for no change does not make the weights exact. Their own size bounds their prior.
+        squares = np.bincount(groups, (values / unit) ** 2)[groups] / np.bincount(groups)[groups]
+        most = (1 / squares.clip(1e-300)).clip(_GUESS**-2, most)
+    precision = np.where(many, _LEARNED[0], _GUESS**-2), np.where(many, most, _GUESS**-2)
     centre = 0 * values if fresh else values
     return Block(name, part.weight, places, centre, unit, groups, precision, factor_columns=columns)
 

@@ -77,7 +77,7 @@ class Opened:
         self.model = copy.deepcopy(model).to("cpu", torch.float64)
         self.model.summary = self.model.posterior = None
         self.free, size = {}, 0
-        for parameter, places in _entries(self.model, posterior) if posterior else ():
+        for parameter, places in entries(self.model, posterior) if posterior else ():
             self.free[parameter], size = (places, size + np.arange(len(places))), size + len(places)
         if posterior is None or len(posterior.factor) != size:
             raise ValueError(
@@ -111,7 +111,7 @@ class Opened:
         return simulator_for(self.model, self.free, len(self.best), channels, {})
 
 
-def _entries(model: PortHamiltonian, posterior: Posterior) -> list[tuple[torch.nn.Parameter, ndarray]]:
+def entries(model: PortHamiltonian, posterior: Posterior) -> list[tuple[torch.nn.Parameter, ndarray]]:
     """Return each parameter of the posterior, with its entries. Any that the model lacks is left out."""
     if posterior.owners is None or posterior.places is None:
         # In formats 1 and 2 they are all the weights that have a gain.

@@ -38,9 +38,9 @@ class Constants(Mapping[str, float]):
         """
         return self._entry(name)[0]
 
-    def slope(self, name: str) -> float:
-        """Return the derivative of a constant's value in its parameter."""
-        return self[name] if self._entry(name)[1] else 1.0
+    def guess(self, name: str) -> float:
+        """Return a constant's first guess."""
+        return float(self._entry(name)[1])
 
     def __getitem__(self, name: str) -> float:
         return float(Formulas.values(*self._entry(name), TORCH).detach())
