@@ -13,20 +13,20 @@ __all__ = ["main"]
 
 @spelling_output()
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 1 if it failed, and 130 if it was interrupted."""
+    """Run a command, and return its exit status: 1 for failure, 3 for a changed rig, 130 for Ctrl-C."""
     words = list(sys.argv[1:] if argv is None else argv)
     # Lightning's own parser reads everything after `fit`.
     options = None if words[:1] == ["fit"] else parse(words)
     try:
         with plain_warnings():
-            import_module(f"torchph.cli.{words[0]}").run(words[1:] if options is None else options)
+            command = import_module(f"torchph.cli.{words[0].replace('-', '_')}")
+            return command.run(words[1:] if options is None else options) or 0
     except (ValueError, OSError, MemoryError, FitError, SimulationError) as error:
         say(f"error: {_explained(error)}", error=True)
         return 1
     except KeyboardInterrupt:
         say("Interrupted.", error=True)
         return 130
-    return 0
 
 
 def _explained(error: Exception) -> str:

@@ -31,6 +31,7 @@ def parse(words: list[str]) -> Namespace:
     identify = command("identify", "fit a model to logs, and write it with a report")
     _identify_options(identify)
     _simulate_options(command("simulate", "run a model under the inputs of a log"))
+    _check_options(command("check", "say whether the rig has changed since the model was made"))
     export = command("export", "write a model as C code, as an FMU or as LaTeX equations")
     _export_options(export)
     command("fit", "train with Lightning from a config file")
@@ -95,10 +96,10 @@ def _identify_options(parser: ArgumentParser) -> None:
 
 
 def _simulate_options(parser: ArgumentParser) -> None:
-    parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
+    _model_option(parser)
     parser.add_argument("log", metavar="LOG", help=_FORMATS)
     parser.add_argument("--out", type=_path, required=True, metavar="RUN.csv", help="the CSV file to write")
-    _clock_options(parser, "the column of times (default: the one that the model was identified with)")
+    _clock_options(parser)
     parser.add_argument(
         "--warmup",
         type=_count,
@@ -114,8 +115,15 @@ def _ahead_option(parser: ArgumentParser, verb: str) -> None:
     parser.add_argument("--ahead", type=_count, metavar="ROWS", help=purpose)
 
 
+def _check_options(parser: ArgumentParser) -> None:
+    parser.epilog = "The exit status is 3 if the rig has changed."
+    _model_option(parser)
+    parser.add_argument("logs", nargs="+", metavar="LOG", help=_FORMATS)
+    _clock_options(parser)
+
+
 def _export_options(parser: ArgumentParser) -> None:
-    parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
+    _model_option(parser)
     parser.add_argument(
         "--to",
         choices=("c", "fmu", "latex"),
@@ -138,14 +146,20 @@ def _export_options(parser: ArgumentParser) -> None:
     )
 
 
-def _clock_options(parser: ArgumentParser, purpose: str) -> None:
+def _model_option(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
+
+
+def _clock_options(
+    parser: ArgumentParser, purpose: str = "the column of times (default: the model's)"
+) -> None:
     clock = parser.add_mutually_exclusive_group()
     clock.add_argument("--time", type=_name, metavar="NAME", help=purpose)
     clock.add_argument("--dt", type=_step, metavar="STEP", help="the time between rows, if no column has it")
 
 
 def _conflict(options: Namespace) -> str | None:
-    if not options.derivative and options.time is None and options.dt is None:
+    if not (options.derivative or options.time or options.dt):
         return "give --time, the column of times, or --dt, the time between rows"
     if options.sensor and not options.state and options.hidden == 0:
         return "--hidden 0 leaves the model no state, so leave it out or give --state"
