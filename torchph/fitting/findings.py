@@ -30,7 +30,10 @@ _NOTHING = 10.0
 _POOR = 0.1
 
 
-def summary_of(model: PortHamiltonian, experiment: Experiment, found: LogFit, bars: ErrorBars) -> Summary:
+def summary_of(
+    model: PortHamiltonian, experiment: Experiment, found: LogFit, bars: ErrorBars, old: Summary | None
+) -> Summary:
+    """`old` is the summary from before the fit. What it says of the structure still holds."""
     fit, plain, labels, size = found.fit, found.plain, experiment.labels, experiment.size
     constants = constants_of(fit.weights, fit.vector, bars)
     doubts = [
@@ -40,9 +43,13 @@ def summary_of(model: PortHamiltonian, experiment: Experiment, found: LogFit, ba
     ]
     windows, (drifts, white) = plain.residual.windows, _disturbance(fit, model, experiment)
     misses = np.where(windows.seen, plain.residual.values, np.nan).T
-    only_constants = len(constants) + len(fit.weights.delays) == len(fit.vector)
+    # Terms that were added to equations do not free the scale of their energy.
+    blocks = [own for own in fit.weights.blocks if not (own.labels or ".terms." in own.name)]
+    scaled = not any(own.name.startswith("parts.H") for own in blocks) and not bars.inseparable.any()
     return Summary(
         constants=constants,
+        depends_on=old.depends_on if old else {},
+        structure=old.structure if old else (),
         noise=dict(zip(labels, (plain.errors * size).tolist(), strict=True)),
         choices=list(_choices(model, found, drifts)),
         undetermined=[*inseparable(constants), *uncertain(constants)],
@@ -60,7 +67,7 @@ def summary_of(model: PortHamiltonian, experiment: Experiment, found: LogFit, ba
         drifts=drifts,
         white=white,
         delay_std=delay_std(model, fit.weights.delays, bars.root * fit.weights.slopes(fit.vector)[:, None]),
-        energy_scale_known=experiment.with_y or (only_constants and not bars.inseparable.any()),
+        energy_scale_known=experiment.with_y or scaled,
     )
 
 

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import torch
@@ -13,12 +13,17 @@ import torch
 from torchph.data import Samples, Trajectory
 from torchph.errors import DataWarning, FitError
 from torchph.model import PortHamiltonian
+from torchph.model.findings import Summary
 from torchph.simulation.threads import one_thread
 from torchph.solvers import fitting as paper
 from torchph.solvers.fitting import FitResult
 from torchph.solvers.objective import misfit
 from torchph.solvers.problem import Solver, Start
 from torchph.solvers.unknowns import trainable
+
+if TYPE_CHECKING:
+    from torchph.fitting.error_bars import ErrorBars
+    from torchph.fitting.logs import LogFit
 
 
 def fit(
@@ -69,10 +74,18 @@ def fit(
         return paper.fit(model, data, solver, **penalties, start=start, progress=progress, error=error)
     if not trainable(model):
         raise ValueError("Every part of the model is known or frozen. Give a constant or a kernel to fit.")
-    result = _fit_logs(model, data, start, progress or (lambda text, done: None))
-    for message, cause in zip(model.summary.warnings, model.summary.causes, strict=True):
-        warnings.warn(DataWarning(message, cause), stacklevel=2)
-    return result
+    with workspace():
+        work = working_copy(model)
+        found, _ = fit_work(work, data, start, progress or (lambda text, done: None))
+        model.region = work.region.to(model.delay)
+        model.load_state_dict(work.state_dict())
+    model.names, model.hold, model.n_hidden = work.names, work.hold, work.n_hidden
+    model.summary, model.posterior = work.summary, work.posterior
+    warn_of(work.summary)
+    runs = found.plain
+    squares = float(runs.residual.squares @ runs.residual.size**2)
+    history = [own**2 * squares / runs.error**2 for own in work.summary.history] if squares else [0.0]
+    return FitResult(objective=squares, misfit=squares, converged=found.converged, history=history, bounds=[])
 
 
 def run_error(
@@ -117,12 +130,14 @@ def working_copy(model: PortHamiltonian) -> PortHamiltonian:
     return copy.deepcopy(model).to("cpu", torch.float64)
 
 
-def _fit_logs(
-    model: PortHamiltonian,
-    data: Trajectory | Sequence[Trajectory],
+def fit_work(
+    work: PortHamiltonian,
+    logs: Trajectory | Sequence[Trajectory],
     start: Start,
     tell: Callable[[str, float], None],
-) -> FitResult:
+    **options: Any,
+) -> tuple["LogFit", "ErrorBars"]:
+    """Fit a `working_copy` in a `workspace`, and give it its findings. The options go to `fit_logs`."""
     # Importing Numba takes a while, which a fit to samples is spared.
     from torchph.fitting.error_bars import error_bars
     from torchph.fitting.experiment import Experiment
@@ -132,27 +147,26 @@ def _fit_logs(
     from torchph.fitting.region import region_of
     from torchph.fitting.workers import Workers
 
-    with workspace(), Workers() as workers:
-        work = working_copy(model)
-        experiment = Experiment.of(work, data)
-        work.names = experiment.names
-        try:
-            found = fit_logs(work, experiment, workers, start, tell)
-            fit = found.fit
+    experiment = Experiment.of(work, logs)
+    work.names, old = experiment.names, work.summary
+    try:
+        with Workers() as workers:
+            found = fit_logs(work, experiment, workers, start, tell, **options)
             tell("Finding the error bars", 0.95)
-            bars = error_bars(fit, fit.weights.constant)
-        except (np.linalg.LinAlgError, torch.linalg.LinAlgError) as error:
-            raise FitError(f"The fit broke down, perhaps by overflow. Check the guesses. {error}") from error
-        x, u = torch.from_numpy(found.plain.residual.rows).tensor_split([work.n_states], 1)
-        paper.require_passive(work, x, u)
-        work.n_hidden = max(work.n_hidden, work.n_states - experiment.found.logs[0].n_states)
-        summary, like = summary_of(work, experiment, found, bars), model.output_offset
-        posterior = posterior_of(work, fit, bars.root, x, u, with_y=experiment.with_y)
-        region = region_of(x, x.median(0).values, experiment.angles).to(like)
-        tell("Done", 1.0)
-        model.load_state_dict(work.state_dict())
-    model.names, model.hold, model.n_hidden, model.region = work.names, work.hold, work.n_hidden, region
-    model.summary, model.posterior = summary, posterior
-    squares = float(found.plain.residual.squares @ experiment.size**2)
-    history = [own**2 * squares / found.plain.error**2 for own in summary.history] if squares else [0.0]
-    return FitResult(objective=squares, misfit=squares, converged=found.converged, history=history, bounds=[])
+            bars = error_bars(found.fit, found.fit.weights.constant)
+    except (np.linalg.LinAlgError, torch.linalg.LinAlgError) as error:
+        raise FitError(f"The fit broke down, perhaps by overflow. Check the guesses. {error}") from error
+    x, u = torch.from_numpy(found.plain.residual.rows).tensor_split([work.n_states], 1)
+    paper.require_passive(work, x, u)
+    work.n_hidden = max(work.n_hidden, work.n_states - experiment.found.logs[0].n_states)
+    work.region = region_of(x, x.median(0).values, experiment.angles)
+    work.summary = summary_of(work, experiment, found, bars, old)
+    work.posterior = posterior_of(work, found.fit, bars.root, x, u, with_y=experiment.with_y)
+    tell("Done", 1.0)
+    return found, bars
+
+
+def warn_of(summary: Summary) -> None:
+    """Raise the summary's warnings, as from the caller's caller."""
+    for message, cause in zip(summary.warnings, summary.causes, strict=True):
+        warnings.warn(DataWarning(message, cause), stacklevel=3)

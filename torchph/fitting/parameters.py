@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -112,7 +113,8 @@ class Parameters(Weights):
             columns < 0, 0, 1 + np.unique(np.c_[number, columns], axis=0, return_inverse=True)[1]
         )
         present = each(lambda own: own.parameter.numpy(force=True).ravel()[own.places], rows)
-        self.start, self._given, self._unfitted = (present - self.centre) / self.unit, present, unfitted
+        self.start, self._given = (present - self.centre) / self.unit, present
+        self._step, self._unfitted = step, unfitted
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -139,21 +141,38 @@ class Parameters(Weights):
         other.simulator, other._exponential = self.simulator, self._exponential & ~self.constant
         return other, np.where(other._exponential, vector, (self.numbers(vector) - self.centre) / self.unit)
 
-    def without_delays(self) -> "Parameters":
-        """Return the same weights, with the delays held as the model has them."""
-        other = Parameters(self.model, self.channels, unfitted=self._unfitted)
-        other.scale, other._exponential = self.scale, self._exponential[: len(other)]
-        return other
+    def again(
+        self, unfitted: Sequence[nn.Module] = (), *, delays: bool = True
+    ) -> tuple["Parameters", ndarray, ndarray]:
+        """Return the weights of the model as it is now, and the places there and here of those they share.
 
-    def is_passive(self, vector: ndarray, points: ndarray) -> bool:
-        """A user's R may be semidefinite for some of its parameters only. The model stays as it is."""
+        More parts may be `unfitted`. Without `delays`, those are held as the model has them.
+        """
+        other = Parameters(
+            self.model, self.channels, step=self._step * delays, unfitted=[*self._unfitted, *unfitted]
+        )
+        pairs = [np.c_[own[1], self.free[key][1]] for key, own in other.free.items() if key in self.free]
+        pairs += [[[k, self.delays[port][0]]] for port, (k, _) in other.delays.items() if port in self.delays]
+        there, here = np.concatenate([np.zeros((0, 2), int), *pairs]).T
+        other.scale, other._exponential[there] = self.scale, self._exponential[here]
+        return other, there, here
+
+    @contextmanager
+    def trying(self, vector: ndarray) -> Iterator[PortHamiltonian]:
+        """Give the model's parameters these values for a while."""
         assign(self.free, self.numbers(vector))
         try:
-            require_passive(self.model, *torch.from_numpy(points).tensor_split([len(self.scale)], 1))
-        except FitError:
-            return False
+            yield self.model
         finally:
             assign(self.free, self._given)
+
+    def is_passive(self, vector: ndarray, points: ndarray) -> bool:
+        """A user's R may be semidefinite for some of its parameters only."""
+        with self.trying(vector) as model:
+            try:
+                require_passive(model, *torch.from_numpy(points).tensor_split([len(self.scale)], 1))
+            except FitError:
+                return False
         return True
 
     def numbers(self, vector: ndarray) -> ndarray:

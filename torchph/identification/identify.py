@@ -18,7 +18,7 @@ from torchph.data.names import complete_names
 from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
-from torchph.fitting.given import workspace
+from torchph.fitting.given import warn_of, workspace
 from torchph.fitting.posterior import posterior_of
 from torchph.fitting.region import region_of
 from torchph.fitting.workers import Workers
@@ -49,6 +49,7 @@ _HIDDEN_GAIN = 0.6
 def identify(
     data: Samples | Trajectory | Sequence[Trajectory],
     *,
+    start: PortHamiltonian | None = None,
     H: Array = None,
     J: Array = None,
     R: Array = None,
@@ -72,6 +73,8 @@ def identify(
 
     Args:
         data: `Samples`, a `Trajectory`, or a list of those logs.
+        start: A model to begin from, such as your equations or last month's model. It stays as it is. The
+            result has its terms, with the unfrozen weights fitted, and any passive terms that it lacks.
         H: The energy if you know it: a module, or the Q of ½ xᵀQx. Likewise J, R and G, each an array
             or a module. Known parts are not changed.
         zeros: For any of "J", "R" and "G", a mask that is True at the entries known to be zero.
@@ -93,6 +96,14 @@ def identify(
         raise ValueError(f"input_map must be True, False or None, not {input_map!r}.")
     first = data if isinstance(data, Samples) else (logs := _checked_logs(data))[0]
     given = {"H": H, "J": J, "R": R, "G": G}
+    if start is not None:
+        # Importing Numba takes a while, which a fit to samples is spared.
+        from torchph.identification.update import updated
+
+        unused = given | {"zeros": zeros, "angles": angles or None, "hidden": hidden, "features": features}
+        model = updated(start, data, progress, unused, hold=hold, delay=delay, input_map=input_map)
+        warn_of(model.summary)
+        return model
     order = number_of_states(hidden, first, given, zeros)
     delays = as_delay(delay, first)
     names = _with_hidden(first.names, (order or first.n_states) - first.n_states)

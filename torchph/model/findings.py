@@ -127,7 +127,7 @@ class Summary:
         sections = {
             "Warnings": self.warnings,
             "Constants, each with its standard deviation": [
-                f"{name} = {_with_error(*constant)}" for name, constant in self.constants.items()
+                f"{name} = {with_error(*constant)}" for name, constant in self.constants.items()
             ],
             "Structure": self.structure,
             "Choices": self.choices,
@@ -148,7 +148,7 @@ class Summary:
         ]
 
 
-def _with_error(value: float, std: float) -> str:
+def with_error(value: float, std: float) -> str:
     if not std < math.inf:
         return f"{value:.4g} (not determined)"
     digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) if value and std > 0 else 4
