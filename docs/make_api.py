@@ -12,6 +12,7 @@ GROUPS = {
     "data": "Data",
     "identification": "Identification",
     "fitting": "Fitting a given model",
+    "design": "The next experiment",
     "model": "The model",
     "simulation": "Simulation",
     "kernels": "Kernels",

@@ -20,6 +20,7 @@ LAYERS = [
     "solvers",
     "estimation",
     "fitting",
+    "design",
     "identification",
     "control",
     "export",

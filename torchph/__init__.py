@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchph.data import Trajectory as Trajectory
     from torchph.data.reading import read_log as read_log
     from torchph.data.reading import read_samples as read_samples
+    from torchph.design import next_experiment as next_experiment
     from torchph.errors import DataWarning as DataWarning
     from torchph.errors import FitError as FitError
     from torchph.errors import SimulationError as SimulationError
@@ -61,6 +62,7 @@ _EXPORTS = {
     ),
     "data": ("Names", "Samples", "Trajectory"),
     "data.reading": ("read_log", "read_samples"),
+    "design": ("next_experiment",),
     "errors": ("DataWarning", "FitError", "SimulationError"),
     "estimation": ("initial_state", "estimate", "predict", "Observer"),
     "export": ("equations", "to_casadi"),
