@@ -15,6 +15,7 @@ GROUPS = {
     "design": "The next experiment",
     "model": "The model",
     "simulation": "Simulation",
+    "estimation": "Estimating the state",
     "kernels": "Kernels",
     "features": "Features",
     "solvers": "The paper's solvers",
@@ -67,12 +68,10 @@ def page() -> str:
         "# API reference\n",
         "Written from the docstrings by `python docs/make_api.py`. Names that are not here are private.\n",
     ]
-    for folder, title in GROUPS.items():
-        lines.append(f"## {title}\n")
-        for name, value in public():
-            if value.__module__.split(".")[1] == folder:
-                lines += entry(name, value)
-    return "\n".join(lines)
+    sections = {folder: [f"## {title}\n"] for folder, title in GROUPS.items()}
+    for name, value in public():
+        sections[value.__module__.split(".")[1]] += entry(name, value)
+    return "\n".join(sum(sections.values(), lines))
 
 
 if __name__ == "__main__":
