@@ -58,8 +58,7 @@ def refined(name: str, data: Path, out: Path) -> None:
     rig, config = BY_SENSORS[name], yaml.safe_load((CONFIGS / "refine.yaml").read_text(encoding="utf-8"))
     columns = {"sensors": list(rig.readings), "inputs": list(rig.inputs)}
     config["data"] |= columns | {"files": str(data.absolute() / name / "train.csv")}
-    # With one step a row, the run warns that the tanks' model is too stiff.
-    config["model"] |= {"hidden": "auto", "substeps": 4}
+    config["model"] |= {"hidden": "auto"}
     out.mkdir()
     (out / "config.yaml").write_text(yaml.safe_dump(config), encoding="utf-8")
     printed, seconds = fit(out / "config.yaml", out)

@@ -16,7 +16,6 @@ model:
   features: fourier
   count: 32
   loss: rollout
-  substeps: 2
 trainer:
   max_steps: 500
   val_check_interval: 100

@@ -5,6 +5,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import torchph as ph
+from torchph.estimation.dynamics import TorchDynamics
+from torchph.estimation.filtering import kalman
 from torchph.features.terms import Monomials
 from torchph.model.findings import Drift, Summary
 from torchph.model.known import QuadraticEnergy
@@ -233,10 +235,14 @@ def test_a_command_can_be_sent_after_the_estimate():
         observer.send(u)
 
 
-def test_a_part_of_the_users_own_gives_the_same_estimates():
-    own = linear(
-        H=lambda x: x[:, 0] ** 2 + x[:, 0] ** 4 / 4 + x[:, 1] ** 2 / 2, delay=0.13, sensor=[[1, 0, 1]]
-    )
+@pytest.mark.parametrize("traced", [True, False])
+def test_a_part_of_the_users_own_gives_the_same_estimates(traced):
+    def H(x):
+        sign = 1 if traced or not x.isnan().any() else -1
+        return sign * (x[:, 0] ** 2 + x[:, 0] ** 4 / 4 + x[:, 1] ** 2 / 2)
+
+    own = linear(H=H, delay=0.13, sensor=[[1, 0, 1]])
+    assert isinstance(kalman(own).dynamics, TorchDynamics) != traced
     model = spring(delay=0.13, sensor=[[1, 0, 1]])
     own.hold = model.hold = "cubic"
     run = experiment(model, 10, step=0.1, uneven=True)

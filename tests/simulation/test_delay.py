@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import torchph as ph
-from torchph.simulation.inputs import Commands, arrival
+from torchph.simulation.holds import held
+from torchph.simulation.inputs import Commands, elapsed
 
 A, SENSOR = np.array([[-0.2, 1], [-1, -0.5]]), np.array([[1.0, 2, 3, -4]])
 HOLDS = ["zero", "linear", "cubic"]
@@ -49,6 +50,13 @@ def reference(t, law, delay):
 def log():
     rng = np.random.default_rng(0)
     return np.cumsum(rng.integers(2, 9, 9)) / 64, rng.normal(size=(9, 2))
+
+
+def arrival(t, u, hold, delay):
+    """Return the times with all arrivals, the laws between them, and where the rows stand."""
+    commands = Commands.of(t[None], held(t, u.reshape(-1, *u.shape[-2:]), hold), delay)
+    grid, rows = commands.grid(elapsed(t[None]))
+    return grid[0], commands.laws(grid, torch.cat([grid[:, 1:], grid[:, -1:]], 1)).squeeze(0), rows[0]
 
 
 @pytest.mark.parametrize("delay", [(0.0, 0.0), (0.0, 0.13), (0.021, 0.3), (0.1, 50.0)])
@@ -106,9 +114,7 @@ def test_whole_rows_are_exact_on_a_rounded_clock(hold, origin, dtype):
     shifted = np.c_[np.r_[[u[0, 0]] * 3, u[:-3, 0]], np.r_[u[0, 1], u[:-1, 1]]]
     assert len(elapsed) == 300
     np.testing.assert_array_equal(pieces[:, 0], shifted)
-    assert (
-        len(arrival(t, torch.tensor(u), hold, torch.tensor([0.03, 0.13], dtype=torch.float64)).elapsed) == 599
-    )
+    assert len(arrival(t, torch.tensor(u), hold, torch.tensor([0.03, 0.13], dtype=torch.float64))[0]) == 599
 
 
 @pytest.mark.parametrize("options", [{"method": "radau"}, {"method": "rk4"}, {"adjoint": True}])

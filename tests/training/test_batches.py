@@ -86,12 +86,8 @@ def test_the_true_model_has_no_rollout_error_on_an_uneven_clock(hold):
     x[6, 0] = np.nan
     model = ph.PortHamiltonian(2, 1, H=[[2, 0], [0, 1]], J=[[0, 1], [-1, 0]], R=[[0, 0], [0, 0.3]], G=[0, 1])
     table = WindowTable([ph.Trajectory(t=t, x=x, u=u, y=y)], length=4, hold=hold)
-    coarse, fine = (
-        rollout_residuals(model, table[torch.arange(7)], substeps=count, channels=Channels(2, 1))
-        for count in (1, 4)
-    )
-    assert fine.shape == (7, 4, 3)
-    assert fine.abs().max() < min(1e-5, coarse.abs().max() / 50)
+    errors = rollout_residuals(model, table[torch.arange(7)], Channels(2, 1), torch.ones(2).double())
+    assert errors.shape == (7, 4, 3) and errors.abs().max() < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from torch import nn
 
 import torchph as ph
@@ -66,7 +67,7 @@ def test_the_true_model_has_no_loss_despite_missing_readings_and_a_gap(trainer):
 def test_a_module_that_is_added_finds_the_true_spring(trainer, stiffening):
     model = extend(linear(), H=Quartic(), states=[[-1, 0], [0, 1], [1, 0]])
     module = Module(model, loss="rollout", start="current", learning_rate=0.1)
-    trainer(max_steps=30).fit(module, Data(stiffening, batch_size=64, window=8, validation=0.2))
+    trainer(max_steps=60).fit(module, Data(stiffening, batch_size=64, window=8, validation=0.2))
     assert module.model.effort([1.0, 0.0])[0].item() == pytest.approx(2 + CUBIC, abs=0.05)
     assert module.refinement[1] < module.refinement[0] / 100
     assert (module.model.names.sensors, module.model.delay.item()) == (("gauge",), DELAY)
@@ -103,13 +104,15 @@ def test_a_refinement_that_only_harms_returns_the_model_it_began_with(trainer, s
     assert torch.equal(model(x, [1.0]), linear()(x, [1.0]))
 
 
-def test_steps_too_long_for_the_model_are_reported(trainer):
-    model = extend(linear(H=[[50, 0], [0, 1]]), R=np.eye(2))
-    t, u = STEP * torch.arange(100).double(), torch.arange(100).double().sin()
-    with torch.no_grad():
-        log = ph.Trajectory(t=t, u=u, z=ph.simulate(model, [1, 0], t, u).z)
-    with pytest.warns(ph.DataWarning, match="Raise substeps"):
-        trainer(max_steps=1).fit(Module(model, loss="rollout", start="current"), Data(log, validation=0))
+@pytest.mark.parametrize(("k", "b"), [(200, 0.4), (5e3, 1e4)])
+def test_a_true_model_that_is_fast_or_stiff_for_its_log_has_no_loss(trainer, k, b):
+    half = expm(STEP / 2 * np.array([[0, 1, 0], [-k, -b, 1], [0, 0, 0]]))[:2]
+    u, x = np.sin(np.arange(100.0)), [np.zeros(2)]
+    arrived = np.r_[[u[0]] * 3, np.repeat(u, 2)]
+    for v in arrived[:198]:
+        x.append(half @ [*x[-1], v])
+    log = ph.Trajectory(t=STEP * np.arange(100), u=u, z=2 * np.array(x)[::2, 0] + 0.1 * arrived[:200:2])
+    assert val_loss(trainer, linear(H=np.diag([k, 1]), R=np.diag([0, b])), Data(log, validation=0.5)) < 1e-7
 
 
 def test_what_cannot_be_trained_is_named(trainer, stiffening):

@@ -177,9 +177,9 @@ def test_a_nan_loss_raises_and_loses_nothing(new_model, samples, trainer, weight
     assert (tmp_path / "m.safetensors").read_text() == "earlier"
 
 
-def test_a_diverging_rollout_names_substeps(new_model, log, trainer):
-    model = new_model(8, H=1e40 * torch.eye(2).double(), J=J, G=G)
-    with pytest.raises(ph.FitError, match="substeps"):
+def test_a_diverging_rollout_says_what_to_change(new_model, log, trainer):
+    model = new_model(8, H=lambda x: -1e6 * x.pow(4).sum(1), J=J, G=G)
+    with pytest.raises(ph.FitError, match="shorten the window"):
         trainer(max_epochs=1).fit(Module(model, loss="rollout", start="current"), Data(log))
 
 

@@ -71,7 +71,7 @@ def test_a_log_gives_the_input_as_it_arrives_and_nothing_that_is_unknown(hold, j
         assert len(samples) >= 38 - 3 * span
         torch.testing.assert_close(samples.dx, model(samples.x, samples.u))
     table = WindowTable([broken], length=4, hold=hold, delay=DELAY)
-    errors = rollout_residuals(model, table[:], substeps=2, channels=Channels(1))
+    errors = rollout_residuals(model, table[:], Channels(1), torch.ones(1).double())
     assert len(table) >= 20 and errors.shape == (len(table), 4, 1) and errors.abs().max() < 1e-12
 
 

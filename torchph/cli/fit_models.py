@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchph.data import Samples
 from torchph.data.arrays import checked_delay
+from torchph.estimation.subspace import subspace_states
 from torchph.features import Exact, Nystrom, RandomFourier
 from torchph.features.base import Features
 from torchph.features.limits import checked_count
@@ -62,7 +63,7 @@ def new_model(
         zeros = torch.zeros(n, n)
         bare = PortHamiltonian(n, m, H=zeros, J=zeros, R=zeros, G=torch.zeros(n, m), **wiring)
         bare.n_hidden = hidden
-        guess = first_states.unlearned(bare, _logs(data, bare))
+        guess = subspace_states(bare, _logs(data, bare))
     states = _states(data, guess)
     default = default_kernel(states(_LANDMARK_ROWS).to(torch.float64))
     parts = {role: default if part is None else part for role, part in parts.items()}

@@ -1,8 +1,5 @@
 """How the observer reaches a model: through its tapes, or through torch if a part cannot be traced."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from numpy import ndarray
@@ -11,33 +8,18 @@ from torch import Tensor
 from torchph.compiled import NotBuiltIn, Schedule, integrate
 from torchph.errors import SimulationError
 from torchph.estimation.augmented import Augmented, behind_map, disturbances
+from torchph.estimation.stretches import Sent, during
 from torchph.model import PortHamiltonian
-from torchph.simulation import simulate
+from torchph.simulation.drive import Stalled
+from torchph.simulation.in_torch import TorchEngine
+from torchph.simulation.inputs import Commands
+from torchph.simulation.system import System
 
 # The relative error of a step, and the nudge of a finite difference over the spread of each state.
 _TOLERANCE, _NUDGE = 1e-8, 1e-5
 # The rows of forecasts that are held at once.
 _ROWS = 200_000
-
-
-class Commands(NamedTuple):
-    """The commands as they are sent. Each arrives after its `delay`.
-
-    `pieces` (K, degree + 1, m) are polynomials in a θ that runs from 0 to 1 between the `knots`.
-    """
-
-    knots: ndarray
-    pieces: ndarray
-    delay: ndarray
-
-    def at(self, times: ndarray, near: ndarray) -> ndarray:
-        """Return what arrives at the times (B,), by the pieces that hold at the times `near`."""
-        sent = near[:, None] - self.delay
-        k = np.maximum(np.searchsorted(self.knots, sent, "right") - 1, 0)
-        width = np.where(sent < self.knots[0], np.inf, np.diff(self.knots, append=np.inf)[k])
-        theta = (times[:, None] - self.delay - self.knots[k]) / width
-        terms = self.pieces[k, :, np.arange(len(self.delay))]
-        return (terms * theta[..., None] ** np.arange(terms.shape[-1])).sum(-1)
+_DIVERGES = "A forecast cannot go on: it diverges, or no step succeeds."
 
 
 class CompiledDynamics:
@@ -52,19 +34,26 @@ class CompiledDynamics:
         self.signals = source.tape(signals).bind()
         self.cost = 12 * (len(field.code) + 12 * len(source.x)) + len(slopes.code) + len(sensors.code)
 
-    def forecast(self, x: ndarray, t: ndarray, rows: ndarray, commands: Commands, kept: slice) -> ndarray:
+    def forecast(self, x: ndarray, t: ndarray, rows: ndarray, commands: Sent, kept: slice) -> ndarray:
         """Run each state x (W, N) over its own `rows` (W, L) of t. Return those `kept` of each run."""
         results, length = [], rows.shape[1]
-        for part in _batches(len(x), _ROWS // length):
+        size = max(_ROWS // length, 1)
+        for part in (slice(first, first + size) for first in range(0, len(x), size)):
             count = len(x[part])
             windows = (np.arange(count)[:, None] + [0, 1, 0, 0]) * [length, length, 0, 0]
             windows[:, 3] = len(commands.knots)
             schedule = Schedule(t[rows[part]].ravel(), commands.knots, commands.pieces, windows)
             runs = integrate(
-                self._model, schedule, x[part], rtol=_TOLERANCE, atol=0 * x[0], delay=commands.delay
+                self._model,
+                schedule,
+                x[part],
+                rtol=_TOLERANCE,
+                atol=0 * x[0],
+                delay=commands.delay,
+                rounding=commands.rounding,
             )
             if runs.stopped is not None:
-                raise SimulationError("A forecast cannot go on: it diverges, or no step succeeds.")
+                raise SimulationError(_DIVERGES)
             results.append(runs.rows.reshape(count, length, -1)[:, kept, : x.shape[1]].copy())
         return np.concatenate(results)
 
@@ -92,11 +81,16 @@ class TorchDynamics:
         )
 
     @torch.no_grad()
-    def linearised(self, x: ndarray, start: float, end: float, commands: Commands) -> tuple[ndarray, ...]:
+    def linearised(self, x: ndarray, start: float, end: float, commands: Sent) -> tuple[ndarray, ...]:
         """Return the state at the end, A dt, each signal's slopes and value there, and the command."""
         times = np.array([start, end])
-        moved = self._moved(x[None], times[:1], times[1:], commands)[0]
-        nudges, u = _NUDGE * self._spread + 1e-9 * abs(x), commands.at(times, times + _slack(start, end))
+        # An arrival and a row that differ only by rounding are one.
+        commands = commands._replace(rounding=commands.rounding + 1e-9 * (end - start) + 4e-16 * end)
+        moved = (
+            self.forecast(x[None], times, np.array([[0, 1]]), commands, slice(2))[0, 1] if end > start else x
+        )
+        u = commands.in_torch().at(torch.from_numpy(times[None]))[0].numpy()
+        nudges = _NUDGE * self._spread + 1e-9 * abs(x)
         around = np.pad(np.vstack([np.diag(nudges), -np.diag(nudges), 0 * x]), ((0, 0), (0, u.shape[1])))
         flow = self._flow(self._decay.new_tensor(np.r_[(x + moved) / 2, u[0]] + around)).cpu().numpy()
         values = self.signals(np.r_[moved, u[1]] + around)
@@ -107,40 +101,20 @@ class TorchDynamics:
         x, w, u = points.tensor_split([self._core.n_states, len(self._spread)], 1)
         return x, w, self._model.port_input(u) + w @ self._ports.mT
 
-    def _flow(self, points: Tensor) -> Tensor:
-        x, w, v = self._split(points)
+    def _flow(self, points: Tensor, u: Tensor | None = None) -> Tensor:
+        x, w, v = self._split(points if u is None else torch.cat([points, u], 1))
         return torch.cat([self._core(x, v), -self._decay * w], 1)
 
-    def forecast(self, x: ndarray, t: ndarray, rows: ndarray, commands: Commands, kept: slice) -> ndarray:
-        results, wanted = [x], range(rows.shape[1])[kept]
-        for k in range(1, rows.shape[1]):
-            x = self._moved(x, t[rows[:, k - 1]], t[rows[:, k]], commands)
-            results += [x] * (k in wanted)
-        return np.stack(results[0 not in wanted :], 1)
-
     @torch.no_grad()
-    def _moved(self, x: ndarray, start: ndarray, end: ndarray, commands: Commands) -> ndarray:
-        """Take each state from its own start to its own end, from one arrival of a command to the next."""
-        model, slack = self._model, _slack(start, end)
-        arrivals = np.append(np.unique(commands.knots[:, None] + commands.delay), np.inf)
-
-        def field(x: Tensor, given: Tensor) -> Tensor:
-            return given[:, :1] * self._flow(torch.cat([x, given[:, 1:]], 1))
-
-        # A cubic spline through four points of a piece is that piece.
-        thetas = np.linspace(0, 1, max(commands.pieces.shape[1], 2))
-        while (start < end).any():
-            goal = arrivals[np.searchsorted(arrivals, start + slack, "right")]
-            goal = np.where(goal < end - slack, goal, end)
-            width = goal - start
-            given = [
-                np.column_stack([width, commands.at(start + theta * width, start + width / 2)])
-                for theta in thetas
-            ]
-            first = model.output_offset.new_tensor(x)
-            run = simulate(field, first, thetas, np.stack(given, 1), hold="cubic", rtol=_TOLERANCE)
-            x, start = run.x[:, -1].cpu().numpy(), goal
-        return x
+    def forecast(self, x: ndarray, t: ndarray, rows: ndarray, commands: Sent, kept: slice) -> ndarray:
+        like, times = self._decay, torch.from_numpy(t[rows])
+        engine = TorchEngine(System(self._flow, like, x.shape[1], len(commands.delay)), _TOLERANCE)
+        knots, pieces, delay, rounding = during(commands.in_torch(), times)
+        own = Commands(knots.to(like), pieces.to(like), delay.to(like), rounding)
+        try:
+            return engine.run(like.new_tensor(x), times.to(like), own)[:, kept].cpu().numpy()
+        except Stalled:
+            raise SimulationError(_DIVERGES) from None
 
 
 def dynamics(model: PortHamiltonian, spread: ndarray) -> CompiledDynamics | TorchDynamics:
@@ -148,13 +122,3 @@ def dynamics(model: PortHamiltonian, spread: ndarray) -> CompiledDynamics | Torc
         return CompiledDynamics(model)
     except NotBuiltIn:
         return TorchDynamics(model, spread)
-
-
-def _slack(start: ndarray | float, end: ndarray | float) -> ndarray:
-    """An arrival and a row that differ only by this much are one."""
-    return 1e-9 * np.subtract(end, start) + 4e-16 * np.abs(end)
-
-
-def _batches(count: int, size: int) -> Iterator[slice]:
-    size = max(size, 1)
-    return (slice(first, first + size) for first in range(0, count, size))

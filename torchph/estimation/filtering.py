@@ -14,8 +14,10 @@ from torchph.data.matching import matched
 from torchph.data.missing import filled
 from torchph.data.trajectory import Trajectory
 from torchph.estimation.noise import Levels
+from torchph.estimation.stretches import Sent
 from torchph.model import PortHamiltonian
-from torchph.simulation.inputs import arrival
+from torchph.simulation.holds import held
+from torchph.simulation.inputs import Commands, elapsed
 
 if TYPE_CHECKING:
     from torchph.estimation.kalman import Kalman
@@ -105,16 +107,15 @@ class Filtered:
     """A log after the filter. `x` (T, N) are the augmented states, and `readings` (T, p) its x, y and z."""
 
     def __init__(self, observer: "Kalman", model: PortHamiltonian, log: Trajectory) -> None:
-        from torchph.estimation.dynamics import Commands
-
         if not isinstance(log, Trajectory):
             raise TypeError(f"log must be a Trajectory, not a {type(log).__name__}.")
         log = matched(log, model.names)
         self.readings, self._u = _signals(model, log)
         self._observer, self._model, self._log = observer, model, log
-        knots, pieces, rows = arrival(log.t, self._u, model.hold, model.delay)
-        self._t = _numbers(knots[rows])
-        self._commands = Commands(_numbers(knots), _numbers(pieces), np.zeros(model.n_inputs))
+        t = log.t.cpu()[None]
+        knots, pieces, delay, rounding = Commands.of(t, held(t, self._u[None], model.hold), model.delay.cpu())
+        self._t = _numbers(elapsed(t[0]))
+        self._commands = Sent(_numbers(knots[0]), _numbers(pieces[0]), _numbers(delay), rounding)
         self.x, self._arrived = np.split(
             observer.take(self._t, self.readings, self._commands), [len(observer.first)], 1
         )

@@ -11,8 +11,9 @@ from torchph.compiled.loops import fields, filters, runs
 from torchph.data.arrays import Array
 from torchph.errors import SimulationError
 from torchph.estimation.augmented import disturbances
-from torchph.estimation.dynamics import Commands, TorchDynamics, dynamics
+from torchph.estimation.dynamics import TorchDynamics, dynamics
 from torchph.estimation.noise import Levels, assumptions
+from torchph.estimation.stretches import Sent
 from torchph.model import PortHamiltonian
 
 # The loop hands back to Python after about this many operations, so that Ctrl-C is heard.
@@ -87,9 +88,9 @@ class Kalman:
     def prepare(self) -> None:
         """Load the loop, or compile it."""
         m, none = len(self.delay), np.empty((0, len(self.signals)))
-        self._run(np.empty(0), none, (np.zeros(1), np.zeros((1, 1, m)), self.delay), none)
+        self._run(np.empty(0), none, Sent(np.zeros(1), np.zeros((1, 1, m)), self.delay), none)
 
-    def take(self, t: ndarray, readings: ndarray, commands: tuple[ndarray, ...]) -> ndarray:
+    def take(self, t: ndarray, readings: ndarray, commands: Sent) -> ndarray:
         """Return the estimates and the arriving commands (T, N + m), given readings (T, p) at the times t."""
         mean, n, N = self.vectors[filters.MEAN], len(self.periodic), len(self.first)
         if self.guessing:
@@ -102,11 +103,9 @@ class Kalman:
         for first in range(0, len(t), size):
             part, arrived = slice(first, first + size), None
             if isinstance(self.dynamics, TorchDynamics):
-                found = self.dynamics.linearised(
-                    mean, self.scalars[filters.TIME], t[first], Commands(*commands)
-                )
+                found = self.dynamics.linearised(mean, self.scalars[filters.TIME], t[first], commands)
                 self.vectors[filters.MOVED], self.matrices[filters.EXPONENT], self._linear[:], arrived = found
-            done = first + self._run(t[part], readings[part], tuple(commands), rows[part])
+            done = first + self._run(t[part], readings[part], commands, rows[part])
             if done < min(first + size, len(t)):
                 raise SimulationError(
                     f"The observer cannot go on, {t[done]:.8g} after its first row: the model diverges from "
@@ -116,8 +115,9 @@ class Kalman:
                 rows[first, N:] = arrived
         return rows
 
-    def _run(self, t: ndarray, readings: ndarray, commands: tuple[ndarray, ...], rows: ndarray) -> int:
+    def _run(self, t: ndarray, readings: ndarray, commands: Sent, rows: ndarray) -> int:
         state = self.signals, self.scalars, self.vectors, self.matrices, self._linear
+        self._integrator[1][runs.ROUNDING] = commands.rounding
         return filters.filter_rows(
-            *self.dynamics.tapes, self._integrator, commands, t, readings, *state, rows
+            *self.dynamics.tapes, self._integrator, commands[:3], t, readings, *state, rows
         )

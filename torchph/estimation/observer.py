@@ -13,6 +13,7 @@ from torchph.data.arrays import Array
 from torchph.data.matching import matched_columns
 from torchph.estimation.filtering import kalman
 from torchph.estimation.noise import Levels
+from torchph.estimation.stretches import Sent
 from torchph.model import PortHamiltonian
 
 
@@ -85,7 +86,7 @@ class Observer:
         command = None if u is None else self._row(u, "u", m)
         if not self._count:
             # This is the command from before the first row, which `send` must leave alone.
-            self._start, self._knots[0], self._count = t, -1.0, 1
+            self._start, self._knots[0], self._count = t, -1.0 - self._longest, 1
             self._pieces[0, 0] = 0.0 if command is None else np.nan_to_num(command)
         self._append(t - self._start, command)
         self._latest, now = t, self._knots[self._count - 1 : self._count]
@@ -97,13 +98,11 @@ class Observer:
 
         A command that is sent now acts from `forecast(delay)` on.
         """
-        from torchph.estimation.dynamics import Commands
-
         if not self._count or not 0 <= (time := float(time)) < math.inf:
             raise ValueError(
                 f"A forecast needs a row from update, and a time that is not negative, not {time!r}."
             )
-        t, commands = self._knots[self._count - 1] + np.array([0, time]), Commands(*self._commands())
+        t, commands = self._knots[self._count - 1] + np.array([0, time]), self._commands()
         x = self._kalman.dynamics.forecast(self._state[None], t, np.array([[0, 1]]), commands, slice(1, None))
         return torch.from_numpy(x[0, 0, : self._n]).to(self._like)
 
@@ -113,9 +112,9 @@ class Observer:
             raise ValueError("There is no row yet to send a command at. Call update first.")
         self._set(self._row(u, "u", self._m))
 
-    def _commands(self) -> tuple[ndarray, ndarray, ndarray]:
+    def _commands(self) -> Sent:
         kept = slice(self._oldest, self._count)
-        return self._knots[kept], self._pieces[kept], self._kalman.delay
+        return Sent(self._knots[kept], self._pieces[kept], self._kalman.delay)
 
     def _row(self, given: Array, name: str, size: int) -> ndarray:
         if hasattr(given, "iloc"):

@@ -13,7 +13,8 @@ from torchph.cleaning.series import numbers
 from torchph.data import Trajectory
 from torchph.data.missing import filled
 from torchph.model import PortHamiltonian
-from torchph.simulation.inputs import arrival
+from torchph.simulation.holds import held
+from torchph.simulation.inputs import Commands, elapsed
 
 _LEAST_LAGS, _MOST_ROWS = 8, 5000
 # Singular values below this share of the largest are rounding.
@@ -71,8 +72,8 @@ def subspace_states(model: PortHamiltonian, logs: Sequence[Trajectory]) -> Calla
         t = log.t.cpu()
         table = filled(t, torch.from_numpy(numbers(log.x, log.z, log.y, log.u)), "linear")
         if delay.any() and not table.isnan().any():
-            _, pieces, rows = arrival(t, table[:, -m:], "linear", delay)
-            table[:, -m:] = pieces[rows, 0]
+            commands = Commands.of(t[None], held(t, table[None, :, -m:], "linear"), delay)
+            table[:, -m:] = commands.at(elapsed(t[None]))[0]
         return table.numpy()
 
     tables = [signals(log) for log in logs if len(log) >= 2 * lags]

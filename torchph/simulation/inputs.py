@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchph.simulation.holds import held
-
 HOLDS = ("zero", "linear", "cubic")
 # Times that differ by more than this share of the usual step are distinct, however coarse the clock.
 _MOST_ROUNDING = 0.01
@@ -105,27 +103,3 @@ class Commands(NamedTuple):
             grid = torch.cat([grid, arrivals], 1).sort().values
             grid = grid[:, pad((grid.diff() > 0).any(0), (1, 0), value=True)].contiguous()
         return grid, torch.searchsorted(grid, times.contiguous())
-
-
-class Arrival(NamedTuple):
-    """u(t − delay) = Σⱼ pieces[..., k, j, :] θʲ, where θ runs from 0 at elapsed[k] to 1 at elapsed[k + 1].
-
-    Attributes:
-        elapsed: The rows' times and the times at which they arrive, counted from the first row. Float64,
-            shaped (K,).
-        pieces: Shaped (..., K, degree + 1, m). The last one is the value at the last time.
-        rows: Where the rows' times stand in `elapsed`, shaped (T,).
-    """
-
-    elapsed: Tensor
-    pieces: Tensor
-    rows: Tensor
-
-
-def arrival(t: Tensor, u: Tensor, hold: str, delay: Tensor | None = None) -> Arrival:
-    """Return the input u (..., T, m) as it arrives. Each different delay adds T times, for all columns."""
-    t = t.detach().to(u.device)[None]
-    commands = Commands.of(t, held(t, u.reshape(u.shape[:-2].numel(), *u.shape[-2:]), hold), delay)
-    grid, rows = commands.grid(elapsed(t))
-    pieces = commands.laws(grid, torch.cat([grid[:, 1:], grid[:, -1:]], 1))
-    return Arrival(grid[0], pieces.reshape(*u.shape[:-2], *pieces.shape[1:]), rows[0])

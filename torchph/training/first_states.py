@@ -6,7 +6,7 @@ its batch, nor on its process, nor on whether the run was resumed.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -22,7 +22,6 @@ from torchph.estimation.first_state import initial_state
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
 from torchph.training.extension import without_own_additions
-from torchph.training.subspace import Subspace
 from torchph.training.windows import Windows
 
 # From a log to its states (T, n), with NaN where there is no guess.
@@ -33,6 +32,8 @@ _TRUST = 0.3
 _SETTLING = 4
 # That guess comes from this many rows.
 _OPENING = 50
+# A finite difference moves a state by this share of its size, which is far more than the error of a step.
+_NUDGE = 1e-3
 
 
 def observed(model: PortHamiltonian, hold: str) -> Guess:
@@ -44,8 +45,15 @@ def observed(model: PortHamiltonian, hold: str) -> Guess:
         # The model takes the data's names only once the run has begun.
         named = log[:]
         named.names = replace(plain.names, states=plain.names.states[: log.n_states])
-        x = estimate(plain, named, **_opening(plain, named)).x
-        x[: _SETTLING * plain.n_states] = torch.nan
+        opening = _opening(plain, named)
+        # The first readings answer commands from before the log, and would be taken for a load.
+        early = (log.t - log.t[0] < max(plain.delay.tolist(), default=0.0))[:, None]
+        named.x, named.y, named.z = (
+            own if own is None else own.masked_fill(early.to(own.device), torch.nan)
+            for own in (log.x, log.y, log.z)
+        )
+        x = estimate(plain, named, **opening).x
+        x[: int(early.sum()) + _SETTLING * plain.n_states] = torch.nan
         return x
 
     return guess
@@ -63,33 +71,17 @@ def _opening(model: PortHamiltonian, log: Trajectory) -> dict[str, Any]:
     return {}
 
 
-def unlearned(model: PortHamiltonian, logs: Sequence[Trajectory]) -> Guess:
-    """Guess from the logs alone, in coordinates that suit the model's sensor near zero."""
-    n, m, like = model.n_states, model.n_inputs, model.output_offset
-    sensor = like.new_zeros(0, 1 + n + m)
-    if model.sensor is not None and logs[0].n_sensors:
-        nudge = torch.finfo(like.dtype).eps ** (1 / 3)
-        around = nudge * torch.eye(n + m + 1).to(like)[:, 1:]
-        with torch.no_grad():
-            z = model.sensor(around[:, :n], around[:, n:])
-        sensor = torch.cat([z[:1], (z[1:] - z[:1]) / nudge]).mT
-    return Subspace(logs, n, sensor, model.delay)
-
-
 def refitted(residuals: Callable[[Windows], Tensor], windows: Windows, size: Tensor) -> Tensor:
     """Return the residuals (B, K, ·) from the first states that suit them best. `size` (n,) is the states'.
 
     Two Gauss–Newton steps share one Jacobian, and the second is applied to the residuals directly. At the
     best first state the loss has no slope in it, so no gradient has to flow through the steps.
     """
-    (count, n), nudge = windows.first.shape, torch.finfo(size.dtype).eps ** (1 / 3)
+    count, n = windows.first.shape
     with torch.no_grad():
-        copies = Windows(*(own.repeat_interleave(n + 1, 0) for own in vars(windows).values()))
-        copies.first = (windows.first[:, None] + nudge * size * torch.eye(n + 1).to(size)[:, 1:]).flatten(
-            0, 1
-        )
+        copies = windows.started(windows.first[:, None] + _NUDGE * size * torch.eye(n + 1).to(size)[:, 1:])
         around = residuals(copies).reshape(count, n + 1, -1)
-        slopes = (around[:, 1:] - around[:, :1]) / nudge
+        slopes = (around[:, 1:] - around[:, :1]) / _NUDGE
         move = _step(slopes, around[:, 0], size.new_zeros(count, n))
     errors = residuals(replace(windows, first=windows.first + size * move.nan_to_num()))
     last = _step(slopes, errors.detach().flatten(1), move)

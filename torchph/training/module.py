@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from dataclasses import asdict, replace
 from numbers import Real
 from pathlib import Path
@@ -13,10 +12,11 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
 from torchph.data import Names, Samples
-from torchph.errors import DataWarning, FitError, SimulationError
-from torchph.features.limits import checked_count
+from torchph.errors import FitError
+from torchph.estimation.subspace import subspace_states
 from torchph.model import PortHamiltonian, save
 from torchph.model.known import require_structure
+from torchph.simulation.drive import Stalled
 from torchph.solvers import penalty
 from torchph.solvers.fitting import fit
 from torchph.solvers.objective import Penalties, residuals
@@ -26,11 +26,9 @@ from torchph.training.batches import Batch, Mean, Share
 from torchph.training.data_module import PortHamiltonianDataModule, Serving
 from torchph.training.optimiser import WhitenedAdam, frames, schedule
 from torchph.training.recovery import Recovery
-from torchph.training.windows import Windows, WindowTable, rollout_residuals
+from torchph.training.windows import Windows, rollout_residuals
 
 Loss = Literal["derivative", "rollout"]
-# The share of the mean squared residual that the integrator's own error may make up.
-_STEP_ERROR = 0.1
 
 
 class PortHamiltonianModule(LightningModule):
@@ -55,7 +53,6 @@ class PortHamiltonianModule(LightningModule):
         beta: The penalty on H.
         gamma: The penalty on G.
         train_kernels: Train the kernels' length scales too.
-        substeps: Runge–Kutta steps from one row of a window to the next.
         path: The model file to write when the run ends.
 
     Attributes:
@@ -75,7 +72,6 @@ class PortHamiltonianModule(LightningModule):
         beta: float | None = None,
         gamma: float | None = None,
         train_kernels: bool = False,
-        substeps: int = 1,
         path: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
@@ -85,11 +81,10 @@ class PortHamiltonianModule(LightningModule):
         self.given_penalties = {name: float(v) for name, v in given.items() if v is not None}
         self.model, self.loss, self.solver, self.start = model, loss, solver, start
         self.learning_rate, self.train_kernels = float(learning_rate), bool(train_kernels)
-        self.substeps = checked_count(substeps, "substeps")
         self.path = None if path is None else Path(path)
         self.automatic_optimization = solver is None
         # Plain values only, so that a checkpoint loads with weights_only=True.
-        plain = ("loss", "start", "learning_rate", "train_kernels", "substeps")
+        plain = ("loss", "start", "learning_rate", "train_kernels")
         self.save_hyperparameters({name: getattr(self, name) for name in plain} | self.given_penalties)
         self._converged = False
         self._best: dict[str, Any] = {}
@@ -210,8 +205,6 @@ class PortHamiltonianModule(LightningModule):
 
     def on_fit_end(self) -> None:
         self._keep_the_best()
-        if not self._origin:
-            self._warn_of_long_steps()
         try:
             with torch.no_grad():
                 require_structure(self.model.R(self._probe.x), "R")
@@ -234,7 +227,7 @@ class PortHamiltonianModule(LightningModule):
                 "The model has both fitted and new parts, and a linear start would choose other hidden "
                 "states than the fitted ones have. Use start='current', or add the new parts by extend."
             )
-        return first_states.unlearned(self.model, data._training.logs("training"))
+        return subspace_states(self.model, data._training.logs("training"))
 
     def _begin(self, data: PortHamiltonianDataModule, hold: str, names: Names) -> None:
         model, batches = self.model, data.train_dataloader()
@@ -245,10 +238,8 @@ class PortHamiltonianModule(LightningModule):
             if self.path.is_dir():
                 raise ValueError(f"{self.path} is a folder. Give path the name of a file.")
             self.path.parent.mkdir(parents=True, exist_ok=True)
-        table = batches.table
-        stages = 4 * table.length * table.pieces * self.substeps if isinstance(table, WindowTable) else 1
         if self.solver is None:
-            preparation.require_room(model, stages * batches.size)
+            preparation.require_room(model, batches.size)
         self._residual_count = len(batches.rows) * len(self._sizes)
         recovery = self._recovery
         recovery.remember(model)
@@ -258,25 +249,7 @@ class PortHamiltonianModule(LightningModule):
             self._origin = self._weights()
         if self.solver is None:
             preparation.move_to_start(model, self._probe, start)
-            if start == "current":
-                self._warn_of_long_steps()
             recovery.freeze(parameter for parameter in model.parameters() if parameter not in moving)
-
-    @torch.no_grad()
-    def _warn_of_long_steps(self) -> None:
-        """Training bends a model to make up for the integrator. Only a model that fits can show this."""
-        table = self._data.train_dataloader().table
-        if not isinstance(table, WindowTable) or not self.trainer.is_global_zero:
-            return
-        windows = table[torch.arange(0, len(table), 1 + len(table) // 64)].to(self.model.output_offset)
-        coarse, fine = (self._rollout_errors(windows, k * self.substeps) for k in (1, 2))
-        if (coarse - fine).square().mean() > _STEP_ERROR * fine.square().mean() + torch.finfo(fine.dtype).eps:
-            warnings.warn(
-                f"With substeps={self.substeps}, much of the loss is the integrator's own error, which "
-                "training builds into the model. Raise substeps.",
-                DataWarning,
-                stacklevel=2,
-            )
 
     def _solve(self, samples: Samples) -> None:
         if (start := self._start()) != "current" and preparation.has_fitted_parts(self.model):
@@ -297,20 +270,22 @@ class PortHamiltonianModule(LightningModule):
     def _squares(self, batch: Batch) -> Tensor:
         data = batch.data
         if not isinstance(data, Samples):
-            return self._rollout_errors(data, self.substeps).square()
+            return self._rollout_errors(data).square()
         errors = residuals(self.model, data.x, data.dx, data.u, data.y)
         return (errors / self._sizes.to(errors)).square()
 
-    def _rollout_errors(self, windows: Windows, substeps: int) -> Tensor:
+    def _rollout_errors(self, windows: Windows) -> Tensor:
+        size = self._state_sizes.to(windows.first)
+
         def scaled(own: Windows) -> Tensor:
-            errors = rollout_residuals(self.model, own, substeps=substeps, channels=self._channels)
+            errors = rollout_residuals(self.model, own, self._channels, size)
             return errors / self._sizes.to(errors)
 
         try:
             if self._channels.states == self.model.n_states:
                 return scaled(windows)
-            return first_states.refitted(scaled, windows, self._state_sizes.to(windows.first))
-        except SimulationError:
+            return first_states.refitted(scaled, windows, size)
+        except Stalled:
             return torch.full_like(windows.measured, torch.nan)
 
     def _weights(self) -> dict[str, Tensor]:
@@ -344,7 +319,7 @@ class PortHamiltonianModule(LightningModule):
         return mean
 
     def _not_finite(self, what: str) -> FitError:
-        advice = ", raise substeps or shorten the window" if self.loss == "rollout" else ""
+        advice = " or shorten the window" if self.loss == "rollout" else ""
         return FitError(
             f"{what} is NaN or infinite at step {self.global_step}, in epoch {self.current_epoch}. Lower the "
             f"learning_rate (now {self.learning_rate:g}){advice}, and check that any part of your own is "

@@ -73,7 +73,7 @@ def require_room(model: PortHamiltonian, evaluations: int) -> None:
     require_memory(
         4 * evaluations * sum(sizes),
         f"A step that evaluates {sum(sizes):,} features at {evaluations:,} states",
-        "Use a smaller batch_size, window or count.",
+        "Use a smaller batch_size or count.",
     )
 
 

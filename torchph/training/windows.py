@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -12,11 +12,16 @@ from torch.nn.functional import pad
 
 from torchph.data import Trajectory
 from torchph.data.derivatives import gap_length
+from torchph.estimation.stretches import during
 from torchph.model import PortHamiltonian
-from torchph.simulation import simulate
-from torchph.simulation.holds import polynomial
-from torchph.simulation.inputs import arrival
-from torchph.simulation.timetable import timetable
+from torchph.simulation.engine import fastest
+from torchph.simulation.holds import held
+from torchph.simulation.in_torch import TorchEngine
+from torchph.simulation.inputs import Commands, elapsed
+from torchph.simulation.system import System
+
+# The relative error of a step. It is far below the noise of any sensor.
+_TOLERANCE = 1e-5
 
 
 class Channels(NamedTuple):
@@ -30,22 +35,29 @@ class Channels(NamedTuple):
 
 @dataclass
 class Windows:
-    """B windows of K steps, each in P pieces. P is 1 unless a delayed input changes between rows.
+    """B windows of K steps.
 
-    `first` (B, n) holds their first states. `steps` (B, K P) and `laws` (B, K P, degree + 1, m) hold the
-    length of each piece and the polynomial that u follows in it. `measured` (B, K, ·) holds those of x, y and
-    z that were logged, at the end of each step, with NaN for a missing reading. `arrived` (B, K, m) holds
-    the input there.
+    `first` (B, n) holds their first states, and `t` (B, K + 1) their times, in float64. `measured` (B, K, ·)
+    holds those of x, y and z that were logged, at the end of each step, with NaN for a missing reading.
     """
 
     first: Tensor
-    steps: Tensor
-    laws: Tensor
+    t: Tensor
+    commands: Commands
     measured: Tensor
-    arrived: Tensor
 
     def to(self, *args: Any, **kwargs: Any) -> "Windows":
-        return Windows(*(tensor.to(*args, **kwargs) for tensor in vars(self).values()))
+        knots, pieces, delay, rounding = self.commands
+        first, pieces, measured = (own.to(*args, **kwargs) for own in (self.first, pieces, self.measured))
+        t, knots, delay = (own.to(first.device) for own in (self.t, knots, delay))
+        return Windows(first, t, Commands(knots, pieces, delay, rounding), measured)
+
+    def started(self, first: Tensor) -> "Windows":
+        """Return each window once for each of its first states (B, C, n)."""
+        knots, pieces, delay, rounding = self.commands
+        given = self.t, knots, pieces, self.measured
+        t, knots, pieces, measured = (own.repeat_interleave(first.shape[1], 0) for own in given)
+        return Windows(first.flatten(0, 1), t, Commands(knots, pieces, delay, rounding), measured)
 
 
 class WindowTable:
@@ -75,21 +87,25 @@ class WindowTable:
         if not stretches:
             return
         self.firsts, self.measured = torch.cat(firsts), torch.cat([readings(s) for s in stretches])
-        steps, laws = zip(*(_pieces(stretch, hold, delay) for stretch in stretches), strict=True)
-        self.pieces = max(own.shape[1] for own in steps)
-        self.steps = torch.cat([pad(own, (0, self.pieces - own.shape[1])) for own in steps])
-        self.laws = torch.cat([pad(own, (0, 0, 0, 0, 0, self.pieces - own.shape[1])) for own in laws])
-        fits = torch.cat([(torch.arange(len(s)) < len(s) - length) & _arrived(s, delay) for s in stretches])
-        self.starts = (fits & self.firsts.isfinite().all(1).cpu()).nonzero()[:, 0]
+        own = [_commands(stretch, hold, delay) for stretch in stretches]
+        # The stretches follow each other on one clock, a step apart.
+        clocks = [elapsed(stretch.t).to(self.firsts.device) for stretch in stretches]
+        origins = accumulate((float(t[-1] + t[1]) for t in clocks), initial=0.0)
+        self.t = torch.cat([t + origin for t, origin in zip(clocks, origins, strict=False)])
+        pieces = torch.cat([each.pieces[:, -len(t) :] for each, t in zip(own, clocks, strict=True)], 1)
+        self.commands = Commands(self.t[None], pieces, own[0].delay, max(each.rounding for each in own))
+        unknown = max(self.commands.delay.tolist(), default=0.0) - self.commands.rounding
+        fits = torch.cat([(t >= unknown) & (t < t[-length]) for t in clocks])
+        self.starts = (fits & self.firsts.isfinite().all(1)).nonzero()[:, 0].cpu()
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, numbers: Any) -> Windows:
         starts = self.starts[numbers]
-        rows = starts[:, None] + torch.arange(self.length)
-        steps, laws = self.steps[rows].flatten(1), self.laws[rows].flatten(1, 2)
-        return Windows(self.firsts[starts], steps, laws, self.measured[rows + 1], self.laws[rows + 1, 0, 0])
+        rows = starts[:, None] + torch.arange(self.length + 1)
+        t = self.t[rows]
+        return Windows(self.firsts[starts], t, during(self.commands, t), self.measured[rows[:, 1:]])
 
 
 def readings(log: Trajectory) -> Tensor:
@@ -109,56 +125,29 @@ def _unbroken(log: Trajectory) -> Iterator[slice]:
         yield slice(start, end)
 
 
-def _pieces(log: Trajectory, hold: str, delay: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Return each row's pieces, as lengths (T, P) and laws (T, P, degree + 1, m). Spare ones take no time."""
-    if log.u is None:
-        return log.t.diff(append=log.t[-1:])[:, None], log.x.new_zeros(len(log), 1, 1, 0)
-    elapsed, laws, rows = arrival(log.t, log.u, hold, delay)
-    counts = rows.diff(append=rows[-1:] + 1)
-    offsets = torch.arange(int(counts.max()), device=rows.device)
-    # The last piece of all has no length.
-    picked = torch.where(offsets < counts[:, None], rows[:, None] + offsets, -1)
+def _commands(log: Trajectory, hold: str, delay: Tensor | None) -> Commands:
+    t, u = log.t.to(log.x.device)[None], log.x[:, :0] if log.u is None else log.u
+    pieces = held(t, u[None], hold if log.n_inputs else "zero")
     # A spline through two rows is a line, and has fewer coefficients than the other stretches'.
-    laws = pad(laws, (0, 0, 0, 4 - laws.shape[1])) if hold == "cubic" else laws
-    return elapsed.diff(append=elapsed[-1:])[picked].to(log.t), laws[picked]
+    return Commands.of(t, pad(pieces, (0, 0, 0, 4 - pieces.shape[2])) if hold == "cubic" else pieces, delay)
 
 
-def _arrived(log: Trajectory, delay: Tensor | None) -> Tensor:
-    """Mark the rows, short of the last, by which the first row of every input has arrived."""
-    if delay is None:
-        return torch.ones(len(log), dtype=torch.bool)
-    table = timetable(log.t, delay)
-    return (table.growth[table.rows] > 0).all(1).cpu()
-
-
-def rollout_residuals(
-    model: PortHamiltonian, windows: Windows, *, substeps: int, channels: Channels
-) -> Tensor:
+def rollout_residuals(model: PortHamiltonian, windows: Windows, channels: Channels, size: Tensor) -> Tensor:
     """Return the simulated less the measured signals, shaped (B, K, ·), with zero for a missing reading.
 
-    Each window has its own times, so all run on a clock that counts steps, which rides along as a last
-    state. The steps are fixed: an adaptive method would make a window's loss depend on its neighbours.
+    `size` (n,) is the states' spread. In the compiled loops each window takes its own steps, so its loss does
+    not depend on its batch.
+
+    Raises:
+        Stalled: A window diverges.
     """
-    n, (count, length), law = model.n_states, windows.steps.shape, windows.laws.shape[2:]
-
-    def field(state: Tensor, drive: Tensor) -> Tensor:
-        step, begun = drive[:, :1], drive[:, 1:2]
-        u = polynomial(drive[:, 2:].reshape(len(drive), *law), state[:, n:].detach() - begun)
-        flow = model(state[:, :n], u if model.n_inputs else None)
-        return torch.cat([flow * step, torch.ones_like(step)], 1)
-
-    begun = torch.arange(length).to(windows.steps).expand(count, -1)
-    drive = torch.cat([windows.steps[..., None], begun[..., None], windows.laws.flatten(2)], 2)
-    drive = torch.cat([drive.repeat_interleave(substeps, 1), drive[:, -1:]], 1)
-    clock = torch.arange(length * substeps + 1, dtype=torch.float64) / substeps
-    first = pad(windows.first, (0, 1))
-    stride = substeps * length // windows.measured.shape[1]
-    x = simulate(field, first, clock, drive, method="rk4", hold="zero").x[:, stride::stride, :n]
+    m, system = model.n_inputs, System(model, size[:0], model.n_states, model.n_inputs)
+    engine = fastest(TorchEngine(system, _TOLERANCE, _TOLERANCE * size / 100), m)
+    x = engine.run(windows.first, windows.t, windows.commands)[:, 1:]
     signals = [x[..., : channels.states]]
-    if channels.outputs:
-        signals.append(model.output(x) + model.output_offset)
-    if channels.sensors:
-        signals.append(model.reading(x, windows.arrived if model.n_inputs else None))
+    if channels.outputs or channels.sensors:
+        y, z = engine.signals(x, windows.commands.at(windows.t[:, 1:])).tensor_split([m], -1)
+        signals += [(y + model.output_offset)[..., : channels.outputs], z[..., : channels.sensors]]
     errors = torch.cat(signals, -1) - windows.measured.nan_to_num()
     if channels.angles:
         turns = torch.zeros_like(errors)
