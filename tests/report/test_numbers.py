@@ -8,7 +8,7 @@ from scipy.signal import lsim
 
 import torchph as ph
 from torchph.model import from_equations
-from torchph.model.findings import Posterior
+from torchph.model.findings import Constant, Posterior, Summary
 from torchph.model.known import ConstantMatrix, QuadraticEnergy
 from torchph.model.resistors import Resistors
 from torchph.report.balance import ARBITRARY, balance, energy_scale
@@ -16,7 +16,7 @@ from torchph.report.numbers import dynamics
 from torchph.report.page import write_report
 from torchph.report.runs import free_run
 from torchph.report.scores import compare
-from torchph.report.tables import balance_table, dynamics_tables
+from torchph.report.tables import balance_table, constants_table, dynamics_tables
 
 OHMS, HENRIES, FARADS = 1.2, 0.012, 0.001
 T = 0.002 * np.arange(300)
@@ -61,7 +61,7 @@ def test_the_report_of_a_circuit_has_its_ohms_joules_poles_and_gain(tmp_path, mo
         "= 1.2*i^2",
     ):
         assert words in page
-    assert "8333" not in page
+    assert "8333" not in page and "i = i" not in page and page.count("<td>u</td>") == 2
     (pole,) = scores["poles"]
     assert pole["time_constant"] == {"value": pytest.approx(2 * HENRIES / OHMS), "margin": None}
     assert pole["frequency"]["value"] == pytest.approx(1 / (2 * math.pi * math.sqrt(HENRIES * FARADS)))
@@ -78,9 +78,8 @@ def test_other_units_become_joules_and_unknown_ones_do_not():
         2 * math.pi
     )
     assert energy_scale(model, {"t": "s", "u": "%", "i": "A"}, measured=True).energy == "% × A × s"
-    k = ph.kernels.Gaussian(1.0)
-    learned = ph.PortHamiltonian(2, 1, H=k, J=k, R=k, G=k, features=ph.features.RandomFourier(2))
-    assert energy_scale(learned, UNITS, measured=False) == ARBITRARY
+    model.summary = Summary(energy_scale_known=False)
+    assert energy_scale(model, UNITS, measured=False) == ARBITRARY
 
 
 def test_the_balance_closes_under_a_delay_with_a_source_as_its_own_line():
@@ -113,6 +112,21 @@ def test_a_valve_steers_a_loss_and_supplies_nothing():
     assert entries["lost on level, steered by valve"].energy[-1] == pytest.approx(
         4.5 * (1 - math.exp(-4 * 0.002 * (U[:-1] ** 2).sum())), rel=1e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("value", "std", "shown"),
+    [
+        (0.0202391, 3e-5, "0.020239 ± 0.000049"),
+        (-1234.5, 200.0, "−1230 ± 330"),
+        (4.7e-9, 1e-10, "(4.70 ± 0.16)e−9"),
+        (0.0, 1.0, "0.0 ± 1.6"),
+        (2.5, math.inf, "2.5"),
+    ],
+)
+def test_a_constant_is_given_to_the_second_digit_of_its_interval(value, std, shown):
+    row = constants_table({"r": Constant(value, std)}, ph.Names(units={"r": "ohm"})).rows[1]
+    assert row == ["r", shown, "ohm", *["not determined by the log"] * (std == math.inf)]
 
 
 def test_a_position_integrates_and_its_speed_has_a_gain():

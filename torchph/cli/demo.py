@@ -20,18 +20,8 @@ from torchph.features import Exact
 from torchph.identification import identify
 from torchph.kernels import Gaussian
 from torchph.model import PortHamiltonian
-from torchph.report.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PALE,
-    PURPLE,
-    array,
-    legend_below,
-    panels,
-    save_figure,
-)
+from torchph.report import canvas
+from torchph.report.canvas import BLUE, GREEN, GREY, ORANGE, PALE, PURPLE, array, legend_below, panels
 from torchph.report.runs import free_run
 from torchph.simulation import simulate
 from torchph.solvers import ConvexConcave, misfit
@@ -77,7 +67,7 @@ def run(options: Namespace) -> None:
         )
         with staging(folder) as scratch:
             for name, figure in zip(_FIGURES, figures, strict=True):
-                save_figure(figure, scratch / name)
+                canvas.save_figure(figure, scratch / name)
             for name, seconds, seed in zip(_LOGS, (60, 30), (2, 3), strict=True):
                 _write_log(scratch / name, seconds, seed)
     say_table(rows)

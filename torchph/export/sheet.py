@@ -1,7 +1,7 @@
 """The printed equations: which lines there are, and the notes below them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,12 +38,8 @@ class Sheet:
         short: bool,
         matrices: bool,
     ) -> None:
-        self._model, self._expanded, self._allowed, self._notation = (
-            model,
-            expanded,
-            precision.parts,
-            notation,
-        )
+        self._model, self._expanded = model, expanded
+        self._allowed, self._notation = precision.parts, notation
         names, self._most = model.names, _MOST_TERMS if short else math.inf
         self._names = signal_names(model)
         taken = [*self._names, *names.outputs, *names.sensors]
@@ -52,12 +48,12 @@ class Sheet:
         )
         self._ports = [self._writer.fresh("v") for _ in names.inputs if model.input_map is not None]
         self._charge = 0
-        signals = [*self._rates(), *self._column("z", names.sensors), *self._column("y", names.outputs)]
+        signals = [*self._rates(), *self._readings("z", names.sensors), *self._readings("y", names.outputs)]
         parts = [self._energy(), *self._loss()]
         if matrices or not self._multiplied_out:
             roles = ["J", "R", "G", *["source"] * (model.source is not None)]
             parts += [line for name in roles for line in self._matrix(name)]
-        parts += self._column("v", self._ports, spelled=True)
+        parts += [self._line(left, self._kept("v", (i,))) for i, left in enumerate(self._ports)]
         ranges = list(self._ranges())
         self.groups = [
             group for group in (signals, parts, list(self._definitions()), self._constants()) if group
@@ -102,9 +98,12 @@ class Sheet:
         right += f" + {notation.name('source')}" * (self._model.source is not None)
         return [notation.equation(notation.rate("x"), [right])]
 
-    def _column(self, name: str, labels: Any, spelled: bool = False) -> list[str]:
-        lefts = labels if spelled else map(self._notation.name, labels)
-        return [self._line(left, self._kept(name, (i,))) for i, left in enumerate(lefts)]
+    def _readings(self, name: str, labels: Sequence[str]) -> Iterator[str]:
+        """One with a variable's name says its kind, or has no line if it is just that variable."""
+        for i, label in enumerate(labels):
+            kept, kind = self._kept(name, (i,)), " (output)" if name == "y" else " (sensor)"
+            if label not in self._names or self._writer.pieces(kept or {}) != [self._notation.name(label)]:
+                yield self._line(self._notation.name(label + kind * (label in self._names)), kept)
 
     def _energy(self) -> str:
         terms, variables = self._expanded.parts["H"].item(), self._expanded.algebra.variables

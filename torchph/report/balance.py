@@ -1,28 +1,25 @@
 """Where the energy of a free run came from, where it was stored, and by which law it was lost."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchph.data.missing import resampled
 from torchph.data.trajectory import Trajectory
 from torchph.data.units import conversion
 from torchph.fitting.findings import listing
 from torchph.model import PortHamiltonian
-from torchph.model.equations.parts import Formulas
-from torchph.model.known import QuadraticEnergy
-from torchph.model.learned import Bowl, Expansion
 from torchph.model.resistors import Resistors, conductance
-from torchph.model.sums import PartSum
+from torchph.model.sums import Gated, PartSum
 from torchph.report.canvas import thinned
-from torchph.report.runs import free_run
+from torchph.report.runs import all_signals, free_run
 from torchph.simulation.holds import held
 from torchph.simulation.inputs import Commands, elapsed
 
+KINDS = ("supplied", "stored", "lost")
 SOURCE = "by the constant source"
 # The rows of a run that are accounted for, and the points that they are divided into, for the integrals.
 _ROWS, _POINTS, _FINEST = 5000, 20_000, 8
@@ -32,7 +29,7 @@ _CLOSE = 0.02
 _ROUGH = 0.25
 # A line with less than this share of the largest is left out.
 _NEGLIGIBLE = 1e-4
-_POWER_LAWS = {-1.0: "dry friction", -0.5: "an orifice", 1.0: "drag"}
+_POWER_LAWS = {-1.0: "dry friction", -0.5: "an orifice", 0.0: "a linear resistor", 1.0: "drag"}
 
 
 class Scale(NamedTuple):
@@ -83,11 +80,23 @@ class Balance(NamedTuple):
         return sum(own, torch.zeros_like(self.t))
 
 
-def energy_scale(model: PortHamiltonian, units: Mapping[str, str], *, measured: bool) -> Scale:
+@torch.no_grad()
+def output_units(
+    model: PortHamiltonian, x: Tensor, u: Tensor, signals: Mapping[str, int], units: Mapping[str, str]
+) -> dict[str, str]:
+    """Return the unit of each output that equals a measured signal, as a coil's does its current."""
+    read = all_signals(model, x[:100], u[:100])
+    return {
+        output: units[name]
+        for k, output in enumerate(model.names.outputs, model.n_states)
+        for name, column in signals.items()
+        if name in units and len(read) and torch.allclose(read[:, k], read[:, column], 1e-6, 0)
+    }
+
+
+def energy_scale(model: PortHamiltonian, units: Mapping[str, str], measured: bool) -> Scale:
     """Return joules and watts if the units of every port give them. `measured` says whether y was."""
-    # Without outputs, a learned H can take any scale, which a learned J, R and G make up for.
-    constants = model.summary.constants.values() if model.summary else ()
-    if not measured and (_learned(model.parts["H"]) or any(std == math.inf for _, std in constants)):
+    if not measured and model.summary and not model.summary.energy_scale_known:
         return ARBITRARY
     names = model.names
     ports = {(units.get(u), units.get(y)) for u, y in zip(names.inputs, names.outputs, strict=True)}
@@ -113,7 +122,7 @@ def balance(model: PortHamiltonian, run: Trajectory, signals: Mapping[str, int],
     t, x, u = _finer(model, run[:_ROWS])
     # A held input keeps its value up to the end of each step.
     u_end = u[:-1] if model.hold == "zero" else u[1:]
-    read = torch.cat([x, model.output(x), *([model.reading(x, u)] if model.n_sensors else [])], 1)
+    read = all_signals(model, x, u)
     candidates = {name: read[:, column] for name, column in signals.items()}
     entries = []
     starts, ends = dict(_powers(model, x, u, x)), dict(_powers(model, x[1:], u_end, x))
@@ -130,15 +139,6 @@ def balance(model: PortHamiltonian, run: Trajectory, signals: Mapping[str, int],
     kept = [entry for entry in entries if entry.energy.abs().max() > _NEGLIGIBLE * largest]
     signs = {"supplied": 1, "stored": -1, "lost": 0}
     return Balance(t, kept, sum(max(signs[own.kind] * float(own.energy[-1]), 0.0) for own in kept), scale)
-
-
-def _learned(part: nn.Module) -> bool:
-    """Tell whether a part has kernel terms, and nothing of the user's that fixes its size."""
-    kinds = {type(module) for module in part.modules()}
-    return any(issubclass(kind, Expansion | Bowl) for kind in kinds) and not kinds & {
-        Formulas,
-        QuadraticEnergy,
-    }
 
 
 def _finer(model: PortHamiltonian, run: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
@@ -175,6 +175,10 @@ def _losses(
     if isinstance(R, PartSum):
         for term in R.terms:
             yield from _losses(model, term, x, v, usual)
+        return
+    if isinstance(R, Gated):
+        gate = (R.gain * R.weight).abs()
+        yield from ((where, gate * power) for where, power in _losses(model, R.part, x, v, usual))
         return
     effort, spread, states = model.effort(x), model.effort(usual).square().mean(0).sqrt(), model.names.states
     if isinstance(R, Resistors):

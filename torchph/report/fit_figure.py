@@ -53,13 +53,13 @@ def fit_figure(comparison: Comparison, units: Mapping[str, str]) -> Figure:
 
 
 def _over_time(comparison: Comparison, log: Trajectory, units: Mapping[str, str], title: str) -> Figure:
-    names = comparison.signals[:MAX_SIGNALS]
+    shown = comparison.distinct[:MAX_SIGNALS]
     start = opening(comparison.runs[0]) if comparison.runs else log
     views = [slice(None)]
     if len(start) < 0.9 * len(log) and len(start) > 1:
         first = int(torch.searchsorted(log.t, start.t[0]))
         views.append(slice(first, first + len(start)))
-    rows = len(names) + (log.u is not None)
+    rows = len(shown) + (log.u is not None)
     figure, grid = canvas.panels(rows, len(views), size=(11, 1.9 * rows + 1.3), title=title)
     t, outside, errors = array(log.t), array(comparison.outside), comparison.errors()
     predicted = comparison.predicted
@@ -67,24 +67,15 @@ def _over_time(comparison: Comparison, log: Trajectory, units: Mapping[str, str]
     nearest = predicted + principal(comparison.measured - predicted)
     measured = torch.where(comparison.periodic & ~predicted.isnan(), nearest, comparison.measured)
     for column, view in enumerate(views):
-        for i, name in enumerate(names):
-            axes = grid[i, column]
-            values = array(measured[view, i])
+        for axes, i in zip(grid[:, column], shown, strict=False):
+            name, values, centre = comparison.signals[i], array(measured[view, i]), array(predicted[view, i])
             read = ~np.isnan(values)
             style, colour = (".", GREY) if read.sum() <= 200 else ("-", "#888888")
             line(axes, t[view][read], values[read], style, color=colour, linewidth=1.8, label="measured")
             if comparison.runs:
-                line(
-                    axes,
-                    t[view],
-                    array(predicted[view, i]),
-                    "-",
-                    color=ORANGE,
-                    linewidth=0.9,
-                    label=comparison.word,
-                )
+                line(axes, t[view], centre, "-", color=ORANGE, linewidth=0.9, label=comparison.word)
             if comparison.band is not None:
-                centre, half = array(predicted[view, i]), array(comparison.band[view, i])
+                half = array(comparison.band[view, i])
                 _band(axes, t[view], centre - half, centre + half)
             shade(axes, t[view], outside[view], YELLOW, "outside the region of the data")
             axes.set_ylabel(label(name, units.get(name, ""), width=20))

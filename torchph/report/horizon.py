@@ -41,16 +41,12 @@ def forecast_errors(model: PortHamiltonian, log: Trajectory) -> Errors | None:
     if farthest < 4:
         return None
     filtered = Filtered(observer, model, log)
-    count = max(_OPERATIONS // (farthest * observer.dynamics.cost), 20)
+    count = min(max(_OPERATIONS // (farthest * observer.dynamics.cost), 20), _ORIGINS)
     # Evenly spaced origins could keep step with the changes of the input.
-    origins = np.random.default_rng(0).permutation(np.arange(settled, len(log) - farthest))[
-        : min(count, _ORIGINS)
-    ]
+    origins = np.random.default_rng(0).permutation(np.arange(settled, len(log) - farthest))[:count]
     horizons = np.unique(np.geomspace(1, farthest, _HORIZONS).round().astype(int))
-    x, rows = (
-        filtered.forecast(filtered.x[origins], origins, farthest)[:, horizons],
-        origins[:, None] + horizons,
-    )
+    x = filtered.forecast(filtered.x[origins], origins, farthest)[:, horizons]
+    rows = origins[:, None] + horizons
     forecasts = filtered.signals(x.reshape(-1, x.shape[-1]), rows.ravel()).reshape(*rows.shape, -1)
     read = np.flatnonzero(np.isfinite(filtered.readings).any(0))
     angles = np.isin(read, np.flatnonzero(observer.periodic))
@@ -77,23 +73,18 @@ def horizon_figure(model: PortHamiltonian, comparison: Comparison, units: Mappin
         return None
     if errors is None or not errors.signals:
         return None
-    count = min(len(errors.signals), MAX_SIGNALS)
+    count = len(shown := list(dict.fromkeys(errors.signals))[:MAX_SIGNALS])
     rows, columns = -(-count // 3), min(count, 3)
     title = f"Forecast error on {label(Path(comparison.source).name, width=30)}"
     figure, grid = panels(rows, columns, size=(max(3.8 * columns, 7), 3.2 * rows + 0.8), title=title)
     step = f"{float(log.t.diff().median()):.3g} {label(units.get(log.names.time, ''))}".strip()
-    for i, axes in enumerate(hide_spare(grid, count)):
-        axes.plot(errors.horizons, errors.forecast[:, i], ".-", color=ORANGE, label="observer and model")
-        axes.plot(
-            errors.horizons, errors.repeated[:, i], "--", color=GREY, label="repeating the last reading"
-        )
-        name = errors.signals[i]
-        axes.set(
-            xlabel=f"rows ahead, of {step} each", ylabel=f"RMS error of {label(name, units.get(name, ''))}"
-        )
-        axes.set_xscale("log")
-        if (errors.forecast[:, i] > 0).any():
-            axes.set_yscale("log")
+    for name, axes in zip(shown, hide_spare(grid, count), strict=True):
+        forecast, repeated = (own[:, errors.signals.index(name)] for own in errors[2:])
+        axes.plot(errors.horizons, forecast, ".-", color=ORANGE, label="observer and model")
+        axes.plot(errors.horizons, repeated, "--", color=GREY, label="repeating the last reading")
+        axes.set(xlabel=f"rows ahead, of {step} each", xscale="log")
+        axes.set_ylabel(f"RMS error of {label(name, units.get(name, ''))}")
+        axes.set_yscale("log" if (forecast > 0).any() else "linear")
         axes.xaxis.set_minor_locator(NullLocator())
     legend_below(figure)
     return figure

@@ -6,6 +6,7 @@ from html import escape
 from pathlib import Path
 
 from torchph.model import PortHamiltonian
+from torchph.model.findings import Summary
 from torchph.report.canvas import DPI
 from torchph.report.equations import printed_equations
 from torchph.report.scores import Comparison, score_rows
@@ -21,7 +22,7 @@ ul { padding-left: 1.2rem; }
 #verdict p { font-size: 1.15rem; font-weight: 600; }
 table { border-collapse: collapse; overflow-wrap: normal; }
 th, td { padding: 0.25rem 1.2rem 0.25rem 0; border-bottom: 1px solid #ddd; text-align: left; }
-.numbers { margin-top: 1rem; font-variant-numeric: tabular-nums; }
+.numbers { margin-top: 0.4rem; font-variant-numeric: tabular-nums; }
 .errors td:is(:nth-child(1), :nth-child(4)) { overflow-wrap: anywhere; min-width: 4.5rem; }
 figure { margin: 1.5rem 0; break-inside: avoid; }
 pre, .wide { overflow-x: auto; }
@@ -49,14 +50,15 @@ _NATURAL, _LEGIBLE, _PHONE = 96, 62, 400
 def page(
     model: PortHamiltonian,
     comparisons: Sequence[Comparison],
-    *,
     verdict: Sequence[str],
     warnings: Sequence[str],
-    sections: Mapping[str, Sequence[str]],
+    tables: Iterable[tuple[str, Sequence[Table]]],
     figures: Mapping[str, Sequence[tuple[Path, str]]],
-    tables: Mapping[str, Sequence[Table]],
 ) -> Iterator[str]:
     """Yield the lines. `figures` has, under each heading, the files to embed with their captions."""
+    summary = model.summary or Summary()
+    found = Summary(structure=summary.structure, undetermined=summary.undetermined)
+    search = Summary(choices=summary.choices, validation=summary.validation)
     yield '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"<title>torchph report</title>\n<style>{_STYLE}</style>"
@@ -65,22 +67,22 @@ def page(
     if warnings:
         yield f"<h2>Warnings</h2>\n{_listed(warnings)}"
     yield from ("<h2>Errors</h2>", *_table(Table(score_rows(comparisons), _method(comparisons)), "errors"))
-    first = [heading for heading in sections if heading.startswith("Constants")]
-    yield from (f"<h2>{escape(heading)}</h2>\n{_listed(sections[heading])}" for heading in first)
-    for heading, own in tables.items():
+    for heading, own in tables:
         yield f"<h2>{escape(heading)}</h2>"
         yield from (line for table in own for line in _table(table, "numbers"))
     yield f"<h2>Equations</h2>\n<p>{',<br>'.join(_equations(model))}</p>"
     yield _listed(_signals(model, comparisons[0]))
     yield f"<pre>{escape(printed_equations(model))}</pre>"
+    yield from _sections(found)
     for heading, shown in figures.items():
         if shown:
             yield f"<h2>{escape(heading)}</h2>"
             yield from (_figure(file, caption) for file, caption in shown)
-    yield from (
-        f"<h2>{escape(key)}</h2>\n{_listed(own)}" for key, own in sections.items() if key not in first
-    )
-    yield "</html>"
+    yield from (*_sections(search), "</html>")
+
+
+def _sections(summary: Summary) -> Iterator[str]:
+    return (f"<h2>{escape(heading)}</h2>\n{_listed(own)}" for heading, own in summary.sections().items())
 
 
 def _table(table: Table, kind: str) -> Iterator[str]:

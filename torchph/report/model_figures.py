@@ -11,21 +11,9 @@ from torch import Tensor
 
 from torchph.data.samples import Samples
 from torchph.model import PortHamiltonian
+from torchph.report import canvas
 from torchph.report.balance import SOURCE, Balance, Scale
-from torchph.report.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    array,
-    hide_spare,
-    label,
-    legend_below,
-    line,
-    panels,
-    thinned,
-)
+from torchph.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, array, label, legend_below, line, panels
 
 _GRID = 61
 _MAX_PAIRS = 6
@@ -34,7 +22,7 @@ _MAX_PAIRS = 6
 @torch.no_grad()
 def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str], scale: Scale) -> Figure:
     """Draw H around the states x (N, n), over pairs of states, with the others where H is lowest among x."""
-    x = thinned(x, 1500)
+    x = canvas.thinned(x, 1500)
     energies = model.energy(x)
     lowest, floor = x[energies.argmin()], energies.min()
     low, high = x.amin(0), x.amax(0)
@@ -44,17 +32,9 @@ def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str], s
     height = label("H above its lowest", scale.energy, width=40)
     if model.n_states == 1:
         figure, grid = panels(1, 1, size=(7, 4.2), title="Energy landscape")
-        grid[0, 0].plot(
-            array(lines), scale.factor * array(model.energy(lines) - floor), color=BLUE, label="energy"
-        )
-        grid[0, 0].plot(
-            array(x),
-            scale.factor * array(energies - floor),
-            ".",
-            color=ORANGE,
-            markersize=4,
-            label="states visited",
-        )
+        curve, visited = (scale.factor * array(own - floor) for own in (model.energy(lines), energies))
+        grid[0, 0].plot(array(lines), curve, color=BLUE, label="energy")
+        grid[0, 0].plot(array(x), visited, ".", color=ORANGE, markersize=4, label="states visited")
         grid[0, 0].set(xlabel=names[0], ylabel=height)
         legend_below(figure)
         return figure
@@ -63,18 +43,13 @@ def energy_figure(model: PortHamiltonian, x: Tensor, units: Mapping[str, str], s
     size = (7, 5.5) if len(pairs) == 1 else (4.6 * columns, 3.7 * rows + 0.8)
     rest = "" if model.n_states == 2 else ", with the other states where H is lowest"
     figure, grid = panels(rows, columns, size=size, title=f"Energy landscape{rest}")
-    for axes, (i, j) in zip(hide_spare(grid, len(pairs)), pairs, strict=True):
+    for axes, (i, j) in zip(canvas.hide_spare(grid, len(pairs)), pairs, strict=True):
         points = lowest.repeat(_GRID, _GRID, 1)
         points[..., i], points[..., j] = lines[None, :, i], lines[:, None, j]
         surface = scale.factor * array(model.energy(points) - floor)
         contours = axes.contourf(array(lines[:, i]), array(lines[:, j]), surface, levels=16, cmap="viridis")
-        axes.plot(
-            *array(x[:, [i, j]]).T,
-            ".",
-            color="#ff9d5c",
-            markersize=2 if len(x) > 200 else 6,
-            label="states visited",
-        )
+        dot = 2 if len(x) > 200 else 6
+        axes.plot(*array(x[:, [i, j]]).T, ".", color="#ff9d5c", markersize=dot, label="states visited")
         axes.set(xlabel=names[i], ylabel=names[j])
         axes.locator_params(nbins=5)
         axes.grid(False)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchph.fitting.uncertainty import STEP, normal_quantile, nudged
 from torchph.model import PortHamiltonian
 from torchph.report.canvas import array, thinned
+from torchph.report.runs import all_signals
 from torchph.report.scores import BAND_LEVEL
 
 _POINTS = 200
@@ -66,8 +67,7 @@ def slopes(model: PortHamiltonian, x: Tensor, u: Tensor, columns: list[int], sha
     steps = share * size.where(size > 0, 1.0)
     moves = torch.stack([steps.diag(), -steps.diag()])[:, :, None]
     x, u = (points + moves).tensor_split([model.n_states], -1)
-    read = [x, model.output(x), *([model.reading(x, u)] if model.n_sensors else [])]
-    above, below = torch.cat([model(x, u), torch.cat(read, -1)[..., columns]], -1)
+    above, below = torch.cat([model(x, u), all_signals(model, x, u)[..., columns]], -1)
     return array(((above - below).permute(1, 2, 0) / (2 * steps)).double())
 
 

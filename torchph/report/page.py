@@ -1,9 +1,7 @@
 """The report: one page, its figures, and the same scores for programs to read."""
 
-import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,24 +14,19 @@ from torchph.data.trajectory import Trajectory
 from torchph.errors import SimulationError
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
-from torchph.report.balance import Balance, Scale, balance, energy_scale
+from torchph.report import model_figures as of_model
+from torchph.report.balance import Balance, Scale, balance, energy_scale, output_units
 from torchph.report.canvas import label, save_figure, thinned
 from torchph.report.fit_figure import fit_figure, opening
 from torchph.report.frequency import frequency_figure
 from torchph.report.horizon import horizon_figure
 from torchph.report.laws import law_figure, laws
 from torchph.report.markup import page
-from torchph.report.model_figures import (
-    convergence_figure,
-    energy_figure,
-    order_figure,
-    power_figure,
-    sample_power_figure,
-)
 from torchph.report.numbers import Dynamics, dynamics
 from torchph.report.residuals import correlation_figure, residual_figure
 from torchph.report.scores import Comparison, add_band, signal_units
-from torchph.report.tables import Table, balance_data, balance_table, dynamics_data, dynamics_tables, finite
+from torchph.report.scores_file import scores_json
+from torchph.report.tables import Table, balance_table, constants_table, dynamics_tables
 from torchph.report.verdict import verdict
 
 _TRAINING_FIGURES = [f"train-{i}.png" for i in range(1, 7)]
@@ -74,17 +67,12 @@ class _Analysis(NamedTuple):
     scale: Scale
     dynamics: Dynamics | None
     balance: Balance | None
-    source: str
 
 
 def report_files(logs: int, *, tested: bool) -> list[str]:
     """Return the files that a report on so many training files may write."""
     unused = [*_TRAINING_FIGURES[logs:], *["test.png"] * (not tested)]
     return [name for name in REPORT_FILES if name not in unused]
-
-
-def run_warnings(comparisons: Sequence[Comparison]) -> list[str]:
-    return [f"{each.source}: {note}" for each in comparisons for note in (each.failure, *each.notes) if note]
 
 
 def write_report(
@@ -101,82 +89,28 @@ def write_report(
     """
     summary = model.summary or Summary()
     units = signal_units([*(each.data.names for each in comparisons), model.names])
-    sections = dict(summary.sections())
-    doubts = list(dict.fromkeys([*sections.pop("Warnings", ()), *warnings, *run_warnings(comparisons)]))
-    if main := _main_log(comparisons):
+    of_runs = [f"{own.source}: {note}" for own in comparisons for note in (own.failure, *own.notes) if note]
+    doubts = list(dict.fromkeys([*summary.warnings, *warnings, *of_runs]))
+    if main := next((each for each in _shown(comparisons).values() if each.runs), None):
         add_band(model, main)
     lines, drawn = verdict(summary, comparisons, doubts, units), []
-    found = _analysed(model, comparisons, units)
-    for name, figure in _figures(model, comparisons, found, units):
+    found = _analysed(model, [each for each in comparisons if each.role == "train"], main, units)
+    for name, figure in _figures(model, comparisons, main, found, units):
         if figure:
             save_figure(figure, folder / name)
             drawn.append(name)
         if progress:
             progress("drawing figures", (_FIGURES.index(name) + 1) / len(_FIGURES))
-    scores = {
-        "states": model.names.states,
-        "inputs": model.names.inputs,
-        "sensors": model.names.sensors,
-        "hidden": model.n_hidden,
-        "hold": model.hold,
-        "delay": model.delay.tolist(),
-        **dynamics_data(found.dynamics),
-        "energy": balance_data(found.balance),
-        **_evidence(summary),
-        "files": [_scores(comparison) for comparison in comparisons],
-        "warnings": doubts,
-        "verdict": lines,
-    }
-    (folder / "scores.json").write_text(
-        json.dumps(scores, indent=2, allow_nan=False) + "\n", encoding="utf-8"
-    )
+    scores = scores_json(model, comparisons, found.dynamics, found.balance, warnings=doubts, verdict=lines)
+    (folder / "scores.json").write_text(scores, encoding="utf-8")
     figures = {
         heading: [(folder / name, caption) for name, caption in group.items() if name in drawn]
         for heading, group in _CAPTIONS.items()
     }
-    html = page(
-        model,
-        comparisons,
-        verdict=lines,
-        warnings=doubts,
-        sections=sections,
-        figures=figures,
-        tables=_tables(model, found, units),
-    )
+    tables = _tables(model, found, main, units)
+    html = page(model, comparisons, lines, doubts, tables, figures)
     (folder / "report.html").write_text("\n".join(html) + "\n", encoding="utf-8", errors="replace")
     return lines
-
-
-def _evidence(summary: Summary) -> dict[str, object]:
-    return {
-        "constants": {
-            name: {"value": own.value, "std": finite(own.std)} for name, own in summary.constants.items()
-        },
-        "validation": {
-            who: {name: finite(rms) for name, rms in errors.items()}
-            for who, errors in summary.validation.items()
-        },
-        "orders": [
-            {"order": order, "error": finite(error), "score": finite(score)}
-            for order, error, score in summary.orders
-        ],
-    }
-
-
-def _scores(comparison: Comparison) -> dict[str, object]:
-    return {
-        "file": comparison.source,
-        "role": comparison.role,
-        "scored_by": comparison.kind,
-        "rows_ahead": comparison.ahead,
-        "growth_rate": comparison.growth,
-        "rows": len(comparison.data),
-        "rows_scored": 0 if comparison.failure else int(comparison.scored.sum()),
-        "rows_outside": int(comparison.outside.sum()),
-        "share_in_band": comparison.coverage(),
-        "failure": comparison.failure,
-        "errors": {name: asdict(error) for name, error in comparison.errors().items()},
-    }
 
 
 def _shown(comparisons: Sequence[Comparison]) -> dict[str, Comparison]:
@@ -184,48 +118,46 @@ def _shown(comparisons: Sequence[Comparison]) -> dict[str, Comparison]:
     return dict([*zip(["test.png"], tests, strict=False), *zip(_TRAINING_FIGURES, training, strict=False)])
 
 
-def _main_log(comparisons: Sequence[Comparison]) -> Comparison | None:
-    return next((each for each in _shown(comparisons).values() if each.runs), None)
-
-
 def _analysed(
-    model: PortHamiltonian, comparisons: Sequence[Comparison], units: Mapping[str, str]
+    model: PortHamiltonian, training: Sequence[Comparison], main: Comparison | None, units: Mapping[str, str]
 ) -> _Analysis:
-    training, main = [each for each in comparisons if each.role == "train"], _main_log(comparisons)
     (x, u), data, n, m = _visited(model, training), training[0].data, model.n_states, model.n_inputs
     columns = [*range(data.n_states), *(() if data.y is None else range(n, n + m))]
     columns += range(n + m, n + m + len(data.names.sensors))
     labels = [*data.names.states, *training[0].signals[data.n_states :]]
-    signals = dict(zip(labels, columns, strict=True))
-    scale = energy_scale(model, units, measured=data.y is not None)
-    spans = [
-        float(each.data.t[-1] - each.data.t[0]) for each in training if isinstance(each.data, Trajectory)
-    ]
-    found = dynamics(model, x, u, signals, max(spans, default=None)) if len(x) > 1 else None
-    accounts = None
+    signals = {labels[i]: columns[i] for i in training[0].distinct}
+    scale = energy_scale(model, {**output_units(model, x, u, signals, units), **units}, data.y is not None)
+    logs = [each.data for each in training if isinstance(each.data, Trajectory)]
+    longest = max((float(log.t[-1] - log.t[0]) for log in logs), default=None)
+    found, accounts = dynamics(model, x, u, signals, longest) if len(x) > 1 else None, None
     if main and not main.ahead and len(run := main.runs[0]) > 1:
         with suppress(SimulationError):
             accounts = balance(model, run, signals, scale)
-    return _Analysis(x, u, signals, scale, found, accounts, main.source if main else "")
+    return _Analysis(x, u, signals, scale, found, accounts)
 
 
-def _tables(model: PortHamiltonian, found: _Analysis, units: Mapping[str, str]) -> dict[str, list[Table]]:
-    tables, time = {}, model.names.time
+def _tables(
+    model: PortHamiltonian, found: _Analysis, main: Comparison | None, units: Mapping[str, str]
+) -> Iterator[tuple[str, list[Table]]]:
+    time, summary = model.names.time, model.summary or Summary()
+    if summary.constants:
+        yield "Constants", [constants_table(summary.constants, model.names)]
     if found.dynamics:
-        tables["Poles, gains and delay"] = list(dynamics_tables(found.dynamics, units, time))
-    if found.balance:
+        yield "Poles, gains and delay", list(dynamics_tables(found.dynamics, units, time))
+    if main and found.balance:
         start, end = found.balance.t[[0, -1]].tolist()
-        span = f"{time} = {start:.6g} to {end:.6g} {units.get(time, '')}".strip()
-        tables["Energy"] = [
-            balance_table(found.balance, units, f"the free run on {found.source}, from {span}")
-        ]
-    return tables
+        run = f"the free run on {main.source}, from {time} = {start:.6g} to {end:.6g} {units.get(time, '')}"
+        yield "Energy", [balance_table(found.balance, units, run.strip(), learned="H" in summary.depends_on)]
 
 
 def _figures(
-    model: PortHamiltonian, comparisons: Sequence[Comparison], found: _Analysis, units: Mapping[str, str]
+    model: PortHamiltonian,
+    comparisons: Sequence[Comparison],
+    main: Comparison | None,
+    found: _Analysis,
+    units: Mapping[str, str],
 ) -> Iterator[tuple[str, Figure | None]]:
-    training, main = [each for each in comparisons if each.role == "train"], _main_log(comparisons)
+    training = [each for each in comparisons if each.role == "train"]
     for name, comparison in _shown(comparisons).items():
         yield name, fit_figure(comparison, units)
     if main:
@@ -242,16 +174,16 @@ def _figures(
         t = data.t if isinstance(data, Trajectory) else None
         yield "frequency.png", frequency_figure(model, found.dynamics, list(found.signals), t, units)
     if len(x):
-        yield "energy.png", energy_figure(model, x, units, found.scale)
+        yield "energy.png", of_model.energy_figure(model, x, units, found.scale)
     if main and found.balance:
         until, time = float(opening(main.runs[0]).t[-1]), model.names.time
-        yield "power.png", power_figure(found.balance, until, label(time, units.get(time, "")))
+        yield "power.png", of_model.power_figure(found.balance, until, label(time, units.get(time, "")))
     elif isinstance(data, Samples):
-        yield "power.png", sample_power_figure(model, data, found.scale)
+        yield "power.png", of_model.sample_power_figure(model, data, found.scale)
     if model.summary and model.summary.orders:
-        yield "orders.png", order_figure(model.summary.orders, model.n_states)
+        yield "orders.png", of_model.order_figure(model.summary.orders, model.n_states)
     if model.summary and model.summary.history:
-        yield "convergence.png", convergence_figure(model.summary.history)
+        yield "convergence.png", of_model.convergence_figure(model.summary.history)
 
 
 def _visited(model: PortHamiltonian, training: Sequence[Comparison]) -> tuple[Tensor, Tensor]:

@@ -95,7 +95,7 @@ def _mark(axes: Axes, t: ndarray, repaired: ndarray) -> None:
 
 def _worst(comparison: Comparison) -> list[int]:
     shares = [error.relative or 0.0 for error in comparison.errors().values()]
-    return sorted(np.argsort(shares, kind="stable")[-_SIGNALS:].tolist())
+    return sorted(sorted(comparison.distinct, key=shares.__getitem__)[-_SIGNALS:])
 
 
 def _log(comparison: Comparison) -> Trajectory:

@@ -62,6 +62,11 @@ def signal_table(run: Trajectory, log: Trajectory) -> Tensor:
     return torch.cat([own for own, measured in pairs if own is not None and measured is not None], 1)
 
 
+def all_signals(model: PortHamiltonian, x: Tensor, u: Tensor) -> Tensor:
+    """Return x, y and z side by side."""
+    return torch.cat([x, model.output(x), *([model.reading(x, u)] if model.n_sensors else [])], -1)
+
+
 def first_state(model: PortHamiltonian, opening: Trajectory) -> Tensor:
     """Return the state at the start of `opening`, the rows that may be used to set it."""
     if len(opening) == 1 and opening.n_states == model.n_states and not opening.x.isnan().any():

@@ -76,6 +76,12 @@ class Comparison:
         return self.kind if self.ahead else "simulated"
 
     @property
+    def distinct(self) -> list[int]:
+        """The signals to draw: all but an output that is also a state's column."""
+        twins = [f"{name} (output)" for name in self.data.names.states]
+        return [i for i, name in enumerate(self.signals) if name not in twins]
+
+    @property
     def outside(self) -> Tensor:
         """(rows,), true where the run has left the region of the data."""
         flags = torch.zeros_like(self.scored)

@@ -1,15 +1,19 @@
-"""The engineer's numbers as the report's tables, and as plain data for scores.json."""
+"""The engineer's numbers as the report's tables."""
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from torchph.data.names import Names
 from torchph.data.units import conversion
-from torchph.report.balance import ARBITRARY, Balance, Entry, Scale
+from torchph.fitting.uncertainty import normal_quantile
+from torchph.model.findings import Constant
+from torchph.report.balance import ARBITRARY, KINDS, Balance, Entry, Scale
 from torchph.report.numbers import Dynamics, Estimate, Mode
 from torchph.report.scores import BAND_LEVEL
 
 _MOST_ROWS = 24
+_INTERVALS = f"Each ± is a {BAND_LEVEL:.0%} interval. It covers the noise, but not a wrong choice of terms."
 # The units that a law's coefficient is known by, each with Pint's spelling.
 _COEFFICIENTS = {
     **{"Ω": "ohm", "S": "siemens", "H": "henry", "F": "farad", "kg": "kg", "N": "N", "V": "V"},
@@ -25,6 +29,15 @@ class Table(NamedTuple):
     note: str = ""
 
 
+def constants_table(constants: Mapping[str, Constant], names: Names) -> Table:
+    rows = [
+        [name, _spelled(Estimate(value, normal_quantile(BAND_LEVEL) * std)), names.unit(name), remark]
+        for name, (value, std) in constants.items()
+        for remark in ["not determined by the log" * (std == math.inf)]
+    ]
+    return _shortened(["Name", "Value", "Unit", "Remark"], rows, _INTERVALS)
+
+
 def dynamics_tables(found: Dynamics, units: Mapping[str, str], time: str) -> Iterator[Table]:
     unit = units.get(time, "")
     rate, cycles = (f"1/{unit}", "Hz" if unit == "s" else f"cycles/{unit}") if unit else ("", "")
@@ -33,9 +46,7 @@ def dynamics_tables(found: Dynamics, units: Mapping[str, str], time: str) -> Ite
     sentences = [
         "" if unit else f"Times are in the units of {time}.",
         "" if found.linear else "The model is nonlinear, so these are for its slopes averaged over the data.",
-        "The model has no posterior, so there are no intervals."
-        if certain
-        else f"Each ± is a {BAND_LEVEL:.0%} interval. It covers the noise, but not a wrong choice of terms.",
+        "The model has no posterior, so there are no intervals." if certain else _INTERVALS,
     ]
     rows = [_mode_row(mode) for mode in found.modes]
     yield _shortened([*header, "Damping ratio"], rows, " ".join(filter(None, sentences)))
@@ -52,71 +63,24 @@ def dynamics_tables(found: Dynamics, units: Mapping[str, str], time: str) -> Ite
         yield _shortened(["From", "To", "Steady gain", "Delay"], rows, note)
 
 
-def balance_table(found: Balance, units: Mapping[str, str], where: str) -> Table:
-    """`where` says in words which run the accounts are of."""
+def balance_table(found: Balance, units: Mapping[str, str], where: str, *, learned: bool = False) -> Table:
+    """`where` says in words which run the accounts are of, and `learned` whether H came from the data."""
     rows = []
-    for entry in sorted(found.entries, key=lambda entry: ("supplied", "stored", "lost").index(entry.kind)):
-        energy = float(entry.energy[-1])
+    for entry in sorted(found.entries, key=lambda entry: KINDS.index(entry.kind)):
+        energy, most = float(entry.energy[-1]), "" if entry.most is None else _number(entry.most)
         share = f"{energy / found.turnover:z.1%}" if found.turnover > 0 else ""
-        law = [
-            _law(entry, units, found.scale),
-            "" if entry.most is None else f"holds up to {_number(entry.most)}",
-        ]
-        rows.append(
-            [f"{entry.kind.capitalize()} {entry.where}", _number(energy), share, "; ".join(filter(None, law))]
-        )
+        law = _law(entry, units, found.scale)
+        rows.append([f"{entry.kind.capitalize()} {entry.where}", _number(energy), share, most, law])
     note = (
         f"Over {where}. What is supplied is either stored or lost. Shares are of all the energy that "
         "was supplied, or taken out of stores."
     )
     if found.scale == ARBITRARY:
-        note += (
-            " No port's output was measured, so the log fixes neither the scale of the energy nor exactly "
-            "how it is shared. Give --output to get joules."
-        )
-    return _shortened(["Where", f"Energy ({found.scale.energy})", "Share", "Law"], rows, note)
-
-
-def dynamics_data(found: Dynamics | None) -> dict[str, Any]:
-    if found is None:
-        return {"poles": [], "gains": [], "delays": {}}
-    return {
-        "poles": [
-            {
-                key: _plain(value) if isinstance(value, Estimate) else value
-                for key, value in mode._asdict().items()
-            }
-            for mode in found.modes
-        ],
-        "gains": [
-            {"input": name, "signal": signal, **_plain(gain)} for (signal, name), gain in found.gains.items()
-        ],
-        "delays": {name: _plain(delay) for name, delay in found.delays.items()},
-    }
-
-
-def balance_data(found: Balance | None) -> dict[str, Any] | None:
-    if found is None:
-        return None
-    return {
-        "unit": found.scale.energy,
-        "from": float(found.t[0]),
-        "to": float(found.t[-1]),
-        **{
-            kind: {
-                entry.where: finite(float(entry.energy[-1])) for entry in found.entries if entry.kind == kind
-            }
-            for kind in ("supplied", "stored", "lost")
-        },
-    }
-
-
-def finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
-
-
-def _plain(estimate: Estimate) -> dict[str, float | None]:
-    return {"value": finite(estimate.value), "margin": finite(estimate.margin)}
+        note += " The log does not fix the scale of the energy. A port's measured output (--output) would."
+    if learned:
+        note += " Other stores and laws can give the same motion, so trust the totals more than each line."
+    unit = found.scale.energy
+    return _shortened(["Where", f"Energy ({unit})", "Share", "Most held", "Law"], rows, note)
 
 
 def _mode_row(mode: Mode) -> list[str]:
@@ -148,14 +112,14 @@ def _law(entry: Entry, units: Mapping[str, str], scale: Scale) -> str:
 
 
 def _spelled(estimate: Estimate) -> str:
-    """Return the value to the second digit of its margin."""
+    """Return the value and its margin, both to the margin's second digit."""
     value, margin = estimate
-    if not (0 < margin < math.inf and 0 < abs(value) < math.inf):
+    if not 1e-8 * abs(value) < margin < math.inf:
         return _number(value, 4)
-    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(margin))
-    if digits < -1:
-        return f"0 ± {_number(margin, 2)}"
-    return f"{_number(value, min(max(digits, 1), 6))} ± {_number(margin, 2)}"
+    power, place = math.floor(math.log10(max(abs(value), margin))), math.floor(math.log10(margin)) - 1
+    shift = 0 if -5 < power < 6 else power
+    pair = (f"{round(own, -place) / 10**shift:z.{max(shift - place, 0)}f}" for own in estimate)
+    return (f"({' ± '.join(pair)})e{shift}" if shift else " ± ".join(pair)).replace("-", "−")
 
 
 def _number(value: float, digits: int = 3) -> str:

@@ -30,7 +30,7 @@ def verdict(
     """Return the lines, of which the first sums up the others."""
     training = [each for each in comparisons if each.role == "train"]
     test = next((each for each in comparisons if each.role == "test"), None)
-    held_out, tested = _held_out(summary, training), _defined(test.errors()) if test else {}
+    held_out, tested = _held_out(summary, training), _defined(test) if test else {}
     lines = [_headline(held_out, tested, comparisons, warned=bool(warnings))]
     unstable = next((each for each in comparisons if each.growth), None)
     if unstable:
@@ -42,13 +42,12 @@ def verdict(
     if held_out:
         runs = "short" if any(each.growth for each in training) else "free"
         lines.append(f"In {runs} runs over held-out rows, the RMS error is {_listed(held_out, units)}.")
-    elif training and (fitted := _defined(training[0].errors())):
+    elif training and (fitted := _defined(training[0])):
         where = Path(training[0].source).name
         lines.append(f"On {where}, which it was fitted to, {_measure(training[0])} {_listed(fitted, units)}.")
     if test and tested:
-        band = (
-            "" if (held := test.coverage()) is None else f" The {BAND_LEVEL:.0%} band holds {held:.0%} of it."
-        )
+        held = test.coverage()
+        band = "" if held is None else f" The {BAND_LEVEL:.0%} band holds {held:.0%} of its readings."
         lines.append(f"On the test file, {_measure(test)} {_listed(tested, units)}.{band}")
     lines += _beside_linear(summary)
     lines += _beside_noise(held_out or tested, training, "held-out" if held_out else "test")
@@ -75,14 +74,15 @@ def _headline(
         return f"Nothing shows yet how well this model predicts new data.{advice}"
     if max(shares) > _POOR:
         return "This model predicts new data poorly."
-    rows = {
-        role: sum(int((~each.misses().isnan()).any(1).sum()) for each in comparisons if each.role == role)
-        for role in ("train", "test")
-    }
+    rows = {role: _rows([each for each in comparisons if each.role == role]) for role in ("train", "test")}
     if not (held_out and rows["train"] >= _TRAINING_ROWS) and not (tested and rows["test"] >= _TEST_ROWS):
         return "There are too few rows to tell how well this model predicts new data. Log a longer run."
     how = "well" if max(shares) <= _GOOD else "fairly well"
     return f"This model predicts new data {how}{', but there are warnings' if warned else ''}."
+
+
+def _rows(comparisons: Sequence[Comparison]) -> int:
+    return sum(int((~each.misses().isnan()).any(1).sum()) for each in comparisons)
 
 
 def _measure(comparison: Comparison) -> str:
@@ -101,20 +101,22 @@ def _held_out(summary: Summary, training: Sequence[Comparison]) -> dict[str, Err
     return errors
 
 
-def _defined(errors: Mapping[str, Error]) -> dict[str, Error]:
-    return {name: error for name, error in errors.items() if error.rms is not None}
+def _defined(comparison: Comparison) -> dict[str, Error]:
+    return {name: error for name, error in comparison.errors().items() if error.rms is not None}
 
 
 def _listed(errors: Mapping[str, Error], units: Mapping[str, str]) -> str:
-    def one(name: str) -> str:
-        rms, relative = errors[name].rms, errors[name].relative
-        share = "" if relative is None else f" ({float(f'{100 * relative:.2g}'):g}% of its spread)"
-        return f"{rms:.3g} {units.get(name, '')}".strip() + f" for {name}{share}"
+    def share(name: str) -> str:
+        return f"{_span([100 * (errors[name].relative or 0)])}%"
 
-    if len(errors) <= 2:
-        return " and ".join(map(one, errors))
-    best, *_, worst = sorted(errors, key=lambda name: errors[name].relative or 0)
-    return f"from {one(best)} to {one(worst)}, over {len(errors)} signals"
+    if len(errors) > 2:
+        best, *_, worst = sorted(errors, key=lambda name: errors[name].relative or 0)
+        return f"{share(best)} to {share(worst)} of each signal's spread, and largest for {worst}"
+    return " and ".join(
+        f"{error.rms:.3g} {units.get(name, '')}".strip()
+        + f" for {name}{f' ({share(name)} of its spread)' * (error.relative is not None)}"
+        for name, error in errors.items()
+    )
 
 
 def _beside_linear(summary: Summary) -> Iterator[str]:
@@ -129,7 +131,7 @@ def _beside_linear(summary: Summary) -> Iterator[str]:
 
 
 def _beside_noise(errors: Mapping[str, Error], training: Sequence[Comparison], which: str) -> Iterator[str]:
-    if not training or isinstance(training[0].data, Samples):
+    if not training or isinstance(training[0].data, Samples) or _rows(training) < _TRAINING_ROWS:
         return
     noise = max(training, key=lambda each: len(each.data)).noise()
     ratios = [error.rms / noise[name] for name, error in errors.items() if error.rms and noise.get(name)]
