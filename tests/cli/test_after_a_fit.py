@@ -1,5 +1,6 @@
 """The commands that take a fitted model further: identify --start, check and next-experiment."""
 
+import json
 import shlex
 import shutil
 
@@ -10,7 +11,6 @@ from scipy.signal import lfilter
 
 import torchph as ph
 from torchph.cli import main
-from torchph.cli.reading import read_log_for
 
 EQUATIONS = """
 states: [flux]
@@ -42,9 +42,7 @@ def fitted(tmp_path_factory):
         patch.setattr("torchph.report.page._figures", lambda *_: ())
         (folder / "coil.yaml").write_text(EQUATIONS)
         coil("log.csv", 0)
-        ph.fit(model := ph.from_equations("coil.yaml"), read_log_for(model, "log.csv", None, None))
-        (folder / "out").mkdir()
-        ph.save(model, "out/model.safetensors")
+        assert main(shlex.split("identify log.csv --start coil.yaml --out out")) == 0
     return folder
 
 
@@ -65,7 +63,38 @@ def torchph(fitted, tmp_path, monkeypatch, capsys):
     return run
 
 
+def test_equations_get_their_constants_from_a_log_with_no_other_option(fitted):
+    constants = json.loads((fitted / "out/scores.json").read_text())["constants"]
+    assert {name: own["value"] for name, own in constants.items()} == pytest.approx(
+        {"L": L, "r": 1.2}, rel=0.01
+    )
+    assert abs(constants["r"]["value"] - 1.2) < 4 * constants["r"]["std"] < 0.01
+    page = (fitted / "out/report.html").read_text("utf-8")
+    assert "Energy (J)" in page and "1.2 Ω × current²" in page
+
+
 def test_a_changed_rig_has_its_own_status_and_updates_the_model(torchph):
     coil("same.csv", 1), coil("warm.csv", 2, r=1.32)
     assert "has not changed" in torchph("check out same.csv")
     assert torchph("check out warm.csv", 3).splitlines()[1].startswith("  r: from 1.2")
+    assert "is an input" in torchph("identify warm.csv --start out --out out", 1)
+    torchph("identify warm.csv --start out --input voltage --sensor current --out new")
+    assert ph.load("new/model.safetensors").constants["r"] == pytest.approx(1.32, rel=0.01)
+
+
+def test_the_next_experiment_keeps_its_limits_and_is_a_log_once_it_has_readings(torchph):
+    line = "next-experiment out --rows 60 --out next.csv"
+    assert "Give --dt" in torchph(f"{line} --limit voltage=-1:2", 1)
+    assert "inputs are: voltage" in torchph(f"{line} --dt {DT} --limit volts=-1:2", 1)
+    assert "LOW:HIGH" in torchph(f"{line} --dt {DT} --limit voltage=2:-1", 2)
+    torchph(f"{line} --dt {DT} --limit voltage=-1:2")
+    plan = pd.read_csv("next.csv", float_precision="round_trip")
+    assert list(plan) == ["t (s)", "voltage (V)"] and plan["t (s)"].tolist() == pytest.approx(
+        DT * np.arange(60)
+    )
+    designed = ph.next_experiment(ph.load("out/model.safetensors"), DT * np.arange(60), limits=(-1, 2))
+    assert (
+        plan["voltage (V)"].tolist() == designed[:, 0].tolist() and plan["voltage (V)"].between(-1, 2).all()
+    )
+    plan.assign(current=[0.0, *[None] * 59]).to_csv("dry.csv", index=False)
+    torchph("simulate out dry.csv --out run.csv")

@@ -32,6 +32,7 @@ def parse(words: list[str]) -> Namespace:
     _identify_options(identify)
     _simulate_options(command("simulate", "run a model under the inputs of a log"))
     _check_options(command("check", "say whether the rig has changed since the model was made"))
+    _experiment_options(command("next-experiment", "design the commands that would teach the most"))
     export = command("export", "write a model as C code, as an FMU or as LaTeX equations")
     _export_options(export)
     command("fit", "train with Lightning from a config file")
@@ -48,6 +49,12 @@ def _identify_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=_path, required=True, metavar="DIR", help="where model.safetensors and report.html go"
     )
+    parser.add_argument(
+        "--start",
+        type=_path,
+        metavar="MODEL|EQUATIONS.yaml",
+        help="fit this model's constants and add what it lacks; the columns then default to its names",
+    )
     _clock_options(parser, "the column of times: numbers, Unix time or date stamps")
     for flag, purpose in {
         "--sensor": "readings of any kind, which need be neither states nor outputs",
@@ -62,7 +69,7 @@ def _identify_options(parser: ArgumentParser) -> None:
         "--hidden",
         type=_order,
         metavar="K|auto",
-        help="add K unmeasured states, or find their number (default: auto with --sensor, else 0)",
+        help="add K unmeasured states, or find their number (default: auto with --sensor, else if needed)",
     )
     parser.add_argument(
         "--delay",
@@ -122,6 +129,23 @@ def _check_options(parser: ArgumentParser) -> None:
     _clock_options(parser)
 
 
+def _experiment_options(parser: ArgumentParser) -> None:
+    _model_option(parser)
+    parser.add_argument("--out", type=_path, required=True, metavar="COMMANDS.csv", help="the file to write")
+    parser.add_argument("--rows", type=_count, required=True, help="the length of the experiment")
+    parser.add_argument(
+        "--dt", type=_step, metavar="STEP", help="the time between rows (default: the model's)"
+    )
+    parser.add_argument(
+        "--limit",
+        type=_limit,
+        action="append",
+        required=True,
+        metavar="INPUT=LOW:HIGH",
+        help="the range of a command, in the model's units; give one for each input",
+    )
+
+
 def _export_options(parser: ArgumentParser) -> None:
     _model_option(parser)
     parser.add_argument(
@@ -159,6 +183,13 @@ def _clock_options(
 
 
 def _conflict(options: Namespace) -> str | None:
+    if options.start:
+        fixed = [flag for flag in ("derivative", "hidden", "angle") if getattr(options, flag)]
+        return (
+            f"--start fixes the states and needs a log over time, so leave --{fixed[0]} out"
+            if fixed
+            else None
+        )
     if not (options.derivative or options.time or options.dt):
         return "give --time, the column of times, or --dt, the time between rows"
     if options.sensor and not options.state and options.hidden == 0:
@@ -225,6 +256,14 @@ def _step(text: str) -> float:
     if not 0 < (step := _number(text)) < math.inf:
         raise ArgumentTypeError(f"expected a positive number such as 0.01, not {text!r}")
     return step
+
+
+def _limit(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, bounds = text.rpartition("=")
+    low, _, high = map(_number, bounds.partition(":"))
+    if not name or not -math.inf < low <= high < math.inf:
+        raise ArgumentTypeError(f"expected INPUT=LOW:HIGH, such as voltage=-6:12, not {text!r}")
+    return _name(name), (low, high)
 
 
 def _number(text: str) -> float:

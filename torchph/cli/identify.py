@@ -10,7 +10,7 @@ from pathlib import Path
 from textwrap import indent
 
 from torchph.cli.console import Progress, plain_warnings, progress_bar, say, say_table, warn
-from torchph.cli.reading import MODEL_FILE
+from torchph.cli.reading import MODEL_FILE, in_model_terms, model_file, read_log_for, read_start
 from torchph.cli.results import require_writable, staging
 from torchph.data.headers import MissingColumn
 from torchph.data.matching import matched
@@ -34,19 +34,22 @@ _File = tuple[str, str, Samples | Trajectory]
 def run(options: Namespace) -> None:
     roles = [(path, "train") for path in options.logs] + [(options.test, "test")] * (options.test is not None)
     written = [MODEL_FILE, *report_files(len(options.logs), tested=options.test is not None)]
-    require_writable([options.out / name for name in written], [split_sheet(path)[0] for path, _ in roles])
+    inputs = [split_sheet(path)[0] for path, _ in roles]
+    if start := options.start and read_start(options.start):
+        inputs.append(model_file(options.start))
+    require_writable([options.out / name for name in written], inputs)
     with plain_warnings() as doubts, progress_bar() as progress:
         progress("reading", 0)
-        files = _in_the_same_units([(path, role, _read(path, role, options)) for path, role in roles])
+        files = _in_the_same_units([(path, role, _read(path, role, options, start)) for path, role in roles])
         _check(files, options.warmup)
-        given = {key: value for key in ("hidden", "delay") if (value := getattr(options, key)) is not None}
+        given = {"hidden": options.hidden, "delay": options.delay, "start": start}
         model = identify(
             _joined([data for _, role, data in files if role == "train"]),
             angles=options.angle,
             hold=None if options.hold == "auto" else options.hold,
             input_map={"auto": None, "on": True, "off": False}[options.input_map],
             progress=progress,
-            **given,
+            **{key: value for key, value in given.items() if value is not None},
         )
         comparisons, verdict = _write(model, files, options, doubts, progress)
         for comparison in comparisons:
@@ -64,7 +67,15 @@ def run(options: Namespace) -> None:
         )
 
 
-def _read(path: str, role: str, options: Namespace) -> Samples | Trajectory:
+def _read(path: str, role: str, options: Namespace, start: PortHamiltonian | None) -> Samples | Trajectory:
+    if start is not None:
+        if not (options.state or options.sensor or options.output):
+            return read_log_for(start, path, options.time, options.dt)
+        if not (options.time or options.dt):
+            clock = {"dt": start.names.dt} if start.names.dt else {"time": start.names.time}
+            options = Namespace(**vars(options) | clock)
+        options.input = options.input or start.names.inputs
+        return in_model_terms(_read_log(path, options), start, path)
     if not options.derivative:
         return _read_log(path, options)
     if role == "test" and (options.time or options.dt):

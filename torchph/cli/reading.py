@@ -16,7 +16,7 @@ from torchph.data.reading import read_table, table_log
 from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.data.units import conversion
-from torchph.model import PortHamiltonian
+from torchph.model import PortHamiltonian, from_equations, load
 from torchph.model.typical import typical
 
 MODEL_FILE = "model.safetensors"
@@ -31,6 +31,11 @@ class Columns(NamedTuple):
 
 def model_file(path: Path) -> Path:
     return path / MODEL_FILE if path.is_dir() else path
+
+
+def read_start(path: Path) -> PortHamiltonian:
+    """Return a saved model, or that of a file of equations."""
+    return from_equations(path) if path.suffix.lower() in (".yaml", ".yml") else load(model_file(path))
 
 
 def read_columns(model: PortHamiltonian, path: str, time: str | None, dt: float | None) -> Columns:

@@ -16,6 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 LEDGER = ".torchph-written"
+_NOT_CSV = (".xlsx", ".xls", ".mat", ".npz", ".npy", ".safetensors", ".parquet", ".h5", ".hdf5", ".gz")
 
 
 def require_writable(targets: Iterable[Path], inputs: Sequence[Path] = ()) -> None:
@@ -44,6 +45,13 @@ def require_writable(targets: Iterable[Path], inputs: Sequence[Path] = ()) -> No
             f"{', '.join(foreign)} would be overwritten, but torchph has no record of writing {them} in that "
             f"form. Move or delete {them}, or give --out another path."
         )
+
+
+def require_csv(target: Path, inputs: Sequence[Path]) -> None:
+    """The same for one CSV file, whose name must not promise another format."""
+    require_writable([target], inputs)
+    if target.suffix.lower() in _NOT_CSV:
+        raise ValueError(f"The result is written as CSV, so --out cannot be called {target.name}.")
 
 
 def is_ours(file: Path) -> bool:

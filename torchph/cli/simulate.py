@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from torchph.cli.console import progress_bar, say, warn
 from torchph.cli.reading import in_model_terms, model_file, read_columns
-from torchph.cli.results import require_writable, staging, write_csv
+from torchph.cli.results import require_csv, staging, write_csv
 from torchph.data.angles import principal
 from torchph.data.missing import with_inputs_filled
 from torchph.data.names import Names
@@ -23,15 +23,11 @@ from torchph.report.runs import as_the_fit_reads, excursion, holes, measured_ang
 from torchph.report.scores import signal_labels, usual_warmup
 from torchph.simulation.threads import one_thread
 
-_NOT_CSV = (".xlsx", ".xls", ".mat", ".npz", ".npy", ".safetensors")
-
 
 @one_thread()
 def run(options: Namespace) -> None:
     file = model_file(options.model)
-    require_writable([options.out], [file, split_sheet(options.log)[0]])
-    if options.out.suffix.lower() in _NOT_CSV:
-        raise ValueError(f"The run is written as CSV, so --out cannot be called {options.out.name}.")
+    require_csv(options.out, [file, split_sheet(options.log)[0]])
     model = load(file)
     with progress_bar() as progress:
         progress("reading", 0)
