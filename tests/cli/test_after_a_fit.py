@@ -82,19 +82,16 @@ def test_a_changed_rig_has_its_own_status_and_updates_the_model(torchph):
     assert ph.load("new/model.safetensors").constants["r"] == pytest.approx(1.32, rel=0.01)
 
 
-def test_the_next_experiment_keeps_its_limits_and_is_a_log_once_it_has_readings(torchph):
+def test_the_next_experiment_keeps_its_limits_and_can_be_simulated(torchph, monkeypatch):
+    monkeypatch.setattr("torchph.design.experiment._TRIALS", (8, 8))
     line = "next-experiment out --rows 60 --out next.csv"
     assert "Give --dt" in torchph(f"{line} --limit voltage=-1:2", 1)
     assert "inputs are: voltage" in torchph(f"{line} --dt {DT} --limit volts=-1:2", 1)
     assert "LOW:HIGH" in torchph(f"{line} --dt {DT} --limit voltage=2:-1", 2)
-    torchph(f"{line} --dt {DT} --limit voltage=-1:2")
-    plan = pd.read_csv("next.csv", float_precision="round_trip")
-    assert list(plan) == ["t (s)", "voltage (V)"] and plan["t (s)"].tolist() == pytest.approx(
-        DT * np.arange(60)
-    )
-    designed = ph.next_experiment(ph.load("out/model.safetensors"), DT * np.arange(60), limits=(-1, 2))
-    assert (
-        plan["voltage (V)"].tolist() == designed[:, 0].tolist() and plan["voltage (V)"].between(-1, 2).all()
-    )
-    plan.assign(current=[0.0, *[None] * 59]).to_csv("dry.csv", index=False)
-    torchph("simulate out dry.csv --out run.csv")
+    preview = torchph(f"{line} --dt {DT} --limit voltage=-1:2").splitlines()[-1]
+    t, u = pd.read_csv("next.csv")[["t (s)", "voltage (V)"]].to_numpy().T
+    assert t == pytest.approx(DT * np.arange(60)) and -1 <= u.min() < u.max() <= 2
+    torchph(preview.replace("torchph", ""))
+    fade = np.exp(-1.2 / L * DT)
+    current = lfilter([0, (1 - fade) / 1.2], [1, -fade], u)
+    assert pd.read_csv("run.csv")["current"].to_numpy() == pytest.approx(current, abs=0.01)

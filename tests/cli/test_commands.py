@@ -364,6 +364,16 @@ def test_a_column_that_is_state_and_output_is_written_and_scored_as_both(torchph
     )
 
 
+def test_from_rest_nothing_arrives_before_the_delay(torchph):
+    (model := oscillator()).delay = 0.5
+    ph.save(model, "model.safetensors")
+    write("commands.csv", t=T, u=U)
+    assert "holds no reading" in torchph("simulate . commands.csv --out run.csv", 1).err
+    torchph("simulate . commands.csv --from-rest --out run.csv")
+    true = lsim((J - R, G, G.T, 0), np.r_[np.zeros(5), U[:-5]], T, interp=False)[2]
+    np.testing.assert_allclose(numbers(read("run.csv"), "q", "p"), true, atol=1e-5)
+
+
 def test_simulate_needs_a_first_state_and_every_input(torchph):
     write("log.csv", t=T, u=U, q=["", *X[1:, 0]], p=X[:, 1])
     assert "line 2, column 'q' has no value" in torchph("simulate . log.csv --out run.csv", 1).err

@@ -30,7 +30,7 @@ def parse(words: list[str]) -> Namespace:
     demo.add_argument("--out", type=_path, default="out/demo", metavar="DIR", help="default: %(default)s")
     identify = command("identify", "fit a model to logs, and write it with a report")
     _identify_options(identify)
-    _simulate_options(command("simulate", "run a model under the inputs of a log"))
+    _simulate_options(simulate := command("simulate", "run a model under the inputs of a log"))
     _check_options(command("check", "say whether the rig has changed since the model was made"))
     _experiment_options(command("next-experiment", "design the commands that would teach the most"))
     export = command("export", "write a model as C code, as an FMU or as LaTeX equations")
@@ -41,6 +41,8 @@ def parse(words: list[str]) -> Namespace:
         identify.error(problem)
     if options.command == "export" and options.to != "c" and (options.dt or options.single):
         export.error("--dt and --single need --to c")
+    if options.command == "simulate" and options.from_rest and options.ahead:
+        simulate.error("forecasts need readings, so leave --ahead or --from-rest out")
     return options
 
 
@@ -107,7 +109,11 @@ def _simulate_options(parser: ArgumentParser) -> None:
     parser.add_argument("log", metavar="LOG", help=_FORMATS)
     parser.add_argument("--out", type=_path, required=True, metavar="RUN.csv", help="the CSV file to write")
     _clock_options(parser)
-    parser.add_argument(
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument(
+        "--from-rest", action="store_true", help="start at rest under no command; the log needs no readings"
+    )
+    start.add_argument(
         "--warmup",
         type=_count,
         metavar="ROWS",

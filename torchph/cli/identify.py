@@ -5,6 +5,7 @@ import shutil
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from textwrap import indent
@@ -149,8 +150,8 @@ def _write(
         labels, comparisons, ahead = _labels([path for path, _, _ in files]), [], options.ahead
         for i, (path, role, data) in enumerate(files):
             progress(f"scoring {labels[path]}", i / len(files))
-            own = {"source": labels[path], "role": role, "repairs": _repairs(model, files, i)}
-            comparisons.append(compare(model, data, warmup=options.warmup, ahead=ahead, **own))
+            scored = partial(compare, source=labels[path], role=role, repairs=_repairs(model, files, i))
+            comparisons.append(scored(model, data, warmup=options.warmup, ahead=ahead))
             # Scores compare only if they look equally far ahead.
             ahead = comparisons[-1].ahead or ahead
         doubts = [_relabelled(doubt, labels) for doubt in doubts]

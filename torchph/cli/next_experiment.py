@@ -1,5 +1,6 @@
 """`torchph next-experiment`: the commands that would teach the most, as a CSV file."""
 
+import shlex
 from argparse import Namespace
 
 import numpy as np
@@ -27,12 +28,14 @@ def run(options: Namespace) -> None:
     with progress_bar() as progress:
         progress("designing", 0)
         u = next_experiment(model, t, limits=(low, high))
+    rounded = np.char.mod("%.8g", u.numpy()).astype(float)
     header = [
         f"{name} ({unit})" if (unit := names.unit(name)) and not split_unit(name)[1] else name
         for name in (names.time, *names.inputs)
     ]
     with staging(options.out.parent) as scratch:
-        columns = [[f"{time:.15g}" for time in t], *u.T.tolist()]
+        columns = [[f"{time:.15g}" for time in t], *rounded.clip(low, high).T.tolist()]
         write_csv(scratch / options.out.name, dict(zip(header, columns, strict=True)))
     say(f"Wrote {len(t)} rows to {options.out}")
-    say("Only the commands are bounded, so see what the model makes of them before you run them on the rig.")
+    preview = ["torchph", "simulate", str(options.model), str(options.out), "--from-rest", "--out", "run.csv"]
+    say(f"Only the commands are bounded. To see the states that they bring:\n\n  {shlex.join(preview)}")

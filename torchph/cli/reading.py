@@ -38,8 +38,10 @@ def read_start(path: Path) -> PortHamiltonian:
     return from_equations(path) if path.suffix.lower() in (".yaml", ".yml") else load(model_file(path))
 
 
-def read_columns(model: PortHamiltonian, path: str, time: str | None, dt: float | None) -> Columns:
-    """Find the model's signals in a file. Every input must be there, and at least one reading."""
+def read_columns(
+    model: PortHamiltonian, path: str, time: str | None, dt: float | None, *, read_out: bool = True
+) -> Columns:
+    """Find the model's signals in a file. Every input must be there, and if `read_out` some reading."""
     names, remembered = model.names, model.names.dt if time is None and dt is None else None
     clock, dt = time or names.time, dt or remembered
     states, outputs = names.states[: model.n_states - model.n_hidden], _measured_outputs(model)
@@ -60,8 +62,8 @@ def read_columns(model: PortHamiltonian, path: str, time: str | None, dt: float 
     def found(group: Sequence[str]) -> list[str]:
         return [name for name in group if name in table.columns]
 
-    if not found(readings):
-        wanted = " or ".join(map(repr, readings or names.states))
+    if read_out and not found(readings):
+        wanted = " or ".join(map(repr, dict.fromkeys(readings or names.states)))
         raise ValueError(f"{table.source} has no column {wanted}, so it holds no reading of this model.")
     if remembered and clock in table.columns:
         _require_step(table, names, remembered)

@@ -10,6 +10,7 @@ from numpy import ndarray
 from torchph.cli.console import progress_bar, say, warn
 from torchph.cli.reading import in_model_terms, model_file, read_columns
 from torchph.cli.results import require_csv, staging, write_csv
+from torchph.control import equilibria
 from torchph.data.angles import principal
 from torchph.data.missing import with_inputs_filled
 from torchph.data.names import Names
@@ -18,8 +19,16 @@ from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.export.signals import column_names
 from torchph.model import PortHamiltonian, load
-from torchph.report.forecasts import instability, prediction
-from torchph.report.runs import as_the_fit_reads, excursion, holes, measured_angles, signal_table, whole_turns
+from torchph.report.forecasts import Prediction, instability, prediction
+from torchph.report.runs import (
+    as_the_fit_reads,
+    excursion,
+    free_run,
+    holes,
+    measured_angles,
+    signal_table,
+    whole_turns,
+)
 from torchph.report.scores import signal_labels, usual_warmup
 from torchph.simulation.threads import one_thread
 
@@ -31,19 +40,26 @@ def run(options: Namespace) -> None:
     model = load(file)
     with progress_bar() as progress:
         progress("reading", 0)
-        table, names = read_columns(model, options.log, options.time, options.dt)
-        usual = usual_warmup(model, len(table)) if model.n_hidden else 1
+        table, names = read_columns(
+            model, options.log, options.time, options.dt, read_out=not options.from_rest
+        )
+        usual = usual_warmup(model, len(table)) if model.n_hidden and not options.from_rest else 1
         rows = max(usual if options.warmup is None else options.warmup, 1)
-        given = _log(table, names, options.warmup or 1)
+        given = (
+            _at_rest(model, table, names) if options.from_rest else _log(table, names, options.warmup or 1)
+        )
         log = in_model_terms(given, model, table.source)
-        _require_start(model, log, table, rows)
+        if not options.from_rest:
+            _require_start(model, log, table, rows)
         as_written = names.dt is None and log.t.equal(given.t)
         log, wraps, notes = as_the_fit_reads(model, log)
         for note in (*notes, *holes(log)):
             warn(f"{table.source}: {note}", "scoring")
         log = with_inputs_filled(log, model.hold)
         progress("simulating", 0.1)
-        result, states, ahead, growth = prediction(model, log, rows, options.ahead)
+        rested = options.from_rest and free_run(model, log.x[0], log, u_before=0)
+        found = Prediction(rested, rested) if rested else prediction(model, log, rows, options.ahead)
+        result, states, ahead, growth = found
         if growth:
             instead = f"So each row is a forecast from {ahead} rows before. --ahead 0 gives the free run."
             warn(f"{instability(model.names, growth)} {instead * bool(ahead)}".strip(), "unstable")
@@ -53,10 +69,8 @@ def run(options: Namespace) -> None:
         progress("writing", 0.9)
         times = table.written_times(names.time) if as_written else [f"{t:.15g}" for t in log.t.tolist()]
         with staging(options.out.parent) as scratch:
-            write_csv(
-                scratch / options.out.name,
-                {names.time: times} | _columns(replace(model.names, time=names.time), result),
-            )
+            columns = _columns(replace(model.names, time=names.time), result)
+            write_csv(scratch / options.out.name, {names.time: times} | columns)
         scores = list(_scores(model, log, result, rows + ahead, wraps))
     kind = f" of forecasts {ahead} ahead" * bool(ahead)
     say("\n".join([f"Wrote {len(log)} rows{kind} to {options.out}", *scores]))
@@ -100,6 +114,15 @@ def _log(table: Table, names: Names, needed: int) -> Trajectory:
     t, u = table_times(table, names.time, names.dt), table_signals(table, names.inputs)
     # Date stamps show their unit only once they are read.
     return Trajectory(t=t, x=x, u=u, y=y, z=z, names=replace(names, units={**table.units, **names.units}))
+
+
+def _at_rest(model: PortHamiltonian, table: Table, names: Names) -> Trajectory:
+    """Return the file's inputs as a log whose only reading is a first state: the equilibrium."""
+    x, states = np.full((len(table), model.n_states), np.nan), model.names.states
+    x[0] = equilibria(model)[0].tolist()
+    t, u = table_times(table, names.time, names.dt), table_signals(table, names.inputs)
+    units = {**table.units, **names.units, **{name: model.names.unit(name) for name in states}}
+    return Trajectory(t=t, x=x, u=u, names=replace(names, states=states, outputs=(), sensors=(), units=units))
 
 
 def _require_start(model: PortHamiltonian, log: Trajectory, table: Table, rows: int) -> None:

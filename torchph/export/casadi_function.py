@@ -54,7 +54,7 @@ def to_casadi(model: PortHamiltonian, *, dt: float | None = None) -> Any:
 
     def matrix(symbols: Symbols) -> Any:
         entries = casadi.vertcat(casadi.SX(0, 1), *translate(symbols.T, rules, known))
-        return casadi.sparsify(entries.reshape(symbols.shape)) if len(symbols.shape) > 1 else entries
+        return casadi.sparsify(casadi.reshape(entries, *symbols.shape)) if len(symbols.shape) > 1 else entries
 
     outputs = [matrix(symbols) for symbols in (source.dx, source.y + source.output_offset, source.z)]
     function = casadi.Function("model", [x, u], outputs, ["x", "u"], ["dx", "y", "z"])

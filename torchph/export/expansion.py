@@ -53,7 +53,9 @@ class _Naming(Lowering):
         super().__init__(
             graph, model.output_offset, forms={Resistors: _resistors, Formulas: _Naming.formulas}
         )
-        self._constants = {model.constants.parameter(name): k for k, name in enumerate(model.constants)}
+        self._constants: dict[Any, int] = {
+            model.constants.parameter(name): k for k, name in enumerate(model.constants)
+        }
         self.named: dict[int, _Named] = {}
         self.kernels: list[str] = []
 

@@ -171,7 +171,7 @@ class _Trial:
     def __init__(self, model: PortHamiltonian, source: Lowered) -> None:
         self._source, self._model = source, copy.deepcopy(model).cpu().double()
         self._decay = disturbances(model).decay
-        self._model.delay, self._model.region = 0.0, None
+        self._model.delay, self._model.region = 0 * self._model.delay, None
         self._first, commands = (np.tile(each, (_TRIAL_RUNS, 1)) for each in trial_points(model, source))
         generator = np.random.default_rng(0)
         self._commands = np.stack([generator.permutation(commands) for _ in range(_TRIAL_STEPS + 1)], 1)

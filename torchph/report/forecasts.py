@@ -82,7 +82,7 @@ def growth_rate(model: PortHamiltonian, log: Trajectory) -> float:
         return 0.0
     ends, errors, sizes = ends.reshape(len(x), n + 1, n), np.eye(n), [0.0]
     for transition in (ends[:, 1:] - ends[:, :1]) / nudges:
-        size = max(np.linalg.norm(errors := errors @ transition), 1e-300)
+        size = max(float(np.linalg.norm(errors := errors @ transition)), 1e-300)
         errors /= size
         sizes.append(sizes[-1] + math.log(size))
     first = len(x) // 4

@@ -86,7 +86,9 @@ def power_figure(found: Balance, until: float, time: str) -> Figure:
         ([entry for entry in found.entries if entry.kind == "lost"], ORANGE, "lost"),
     ]
     for entries, colour, text in (group for group in groups if group[0]):
-        powers, energies = (array(sum(getattr(e, what) for e in entries)) for what in ("power", "energy"))
+        powers, energies = (
+            np.sum([array(getattr(e, what)) for e in entries], 0) for what in ("power", "energy")
+        )
         line(power, t[early], powers[early], "-", color=colour, linewidth=1, label=text)
         line(energy, t, energies, "-", color=colour)
     rate, text = array(found.total("supplied", "power") - found.total("lost", "power")), "stored"

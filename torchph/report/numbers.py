@@ -2,6 +2,7 @@
 
 import copy
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +110,7 @@ def dynamics(
     stds = model.summary.delay_std if model.summary else {}
     return Dynamics(
         systems,
-        [Mode(*(next(found) for _ in range(5)), bool(abs(pole) <= slowest)) for pole in poles],  # type: ignore[call-arg]
+        [Mode._make([*islice(found, 5), bool(abs(pole) <= slowest)]) for pole in poles],
         {(signal, name): next(found) for signal in signals for name in model.names.inputs},
         {
             name: Estimate(delay, quantile * stds.get(name, math.nan))

@@ -74,7 +74,9 @@ def first_state(model: PortHamiltonian, opening: Trajectory) -> Tensor:
     return initial_state(model, opening).detach()
 
 
-def free_run(model: PortHamiltonian, x0: Tensor, log: Trajectory) -> Trajectory:
+def free_run(
+    model: PortHamiltonian, x0: Tensor, log: Trajectory, u_before: float | None = None
+) -> Trajectory:
     """Run from x0 under the log's inputs, and return one row for each of its rows."""
     t, u = log.t, log.u
     if u is not None and model.hold == "cubic" and (gaps := _gaps(t)):
@@ -83,7 +85,7 @@ def free_run(model: PortHamiltonian, x0: Tensor, log: Trajectory) -> Trajectory:
         u = resampled(log.t, u, t, "linear")
     with torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The run leaves the region")
-        run = simulate(model, x0, t, u)
+        run = simulate(model, x0, t, u, u_before=None if u is None else u_before)
     rows = torch.searchsorted(t, log.t)
     y, z = (None if signal is None else signal[rows] for signal in (run.y, run.z))
     kept = Trajectory(t=log.t, x=run.x[rows], u=log.u, y=y, z=z, names=model.names)

@@ -138,7 +138,7 @@ def compare(
     in `repairs` count as missing, and so does the whole of a sample that holds one. `ahead` is that of
     `prediction`.
     """
-    wraps, notes = {}, []
+    wraps, notes = dict[str, float](), list[str]()
     if isinstance(data, Trajectory):
         data, wraps, notes = as_the_fit_reads(model, data)
     data, repaired = _without(data, repairs)
@@ -188,7 +188,7 @@ def signal_labels(data: Samples | Trajectory) -> list[str]:
 
 def signal_units(several: Sequence[Names]) -> dict[str, str]:
     """Return the unit of each column that has one, also under the label of an output that shares a name."""
-    units = {}
+    units: dict[str, str] = {}
     for names in several:
         columns = (names.time, *names.states, *names.inputs, *names.outputs, *names.sensors)
         units |= {name: unit for name in columns if (unit := names.unit(name))}
@@ -278,7 +278,7 @@ def _run_over(
         measured, predicted = comparison.measured[own], signal_table(found.run, log)
         comparison.predicted[own] = predicted
         measured -= whole_turns(measured - predicted, log, wraps)
-        comparison.scored[own][rows + ahead :] = True
+        comparison.scored[own][rows + found.ahead :] = True
         comparison.runs.append(run := found.states)
         if left := excursion(run):
             when = f"{log.names.time} = {run.t[left[0]]:.8g}"
