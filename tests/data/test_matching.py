@@ -125,6 +125,18 @@ def test_pandas_tables_columns_and_rows_go_by_name():
         matched_columns(table[["valve", "t (ms)"]], RIG)
 
 
+def test_a_model_and_its_runs_take_tables_and_logs_by_name():
+    """dx/dt = pump − 2 valve − x, which from rest is a plain exponential."""
+    names = ph.Names(time="t (s)", states="level (m)", inputs=["pump (V)", "valve"])
+    model = ph.PortHamiltonian(1, 2, H=[[1]], J=[[0]], R=[[1]], G=[[1, -2]], names=names)
+    table = pd.DataFrame({"t (ms)": [0, 500], "valve": 1, "pump (mV)": 5000, "level (cm)": [0, 100]})
+    assert model(table, table).tolist() == [[3], [2]] and model.energy(table).tolist() == [0, 0.5]
+    given = ph.Trajectory(t=table["t (ms)"], u=table[["valve", "pump (mV)"]], x=table["level (cm)"])
+    assert ph.simulate(model, [0.0], given).x[1].item() == pytest.approx(3 * (1 - math.exp(-0.5)))
+    with pytest.raises(ValueError, match="brings its own inputs"):
+        ph.simulate(model, [0.0], given, given.u)
+
+
 def test_a_file_gives_its_units_and_is_read_in_those_asked_for(tmp_path):
     (tmp_path / "a.csv").write_text("t (ms),pump,level\n,V,cm\n0,1,50\n250,2,75\n")
     plain = ph.read_log(tmp_path / "a.csv", time="t", inputs="pump", states="level")

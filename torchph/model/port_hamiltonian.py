@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchph.data.arrays import Array, as_tensor, batch_shape, checked_delay
+from torchph.data.matching import matched_columns
 from torchph.data.names import Names, complete_names
 from torchph.features.base import Features, Role
 from torchph.features.terms import One
@@ -34,9 +35,10 @@ class PortHamiltonian(nn.Module):
 
     Each of H, J, R and G is a kernel (learn it), an array (known and constant; for H, the Q of
     ½ xᵀQx), an `nn.Parameter` (such an array, to be trained) or an `nn.Module` (your own function of a batch
-    of states). States are (..., n) and inputs (..., m). The model computes in float64 until you cast it, and
-    leaves your own modules and parameters in their dtype. Your own J or R may take the port's input (N, m) as
-    a second argument, as for a duty cycle or a valve, which steer power and supply none.
+    of states). States are (..., n) and inputs (..., m), and pandas tables go by name and unit. The model
+    computes in float64 until you cast it, and leaves your own modules and parameters in their dtype. Your own
+    J or R may take the port's input (N, m) as a second argument, as for a duty cycle or a valve, which steer
+    power and supply none.
 
     Around that core lies the rig's wiring, which carries no energy: the port receives
     v(t) = port_input(u(t − delay)), and the sensors read z = sensor(x, v).
@@ -289,7 +291,9 @@ class PortHamiltonian(nn.Module):
         return self._signal(u, "u", self.n_inputs, "inputs")
 
     def _signal(self, value: Array, name: str, width: int, what: str) -> Tensor:
-        tensor = value if isinstance(value, Tensor) else as_tensor(value, name)
+        tensor = value
+        if not isinstance(value, Tensor):
+            tensor = as_tensor(matched_columns(value, self.names, what, what=name), name)
         if tensor.ndim == 0 or tensor.shape[-1] != width:
             # A 1-D array is one column wherever it cannot be one row.
             if width != 1 or tensor.ndim > 1:

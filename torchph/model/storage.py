@@ -28,6 +28,7 @@ def save(model: PortHamiltonian, path: str | os.PathLike[str]) -> None:
     The file holds no code. Of a part that is your own module it keeps the tensors, and `load` asks
     for the module again. Nor does it hold rows of the data, but for the centres of exact and Nyström kernels.
     """
+    model = getattr(model, "_orig_mod", model)
     if not isinstance(model, PortHamiltonian):
         raise TypeError(f"save(model, path) needs a PortHamiltonian first, not {type(model).__name__}.")
     try:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchph.data.arrays import Array, as_tensor, as_times
-from torchph.data.matching import matched_columns, matched_times
+from torchph.data.matching import matched, matched_columns, matched_times
 from torchph.data.names import Names
+from torchph.data.trajectory import Trajectory
 from torchph.model import PortHamiltonian
 from torchph.simulation.explicit import ADAPTIVE, FIXED
 
@@ -40,6 +41,14 @@ def named(model: Any, value: Array, group: str, what: str) -> Array:
     """Put a pandas table in the model's order and units."""
     names = getattr(model, "names", None)
     return matched_columns(value, names, group, what=what) if isinstance(names, Names) else value
+
+
+def commands_of(model: Any, log: Trajectory, u: Any) -> tuple[Tensor, Tensor | None]:
+    """Return a log's times and inputs in the model's order and units, which its bare tensors cannot tell."""
+    if u is not None:
+        raise ValueError("A log brings its own inputs. Leave u out, or give the times in place of the log.")
+    log = matched(log, model.names) if isinstance(model, PortHamiltonian) else log
+    return log.t, log.u
 
 
 def states(model: Any, x: Array, what: str) -> Tensor:

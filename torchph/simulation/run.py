@@ -27,7 +27,7 @@ from torchph.simulation.system import System
 def simulate(
     model: PortHamiltonian | Callable[..., Tensor],
     x0: Array,
-    t: Array,
+    t: Array | Trajectory,
     u: Array | Callable[[Tensor], Array] = None,
     *,
     u_before: Array = None,
@@ -48,7 +48,7 @@ def simulate(
         model: A `PortHamiltonian`, or any module or function from states (N, n) and inputs (N, m) to dx/dt.
         x0: The states at t[0], shaped (..., n). Its leading axes broadcast with those of t and u.
         t: Increasing times, shaped (T,), or (..., T) for runs that each have their own. Steps may be uneven,
-            and the clock may start anywhere.
+            and the clock may start anywhere. A log gives both t and u, in the model's order and units.
         u: One row for each time, shaped (..., T, m); or a function of one time that returns a number,
             (m,) or (..., m); or None for a command of zero.
         u_before: What was commanded before t[0], and so arrives first under a delay: a number, or (..., m).
@@ -95,6 +95,8 @@ def simulate(
     hold = "zero" if policy is not None else getattr(model, "hold", "zero") if hold is None else hold
     require_hold(hold)
     arguments.require_options(model, method, rtol, adjoint)
+    if isinstance(t, Trajectory):
+        t, u = arguments.commands_of(model, t, u)
     t, x0 = arguments.times(model, t), arguments.states(model, x0, "x0")
     if not all_finite(x0):
         raise ValueError("x0 holds NaN or an infinite value. Give every state a first value.")
