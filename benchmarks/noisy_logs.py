@@ -10,7 +10,7 @@ import torchph as ph
 from benchmarks.isolated import model_error
 from benchmarks.plants import PLANTS, STEP, Plant, case, rollout
 from benchmarks.record import record
-from torchph.data.derivatives import differences
+from torchph.solvers.differences import differences
 
 
 def noisy_logs(

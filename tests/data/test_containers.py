@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchph as ph
-from torchph.data.derivatives import differences
 from torchph.data.files import replacing
+from torchph.solvers.differences import differences
 
 X = np.arange(8.0).reshape(4, 2)
 

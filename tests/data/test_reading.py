@@ -171,7 +171,7 @@ def test_a_bad_or_ambiguous_file_is_refused_with_the_place_and_the_cause(write, 
 def test_an_exact_name_wins_over_another_case_but_two_names_never_share_a_column(write):
     log = read(write("t,V,v\n0,1,2\n1,3,4\n"), states="v", inputs="V")
     assert (log.u[:, 0].tolist(), log.x[:, 0].tolist()) == ([1, 3], [2, 4])
-    with pytest.raises(ValueError, match="would both be read"):
+    with pytest.raises(ValueError, match="would both be column"):
         read(write("t,v\n0,1\n1,3\n"), states="v", inputs="V")
 
 
@@ -420,7 +420,6 @@ def test_a_long_log_reads_to_the_last_digit(tmp_path):
         ({"states": ()}, "something measured"),
         ({"states": "u"}, "both as an input and as a state"),
         ({"states": "t"}, "both as the time"),
-        ({"outputs": ["a", "b"]}, "1 inputs but 2 outputs"),
     ],
 )
 def test_roles_are_checked_before_the_file_is_opened(roles, message):

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import torchph as ph
+from torchph.cleaning.missing import filled, resampled, with_inputs_filled
 from torchph.data.angles import principal, unwrapped, wrapped
-from torchph.data.derivatives import differences
-from torchph.data.missing import filled, resampled, with_inputs_filled
 from torchph.data.trajectory import as_logs
+from torchph.solvers.differences import differences
 
 T, NAN = np.arange(5.0), np.nan
 

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy.signal import lsim
 
 import torchph as ph
-from torchph.data.missing import with_inputs_filled
+from torchph.cleaning.missing import with_inputs_filled
 from torchph.model.findings import Repair, Summary
 from torchph.model.region import Region
 from torchph.report.balance import ARBITRARY

@@ -38,7 +38,7 @@ def even_times(t: ndarray, readings: ndarray) -> ndarray | None:
     if burst > 1 and _gains(plain, times, readings, 1).sum() > 0:
         times = plain
     scores = []
-    for stride in 2 ** np.arange(burst.bit_length()):
+    for stride in (2**k for k in range(burst.bit_length())):
         gains = _gains(times, t, readings, stride)
         scores.append(gains.sum() / np.sqrt(stride * (gains @ gains) + 1e-300))
     return times if max(scores, key=abs) > _EVIDENCE else None

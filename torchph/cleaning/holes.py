@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from scipy.interpolate import Akima1DInterpolator
 
-from torchph.data.derivatives import gap_length
+from torchph.cleaning.missing import gap_length
 
 # A clock is even if this share of its steps lie within this distance of a whole number of usual steps.
 _EVEN_SHARE, _EVEN_DISTANCE = 0.9, 0.2

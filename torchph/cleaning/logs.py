@@ -10,12 +10,12 @@ from torchph.cleaning.clock import even_times
 from torchph.cleaning.commands import unanswered
 from torchph.cleaning.degrees import require_radians
 from torchph.cleaning.faults import SLIGHT, WORTH_A_REFIT, Fault, Kind, merged
+from torchph.cleaning.missing import filled
 from torchph.cleaning.outliers import error_value, far_off, spikes
 from torchph.cleaning.repeats import clipped, slow_sensor, stuck_sensor
 from torchph.cleaning.series import LEAST_READINGS, Series, numbers
 from torchph.cleaning.wraps import on_one_branch, unwrapped, wrap_period
 from torchph.data import Trajectory
-from torchph.data.missing import filled
 from torchph.errors import DataWarning
 
 # Each detector sees what those before it have left. The steps of a slow sensor would pass for jumps.

@@ -11,11 +11,10 @@ import torch
 from numpy import ndarray
 
 from torchph.cleaning.holes import guessed, held_between_updates, holes, ticks
+from torchph.cleaning.missing import filled, gap_length
 from torchph.cleaning.series import numbers
 from torchph.data import Trajectory
 from torchph.data.angles import unwrapped
-from torchph.data.derivatives import gap_length
-from torchph.data.missing import filled
 from torchph.simulation.holds import held
 
 _EXCERPTS = 4

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from torchph.cleaning.missing import with_inputs_filled
 from torchph.cli.console import progress_bar, say, warn
 from torchph.cli.reading import in_model_terms, model_file, read_columns
 from torchph.cli.results import require_csv, staging, write_csv
 from torchph.control import equilibria
 from torchph.data.angles import principal
-from torchph.data.missing import with_inputs_filled
 from torchph.data.names import Names
 from torchph.data.reading import split_sheet, table_signals, table_times
 from torchph.data.table import Table

@@ -104,9 +104,6 @@ def as_times(t: Array) -> Tensor:
         times = times[:, 0]
     if times.ndim != 1 or len(times) == 0:
         raise ValueError(f"t has shape {tuple(times.shape)}, but must be one column of times.")
-    # One pass clears all times that are in order, since a NaN compares as false.
-    if len(times) > 1 and all(0 < float(step) < math.inf for step in times.detach().diff().aminmax()):
-        return times
     require_finite(times[:, None], "t")
     if (stalled := times.diff() <= 0).any():
         row = int(stalled.nonzero()[0]) + 1

@@ -78,9 +78,7 @@ def pick_columns(
         if not found:
             raise MissingColumn(_no_such_column(source, name, labels) + hint, name, labels if words else ())
         if twin := next((other for other, column in picked.items() if column == found[0]), None):
-            raise ValueError(
-                f"{source}: {twin!r} and {name!r} would both be read from column {found[0] + 1}."
-            )
+            raise ValueError(f"{source}: {twin!r} and {name!r} would both be column {found[0] + 1}.")
         picked[name] = found[0]
     return picked
 

@@ -160,11 +160,6 @@ def table_signals(table: Table, names: Sequence[str]) -> np.ndarray | None:
 def _checked(names: Names) -> Names:
     if not names.states and not names.outputs and not names.sensors:
         raise ValueError("A log needs something measured. Give the columns of sensors, states or outputs.")
-    if names.inputs and names.outputs and len(names.inputs) != len(names.outputs):
-        raise ValueError(
-            f"There are {len(names.inputs)} inputs but {len(names.outputs)} outputs. Each output pairs with "
-            "one input, so that their product is a power. Give other measurements as sensors or states."
-        )
     roles = dict.fromkeys(names.outputs, "an output") | dict.fromkeys(names.states, "a state")
     for role, group in (("a sensor", names.sensors), ("an input", names.inputs)):
         for name in group:

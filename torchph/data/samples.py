@@ -28,9 +28,7 @@ class Samples(Signals):
             raise ValueError(f"x has shape {tuple(self.x.shape)}. Give at least one sample of one state.")
         for key, table in self._tables().items():
             if len(table) != len(self):
-                raise ValueError(
-                    f"{key} has {len(table)} rows but x has {len(self)}. Give one for each sample."
-                )
+                raise ValueError(f"{key} has {len(table)} rows but x has {len(self)}. Give one per sample.")
         if (count := self.dx.shape[1]) != self.n_states:
             raise ValueError(f"dx has {count} columns but x has {self.n_states}. Give one for each state.")
         self._name(names, x=x, u=u, y=y)

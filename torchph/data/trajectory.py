@@ -42,9 +42,7 @@ class Trajectory(Signals):
         (first, like), rows = next(iter(signals.items())), len(self.t)
         for key, own in signals.items():
             if own.shape[-2] != rows:
-                raise ValueError(
-                    f"{key} has {own.shape[-2]} rows but t has {rows}. Give one row for each time."
-                )
+                raise ValueError(f"{key} has {own.shape[-2]} rows but t has {rows}. Give one for each time.")
             if own.shape[:-2] != like.shape[:-2]:
                 shapes = f"{key} has shape {tuple(own.shape)} but {first} has {tuple(like.shape)}"
                 raise ValueError(f"{shapes}. They must hold the same runs.")
@@ -52,16 +50,6 @@ class Trajectory(Signals):
         vars(self).update({"x": like[..., :0]} | signals)
         self._name(names, t=t, **given)
         self.names = in_seconds(self.names) if is_clock(t) else self.names
-
-    @classmethod
-    def _of_checked(
-        cls, t: Tensor, x: Tensor, u: Tensor | None, y: Tensor | None, z: Tensor | None, names: Names | None
-    ) -> Self:
-        """Skip the checks, for signals that are known to pass them."""
-        self = cls.__new__(cls)
-        self.t, self.x, self.u, self.y, self.z = t, x, u, y, z
-        self._name(names)
-        return self
 
     def __getitem__(self, rows: slice) -> Self:
         """Return a stretch of time: `log[:50]` is the first fifty rows."""

@@ -9,9 +9,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchph.cleaning.missing import filled
 from torchph.data.arrays import Array
 from torchph.data.matching import matched
-from torchph.data.missing import filled
 from torchph.data.trajectory import Trajectory
 from torchph.estimation.noise import Levels
 from torchph.estimation.stretches import Sent

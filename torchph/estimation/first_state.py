@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torchph.cleaning.faults import fault_warnings
 from torchph.cleaning.logs import log_faults, reading_names, readings, restored, without
+from torchph.cleaning.missing import filled, with_inputs_filled
 from torchph.cleaning.records import stretches
 from torchph.cleaning.series import numbers
 from torchph.data import Trajectory
 from torchph.data.angles import unwrapped, wrapped
 from torchph.data.matching import matched
-from torchph.data.missing import filled, with_inputs_filled
 from torchph.data.names import is_numbered
 from torchph.errors import DataWarning, SimulationError
 from torchph.estimation.memory import discounted, whitened

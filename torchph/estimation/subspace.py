@@ -8,10 +8,10 @@ from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from torchph.cleaning.missing import filled
 from torchph.cleaning.records import mean_and_spread
 from torchph.cleaning.series import numbers
 from torchph.data import Trajectory
-from torchph.data.missing import filled
 from torchph.model import PortHamiltonian
 from torchph.simulation.holds import held
 from torchph.simulation.inputs import Commands, elapsed

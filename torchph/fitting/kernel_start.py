@@ -8,7 +8,6 @@ from numpy import ndarray
 
 from torchph.cleaning.records import usual_step
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import differences
 from torchph.fitting.correlation import lagged
 from torchph.fitting.evidence import Fit
 from torchph.fitting.experiment import Experiment
@@ -18,6 +17,7 @@ from torchph.model import PortHamiltonian
 from torchph.model.known import as_known
 from torchph.model.learned import Expansion
 from torchph.model.typical import typical
+from torchph.solvers.differences import differences
 from torchph.solvers.linear_start import fit_linear, start_linear
 from torchph.solvers.scales import measure
 

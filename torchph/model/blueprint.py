@@ -9,7 +9,6 @@ import reprlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 from torch import Tensor, nn
@@ -108,7 +107,7 @@ class Parser:
 
     def __init__(self, tensors: Mapping[str, Tensor]) -> None:
         self._tensors = tensors
-        self._arguments = {name: _argument_names(cls) for name, cls in _storable().items()}
+        self._classes = _storable()
         self._nodes: dict[int, Node] = {}
         self._parameters: dict[str, nn.Parameter] = {}
 
@@ -127,7 +126,7 @@ class Parser:
         if "function" in value:
             return UserFunction(str(value["function"]), str(value["was"]))
         kind, arguments = value["class"], value["arguments"]
-        names = _found(self._arguments, kind, "class")
+        names = _argument_names(_found(self._classes, kind, "class"))
         if isinstance(arguments, dict):
             arguments = _ADDED.get(kind, {}) | arguments
         if not isinstance(arguments, dict) or set(arguments) != set(names):
@@ -167,7 +166,6 @@ class Builder:
         return self._built[node]
 
 
-@cache
 def _argument_names(cls: type) -> tuple[str, ...]:
     return tuple(inspect.signature(cls).parameters)
 

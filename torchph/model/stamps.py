@@ -56,9 +56,10 @@ class Finding(Generic[Value]):
             return self.absent
         like = model.output_offset
         for own in value if isinstance(value, tuple) else [value]:
-            first = next(own.buffers(), like) if isinstance(own, nn.Module) else like
-            if (first.dtype, first.device) != (like.dtype, like.device):
-                own.to(like)
+            if isinstance(own, nn.Module):
+                first = next(own.buffers(), like)
+                if (first.dtype, first.device) != (like.dtype, like.device):
+                    own.to(like)
         return value
 
     @staticmethod

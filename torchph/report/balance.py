@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchph.data.missing import resampled
+from torchph.cleaning.missing import resampled
 from torchph.data.trajectory import Trajectory
 from torchph.data.units import conversion
 from torchph.fitting.findings import listing

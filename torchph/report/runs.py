@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchph.cleaning.logs import reading_names, restored
-from torchph.data.derivatives import gap_length
-from torchph.data.missing import resampled
+from torchph.cleaning.missing import gap_length, resampled
 from torchph.data.trajectory import Trajectory
 from torchph.estimation import initial_state
 from torchph.model import PortHamiltonian

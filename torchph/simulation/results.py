@@ -52,7 +52,10 @@ def result(
     y = y + model.output_offset if system.widths[0] else y
     kind = BalancedRun if rows.shape[-1] > system.size else Trajectory
     t_by_run = t if t.ndim == 1 else t.expand(*batch, -1)
-    run = kind._of_checked(t_by_run, shaped(x), shaped(u), shaped(y), shaped(z), names)
+    # These signals are known to pass the constructor's checks.
+    run = kind.__new__(kind)
+    run.t, run.x, run.u, run.y, run.z = t_by_run, shaped(x), shaped(u), shaped(y), shaped(z)
+    run._name(names)
     if isinstance(run, BalancedRun):
         run.supplied, run.dissipated, run.sourced = shaped(rows[..., system.size :]).unbind(-1)
     if (region := getattr(model, "region", None)) is not None and system.ported:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchph.cleaning.missing import gap_length
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import differences, gap_length
 from torchph.simulation.holds import held
 from torchph.simulation.inputs import Commands, elapsed
+from torchph.solvers.differences import differences
 
 
 def delayed_differences(logs: Sequence[Trajectory], delay: Tensor, *, hold: str, span: int = 1) -> Samples:

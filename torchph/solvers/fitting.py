@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import require_no_sensors
 from torchph.data.matching import matched
 from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning, FitError
 from torchph.model import PortHamiltonian
 from torchph.model.known import require_structure
 from torchph.solvers.delayed import delayed_differences
+from torchph.solvers.differences import require_no_sensors
 from torchph.solvers.gauss_newton import GaussNewton
 from torchph.solvers.objective import Penalties, misfit, penalty, require_frozen_sensor, require_matching
 from torchph.solvers.problem import Outcome, Problem, Solver, Start

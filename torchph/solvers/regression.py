@@ -10,11 +10,12 @@ from torch import Tensor, nn
 
 from torchph.data import Samples, Trajectory
 from torchph.data.arrays import Array, as_tensor, batch_shape
-from torchph.data.derivatives import as_samples
+from torchph.data.trajectory import as_logs
 from torchph.errors import FitError
 from torchph.features.limits import require_memory
 from torchph.features.sections import value_gram
 from torchph.kernels import Kernel
+from torchph.solvers.differences import differences, require_no_sensors
 
 
 class KernelRegression(nn.Module):
@@ -42,7 +43,11 @@ class KernelRegression(nn.Module):
             raise TypeError(f"kernel must come from torchph.kernels, but is {type(kernel).__name__}.")
         if not isinstance(ridge, Real) or not 0 < ridge < math.inf:
             raise ValueError(f"ridge must be a positive number, not {ridge!r}.")
-        samples = as_samples(data)
+        if isinstance(data, Samples):
+            samples = data
+        else:
+            require_no_sensors((logs := as_logs(data))[0])
+            samples = differences(logs)
         self.n_states, self.n_inputs, self.names = samples.n_states, samples.n_inputs, samples.names
         kernel.states(self.n_states + self.n_inputs)
         require_memory(3 * len(samples) ** 2, f"Regression on {len(samples):,} samples", "Give it fewer.")

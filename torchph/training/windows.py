@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchph.cleaning.missing import gap_length
 from torchph.data import Trajectory
-from torchph.data.derivatives import gap_length
 from torchph.estimation.stretches import during
 from torchph.model import PortHamiltonian
 from torchph.simulation.engine import fastest

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import differences
 from torchph.errors import DataWarning
 from torchph.identification.diagnostics.residuals import SMALL
 from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
+from torchph.solvers.differences import differences
 from torchph.solvers.jacobian import predict
 
 

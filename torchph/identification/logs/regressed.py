@@ -7,7 +7,6 @@ import torch
 
 from torchph.cleaning.records import mean_and_spread, stacked
 from torchph.data import Samples, Trajectory
-from torchph.data.derivatives import differences
 from torchph.identification.logs.coordinates import completed, gauges
 from torchph.identification.logs.linear.modal import Modal, Wiring
 from torchph.identification.logs.problem import Problem, Start
@@ -18,6 +17,7 @@ from torchph.identification.selection.stepwise import Stepwise
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.linear import linear_terms, patterns
 from torchph.identification.terms.term import Table
+from torchph.solvers.differences import differences
 from torchph.solvers.jacobian import predict
 from torchph.solvers.linear_start import fit_linear
 from torchph.solvers.scales import measure

@@ -67,7 +67,7 @@ class Formulas(Part):
         self._nudged = [role == "R" and name in divided for name in states]
 
     @property
-    def weights(self) -> list[Tensor]:
+    def weights(self) -> list[Any]:
         return [getattr(self, f"raw_{name}") for name in self.constants]
 
     @property

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchph.cleaning.missing import filled
 from torchph.cleaning.records import Record, mean_and_spread, stacked, usual_step
-from torchph.data.missing import filled
 from torchph.fitting.correlation import Prefilter
 from torchph.identification.logs.decimation import NODES, ORTHONORMAL, WEIGHTS, projected
 

@@ -2,38 +2,19 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchph.data.samples import Samples
-from torchph.data.trajectory import Trajectory, as_logs
-
-
-def gap_length(t: Tensor) -> float:
-    """Return the step beyond which a log has a gap, where what the input did is unknown.
-
-    That is five usual steps, or more on a clock that is uneven all along.
-    """
-    steps = t.diff().numpy(force=True) if len(t) > 1 else [0.0]
-    median, long = np.quantile(steps, [0.5, 0.9], method="lower")
-    return 5 * float(max(median, long / 2))
-
-
-def as_samples(data: Samples | Trajectory | Sequence[Trajectory]) -> Samples:
-    """Pass samples through, and turn logs into samples by differences."""
-    if isinstance(data, Samples):
-        return data
-    require_no_sensors((logs := as_logs(data))[0])
-    return differences(logs)
+from torchph.cleaning.missing import gap_length
+from torchph.data import Samples, Trajectory
 
 
 def require_no_sensors(log: Trajectory) -> None:
     """Raise if the log has readings that a fit to its states and outputs would pass over."""
     if log.n_sensors:
         raise ValueError(
-            f"The log has sensors ({', '.join(log.names.sensors)}), which only identify can fit. Use "
-            "identify, or leave z out of the log to fit its states and outputs alone."
+            f"The log has sensors ({', '.join(log.names.sensors)}), which differences cannot fit. Use "
+            "identify, or fit with no solver and no penalty, or leave z out of the log."
         )
 
 

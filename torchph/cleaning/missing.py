@@ -1,10 +1,20 @@
-"""Values for the cells of a log that hold none."""
+"""The gaps of a log, and values for the cells that hold none."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchph.data.trajectory import Trajectory
+
+
+def gap_length(t: Tensor) -> float:
+    """Return the step beyond which a log has a gap, where what the input did is unknown.
+
+    That is five usual steps, or more on a clock that is uneven all along.
+    """
+    steps = t.diff().numpy(force=True) if len(t) > 1 else [0.0]
+    median, long = np.quantile(steps, [0.5, 0.9], method="lower")
+    return 5 * float(max(median, long / 2))
 
 
 def resampled(t: Tensor, signals: Tensor, times: Tensor, hold: str) -> Tensor:
