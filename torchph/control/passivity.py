@@ -20,7 +20,7 @@ from torchph.control.pade import pade
 from torchph.control.set_point import SetPoint, held_state, surroundings, typical_stiffness
 from torchph.data.arrays import Array
 from torchph.errors import DataWarning
-from torchph.estimation.augmented import behind_map
+from torchph.estimation.disturbances import behind_map
 from torchph.model import PortHamiltonian
 from torchph.model.known import require_structure
 from torchph.model.part import matvec

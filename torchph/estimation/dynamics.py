@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchph.compiled import NotBuiltIn, Schedule, integrate
 from torchph.errors import SimulationError
-from torchph.estimation.augmented import Augmented, behind_map, disturbances
+from torchph.estimation.augmented import Augmented
+from torchph.estimation.disturbances import behind_map, disturbances
 from torchph.estimation.stretches import Sent, during
 from torchph.model import PortHamiltonian
 from torchph.simulation.drive import Stalled

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torchph.compiled.loops import fields, filters, runs
 from torchph.data.arrays import Array
 from torchph.errors import SimulationError
-from torchph.estimation.augmented import disturbances
+from torchph.estimation.disturbances import disturbances
 from torchph.estimation.dynamics import TorchDynamics, dynamics
 from torchph.estimation.noise import Levels, assumptions
 from torchph.estimation.stretches import Sent

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 
 from torchph.data.arrays import Array, as_tensor
-from torchph.estimation.augmented import behind_map, disturbances, signal_keys
+from torchph.estimation.disturbances import behind_map, disturbances, signal_keys
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from torchph.estimation.augmented import disturbances
+from torchph.estimation.disturbances import disturbances
 from torchph.export.c_observer import readable
 from torchph.export.c_text import template
 from torchph.export.fixed_step import FixedStep

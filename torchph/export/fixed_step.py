@@ -15,7 +15,7 @@ from scipy.integrate import DOP853, RK45
 
 from torchph.compiled import Lowered
 from torchph.errors import DataWarning, SimulationError
-from torchph.estimation.augmented import disturbances
+from torchph.estimation.disturbances import disturbances
 from torchph.export.evaluation import Evaluator, in_double, in_single, trial_points
 from torchph.model import PortHamiltonian
 from torchph.simulation import simulate
