@@ -3,6 +3,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
@@ -190,7 +191,30 @@ def test_an_identified_model_is_refined_and_loses_its_posterior(samples, trainer
     assert model.posterior is not None
     (run := trainer(max_epochs=4)).fit(module, data)
     assert run.callback_metrics["val_loss"] < before["val_loss"]
-    assert ph.load("m.safetensors").posterior is None
+    for own in (model, ph.load("m.safetensors")):
+        assert own.summary is None and own.posterior is None
+
+
+def test_a_summary_does_not_outlive_steps_through_a_network(samples, trainer):
+    network = ph.interconnect([block := ph.identify(samples[:40])], [[0]])
+    assert block.summary is not None
+    trainer(max_epochs=1).fit(module := Module(network, learning_rate=1e-3), Data(samples))
+    assert module.refinement[1] < module.refinement[0]
+    assert block.summary is None and block.posterior is None
+
+
+def test_a_lower_loss_is_not_taken_if_free_runs_get_worse(trainer):
+    """Over so coarse a step, differences make the true spring look too stiff."""
+    parts = {"H": "k*q**2/2 + p**2/2", "J": [[0, 1], [-1, 0]], "R": [0, 0.3], "G": [0, 1]}
+    model = ph.from_equations(states=["q", "p"], inputs=["u"], **parts, constants={"k": 2.02})
+    true = ph.PortHamiltonian(2, 1, **parts | {"H": np.diag([2, 1]), "R": np.diag([0, 0.3])})
+    run = ph.simulate(true, [1, 0], 0.8 * np.arange(100), np.random.default_rng(0).normal(size=20).repeat(5))
+    log = ph.Trajectory(t=run.t, x=run.x, u=run.u)
+    with pytest.warns(ph.DataWarning, match="error of free runs.*loss='rollout'"):
+        trainer(max_steps=20).fit(Module(model), Data(log))
+    assert model.constants["k"] == 2.02
+    trainer(max_steps=20).fit(Module(model, loss="rollout", learning_rate=2e-3), Data(log, validation=0.2))
+    assert model.constants["k"] == pytest.approx(2, abs=0.01)
 
 
 @pytest.mark.parametrize("validation", [0, 0.2])

@@ -12,12 +12,12 @@ from torchph.features import RandomFourier
 from torchph.features.base import Features
 from torchph.kernels import Gaussian, Kernel, Periodic, Polynomial
 from torchph.model import PortHamiltonian
-from torchph.model.known import UserPart, known_part
+from torchph.model.known import known_part
 from torchph.model.learned import Dissipation, Energy, EnergySum, InputMatrix, Interconnection
 from torchph.model.network import Blockwise
 from torchph.model.part import Part
 from torchph.model.resistors import Resistors
-from torchph.model.sensor import Readout, Sensor, UserSensor, count_readings, known_sensor
+from torchph.model.sensor import Readout, Sensor, count_readings, known_sensor
 from torchph.model.sums import Gated, PartSum
 from torchph.model.typical import typical
 from torchph.solvers.scales import typical_size
@@ -95,17 +95,6 @@ def extend(
     like = model.output_offset
     # A needless cast would change the dtype of the user's own modules.
     return extended if (like.dtype, like.device) == (x.dtype, x.device) else extended.to(like)
-
-
-def without_own_additions(model: PortHamiltonian) -> PortHamiltonian:
-    """Return a copy without the user's modules that `extend` added, which compiled loops cannot run."""
-    plain = copy.deepcopy(model)
-    for whole in list(plain.modules()):
-        if isinstance(whole, EnergySum | PartSum):
-            for k in reversed(range(1, len(whole.terms))):
-                if isinstance(term := whole.terms[k], Gated) and isinstance(term.part, UserPart | UserSensor):
-                    del whole.terms[k]
-    return plain
 
 
 def summands(part: Any) -> Iterator[Any]:

@@ -5,6 +5,7 @@ squares on its own readings. Nothing is carried from step to step, so a window's
 its batch, nor on its process, nor on whether the run was resumed.
 """
 
+import copy
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,7 +22,6 @@ from torchph.estimation import estimate
 from torchph.estimation.first_state import initial_state
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
-from torchph.training.extension import without_own_additions
 from torchph.training.windows import Windows
 
 # From a log to its states (T, n), with NaN where there is no guess.
@@ -38,7 +38,7 @@ _NUDGE = 1e-3
 
 def observed(model: PortHamiltonian, hold: str) -> Guess:
     """Guess by the observer, on a model that already explains the logs."""
-    plain = without_own_additions(model).to("cpu", torch.float64)
+    plain = copy.deepcopy(model).to("cpu", torch.float64)
     plain.hold = hold
 
     def guess(log: Trajectory) -> Tensor:

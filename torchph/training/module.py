@@ -2,6 +2,8 @@
 
 import math
 import os
+import warnings
+from contextlib import suppress
 from dataclasses import asdict, replace
 from numbers import Real
 from pathlib import Path
@@ -12,8 +14,9 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 
 from torchph.data import Names, Samples
-from torchph.errors import FitError
+from torchph.errors import DataWarning, FitError
 from torchph.estimation.subspace import subspace_states
+from torchph.fitting import run_error
 from torchph.model import PortHamiltonian, save
 from torchph.model.known import require_structure
 from torchph.simulation.drive import Stalled
@@ -29,6 +32,8 @@ from torchph.training.recovery import Recovery
 from torchph.training.windows import Windows, rollout_residuals
 
 Loss = Literal["derivative", "rollout"]
+# Free runs count as worse if their error is larger by this factor.
+_ROUNDING = 1.01
 
 
 class PortHamiltonianModule(LightningModule):
@@ -36,8 +41,8 @@ class PortHamiltonianModule(LightningModule):
 
     The loss is the mean squared residual, with each signal divided by its size in the training data. It is
     logged each epoch as `train_loss` and `val_loss`. A run by mini-batches ends with the weights that had
-    the lowest `val_loss`. A model that was fitted before keeps its weights unless the run improves on them.
-    A loss that is not finite raises `FitError`.
+    the lowest `val_loss`. A model that was fitted before keeps its weights unless the run improves on them,
+    and on logs its free runs must not get worse either. A loss that is not finite raises `FitError`.
 
     Args:
         model: The model. It keeps its dtype, unless the trainer has precision="64-true".
@@ -308,9 +313,34 @@ class PortHamiltonianModule(LightningModule):
 
         losses = [score(weights) for weights in candidates]
         best = losses.index(min(losses))
+        if self._origin and best and self._runs_worse(candidates[best]):
+            best = 0
         self.model.load_state_dict(candidates[best], strict=False)
         if self._origin:
             self.refinement = losses[0], losses[best]
+
+    def _runs_worse(self, weights: dict[str, Tensor]) -> bool:
+        """Differences are biased and short windows hide a drift, so a lower loss can be a worse model."""
+        logs = [log for own in self._data._everything() if isinstance(own, list) for log in own]
+
+        def error(own: dict[str, Tensor]) -> float:
+            self.model.load_state_dict(own, strict=False)
+            # Logs that are too short or too broken for a free run leave the last word to the loss.
+            with suppress(ValueError), warnings.catch_warnings(action="ignore", category=DataWarning):
+                return run_error(self.model, logs)
+            return math.inf
+
+        # The free runs of an unstable model miss by more than the signals' spread, and say nothing.
+        before = error(self._origin) if logs else math.inf
+        if before >= 1 or (after := error(weights)) <= _ROUNDING * before:
+            return False
+        advice = "a longer window" if self.loss == "rollout" else "loss='rollout'"
+        message = (
+            f"Training lowered the loss, but took the error of free runs on the logs from {before:.2%} to "
+            f"{after:.2%}, so the model keeps its weights. Use {advice}, or a lower learning_rate."
+        )
+        warnings.warn(DataWarning(message, "not_improved"), stacklevel=2)
+        return True
 
     def _log_mean(self, name: str) -> float | None:
         mean = self._means[name].take(self.trainer.strategy, self.model.output_offset.dtype)
