@@ -16,6 +16,7 @@ from torchph.cli import main
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 DATA = f"data: {{files: {CONFIGS / 'pendulum.csv'}, time: t, sensors: angle, inputs: torque, window: 4}}\n"
+EQUATIONS = CONFIGS / "pendulum_equations.yaml"
 BRIEF = "--trainer.max_steps=2", "--data.window=4", "--data.batch_size=16", "--model.count=4"
 
 
@@ -107,6 +108,28 @@ def test_a_new_model_has_hidden_states_a_sensor_and_a_delay(features):
     assert model.reading([3.0, 5.0]).item() == 3
 
 
+def test_the_constants_of_equations_are_trained_and_another_formula_is_not_resumed(capsys):
+    longer = "--trainer.max_steps=160", "--data.window=20", "--data.batch_size=32"
+    assert fit(CONFIGS / "equations.yaml", *longer) == 0
+    constants = ph.load("run/model.safetensors").constants
+    assert (constants["k"], constants["b"]) == pytest.approx((2, 0.3), rel=0.1)
+
+    config, text = DATA + "model: {equations: own.yaml, loss: rollout, add: {R: true}}", EQUATIONS.read_text()
+    Path("own.yaml").write_text(text)
+    assert fit(config, "--resume=false") == 0
+    Path("own.yaml").write_text(text.replace("cos(", "cos(2*"))
+    assert fit(config) == 1
+    assert "model.equations has changed" in capsys.readouterr().err
+
+
+def test_identify_starts_from_equations(monkeypatch):
+    spy = mock.Mock(side_effect=lambda logs, start: start)
+    monkeypatch.setattr("torchph.cli.fit_identified.identify", spy)
+    for _ in range(2):
+        assert fit(CONFIGS / "equations.yaml", "--model.identify=true") == 0
+    assert spy.call_count == 1 and "k" in ph.load("run/model.safetensors").constants
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -116,6 +139,9 @@ def test_a_new_model_has_hidden_states_a_sensor_and_a_delay(features):
         ("identify: true", "Set model.loss to rollout"),
         ("identify: {order: 2}, loss: rollout", "model.identify takes angles"),
         ("identify: true, file: linear.safetensors", "not both"),
+        (f"equations: {EQUATIONS}", "Set model.loss to rollout"),
+        (f"equations: {EQUATIONS}, G: [0, 1]", "brings its own model.G"),
+        ("equations: absent.yaml", "absent.yaml"),
         ("add: {H: true}", "needs a model to add to"),
         ("file: linear.safetensors, add: {K: true}", "model.add takes H"),
         ("file: linear.safetensors, hidden: 1", "brings its own model.hidden"),

@@ -35,7 +35,7 @@ from torchph.errors import FitError
 from torchph.model import save
 
 # On resuming, what these files hold is compared in place of their paths, so that they may move.
-_MOVABLE = ("data.files", "data.validation_files", "data.arrays", "model.file")
+_MOVABLE = ("data.files", "data.validation_files", "data.arrays", "model.file", "model.equations")
 _TRAINER = {
     "accelerator": "cpu",
     "devices": 1,
@@ -135,7 +135,8 @@ class _Command(LightningCLI):
             f"{part}.{name}": value for part in ("data", "model") for name, value in dumped[part].items()
         }
         settings = {name: value for name, value in settings.items() if name not in _MOVABLE}
-        source = "the identified model" if self.config.model.identify else "model.file"
+        source = "model.equations" if self.config.model.equations else "model.file"
+        source = "the identified model" if self.config.model.identify else source
         digests = {"the data": digest(self.datamodule._everything()), source: self.model.loaded_digest}
         self.experiment, self.logs = Experiment(settings, digests), CSVLogger(self.out, name="logs")
         callbacks, plugins = [*_listed(given.callbacks), self.experiment], _listed(given.plugins)

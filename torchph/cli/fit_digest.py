@@ -7,6 +7,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchph.data import Names, Samples, Trajectory
+from torchph.model import PortHamiltonian
+from torchph.model.description import describe
 
 
 def digest(value: Any) -> str:
@@ -20,6 +22,8 @@ def _absorb(checksum: Any, value: Any) -> None:
     if isinstance(value, Tensor):
         checksum.update(f"{value.dtype}{tuple(value.shape)}".encode())
         checksum.update(np.ascontiguousarray(value.numpy(force=True)))
+    elif isinstance(value, PortHamiltonian):
+        _absorb(checksum, describe(value))
     elif isinstance(value, nn.Module):
         _absorb(checksum, [type(value).__qualname__, dict(value.state_dict())])
     elif isinstance(value, Samples | Trajectory):

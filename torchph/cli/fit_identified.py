@@ -18,15 +18,15 @@ _POLL_SECONDS = 0.5
 
 
 def identified(
-    data: Samples | list[Trajectory], options: dict[str, Any], folders: Sequence[Path]
+    data: Samples | list[Trajectory], options: dict[str, Any], folders: Sequence[str]
 ) -> PortHamiltonian:
     """Return `identify(data, **options)`, which is kept in the first folder, and sought in all of them.
 
     The file is named after all that it was found from, so no other experiment takes or replaces it.
     """
     name = f"identified-{digest([data, options])[:12]}.safetensors"
-    path, *others = (folder / name for folder in folders)
-    modules = {role: own for role, own in options.items() if isinstance(own, nn.Module)}
+    path, *others = (Path(folder) / name for folder in folders)
+    modules = {role: own for role, own in options.items() if role != "start" and isinstance(own, nn.Module)}
     if not path.exists() and rank_zero_only.rank == 0:  # type: ignore[attr-defined]
         path.parent.mkdir(parents=True, exist_ok=True)
         if (earlier := next(filter(Path.exists, others), None)) is None:

@@ -17,7 +17,7 @@ from torchph.data import Names, Samples, Trajectory
 from torchph.data.reading import read_log, read_samples
 from torchph.data.samples import joined
 from torchph.kernels import Kernel
-from torchph.model import load
+from torchph.model import from_equations, load
 from torchph.training import PortHamiltonianDataModule, PortHamiltonianModule
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ else:
 Columns = str | list[str] | None
 Part = Kernel | list[list[float]] | list[float] | nn.Module | None
 _IDENTIFY_OPTIONS = ("angles", "zeros", "input_map")
+_NEEDS_ROLLOUTS = "Hidden states and sensors are trained by rollouts. Set model.loss to rollout."
 
 
 def data_section(
@@ -115,6 +116,7 @@ def model_section(
     count: int = 128,
     seed: int = 0,
     file: Located | None = None,
+    equations: Located | None = None,
     identify: bool | dict[str, Any] | None = None,
     add: dict[str, bool | Part] | None = None,
     **options: Any,
@@ -135,23 +137,35 @@ def model_section(
         count: The number of Fourier features, or of Nyström landmarks.
         seed: Seeds the Fourier features.
         file: A model file to train further, in place of the parts and features.
+        equations: A YAML file with the arguments of from_equations, in place of the parts. Its constants are
+            trained. With identify, they are fitted first, and it adds what the equations lack.
         identify: Start from what identify finds in the training data: true, or its options angles, zeros
             and input_map. H, J, R and G are then parts that it is given.
-        add: For any of H, J, R, G and sensor, what to add to the identified or saved model: true for the
-            default kernel, a kernel, a matrix or a module.
+        add: For any of H, J, R, G and sensor, what to add to such a model: true for the default kernel,
+            a kernel, a matrix or a module.
     """
     parts: dict[str, Any] = {"H": H, "J": J, "R": R, "G": G}
     choice, found = feature_choice(features, count, seed), identify not in (None, False)
-    if file is not None and found:
-        raise ValueError("Give model.file or model.identify, not both.")
-    if found:
+    if file is not None and (found or equations is not None):
+        raise ValueError(f"Give model.file or model.{'identify' if found else 'equations'}, not both.")
+    if equations is not None:
+        _require_left_out("model.equations", **parts, sensor=sensor, hidden=hidden, delay=delay)
+        model = from_equations(equations)
+        if options.get("loss") != "rollout" and (model.n_hidden or data.names.sensors):
+            raise ValueError(_NEEDS_ROLLOUTS)
+        if found:
+            if _identify_options(identify or {}):
+                raise ValueError("With model.equations, model.identify takes no options. Set it to true.")
+            model.hold = data.hold or model.hold
+            model = identified(data.training_data(), {"start": model}, folders)
+    elif found:
         _require_left_out("model.identify", sensor=sensor)
         if options.get("loss") != "rollout" and (hidden or data.names.sensors):
-            raise ValueError("Hidden states and sensors are trained by rollouts. Set model.loss to rollout.")
+            raise ValueError(_NEEDS_ROLLOUTS)
         known = (
             parts | {"hidden": hidden, "delay": delay, "hold": data.hold} | _identify_options(identify or {})
         )
-        model = identified(data.training_data(), known, [Path(folder) for folder in folders])
+        model = identified(data.training_data(), known, folders)
     elif file is not None:
         _require_left_out("model.file", hidden=hidden, delay=delay)
         modules = {role: part for role, part in (parts | {"sensor": sensor}).items() if part is not None}
@@ -159,10 +173,10 @@ def model_section(
             raise ValueError("model.file brings its own kernels and matrices. Leave out model.H, J, R and G.")
         model = load(file, modules=modules)  # type: ignore[arg-type]
     elif add:
-        raise ValueError("model.add needs a model to add to. Give model.identify or model.file.")
+        raise ValueError("model.add needs a model to add to. Give model.identify, equations or file.")
     else:
         model = new_model(data, parts, choice, hidden=hidden, sensor=sensor, delay=delay)
-    loaded = digest(model) if found or file is not None else ""
+    loaded = digest(model) if found or file or equations else ""
     if add:
         model = with_additions(model, data, add, choice)
     module = PortHamiltonianModule(model, path=None, **options)
