@@ -1,6 +1,7 @@
 """Steer a true plant by model predictive control, on a model identified from one noisy log.
 
-The controller sees only noisy positions, from which an observer finds the speed. It needs CasADi.
+The controller sees only noisy positions, from which an observer finds the speed and any lasting load.
+The plan allows for that load, so it leaves no offset. It needs CasADi.
 """
 
 import casadi
@@ -27,36 +28,38 @@ for command in commands[:-1]:
     states.append(plant(states[-1], command))
 measured = states + NOISE * rng.normal(size=(len(states), 2))
 names = ph.Names(states=["position", "speed"], inputs="force")
-model = ph.identify(ph.Trajectory(t=STEP * np.arange(len(states)), x=measured, u=commands, names=names))
+log = ph.Trajectory(t=STEP * np.arange(len(states)), x=measured, u=commands, names=names)
+model = ph.identify(log, delay=0, input_map=False)
 print(ph.equations(model), "\n")
 
 # The plan is the forces over the horizon that bring the model to the set point and hold it there.
-function = ph.to_casadi(model)
-start, goal, forces = casadi.SX.sym("start", 2), casadi.SX.sym("goal"), casadi.SX.sym("forces", HORIZON)
-x, cost = start, 0.01 * casadi.sumsqr(casadi.diff(forces))
+step = ph.to_casadi(model, dt=STEP)
+given, forces = casadi.SX.sym("given", 4), casadi.SX.sym("forces", HORIZON)
+x, load, goal, cost = given[:2], given[2], given[3], 0.01 * casadi.sumsqr(casadi.diff(forces))
 for force in forces.elements():
-    a = function(x, force)[0]
-    b = function(x + STEP / 2 * a, force)[0]
-    c = function(x + STEP / 2 * b, force)[0]
-    x = x + STEP / 6 * (a + 2 * b + 2 * c + function(x + STEP * c, force)[0])
+    x = step(x, force + load)[0]
     cost += (x[0] - goal) ** 2 + 0.05 * x[1] ** 2
 options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}}
-planner = casadi.nlpsol(
-    "planner", "ipopt", {"x": forces, "p": casadi.vertcat(start, goal), "f": cost}, options
-)
+planner = casadi.nlpsol("planner", "ipopt", {"x": forces, "p": given, "f": cost}, options)
 
-observer, state, plan, row = ph.Observer(model), np.array([-0.3, 0.4]), np.zeros(HORIZON), 0
-errors, sent = [], []
-for set_point in (0.5, -0.4):
-    positions = []
-    for _ in range(50):
-        estimate = observer.update(STEP * row, x=state[0] + NOISE * rng.normal())
-        plan = planner(x0=plan, p=[*estimate.tolist(), set_point], lbx=-LIMIT, ubx=LIMIT)["x"]
+observer, state, plan, sent = ph.Observer(model), np.array([-0.3, 0.4]), np.zeros(HORIZON), []
+spread, errors, offsets = np.std(states, 0), [], []
+for set_point, true_load in ((0.5, 0.0), (-0.4, 0.0), (-0.4, 0.5)):
+    rows = []
+    for _ in range(80):
+        estimate = observer.update(STEP * len(sent), x=state[0] + NOISE * rng.normal()).numpy()
+        known = [*estimate, observer.disturbance.item(), set_point]
+        plan = planner(x0=plan, p=known, lbx=-LIMIT, ubx=LIMIT)["x"]
         sent.append(float(plan[0]))
         observer.send(sent[-1])
-        state, row = plant(state, sent[-1]), row + 1
-        positions.append(state[0])
-    errors.append(np.abs(np.array(positions[25:]) / set_point - 1).max())
-    print(f"Asked for {set_point}, the true plant stays within {errors[-1]:.2%} of it after 5 s.")
+        rows.append([state[0] - set_point, *(estimate - state)])
+        state = plant(state, sent[-1] + true_load)
+    settled = np.array(rows[40:])
+    errors.append(np.abs(settled[:, 0] / set_point).max())
+    offsets.append(np.abs(settled.mean(0)) / spread[[0, 0, 1]])
+    print(
+        f"Asked for {set_point} under a load of {true_load}, the true plant stays within {errors[-1]:.2%} of "
+        f"it after 8 s. The observer finds a load of {observer.disturbance.item():.2f}."
+    )
 print(f"The largest force is {np.abs(sent).max():.6f}, and the limit is {LIMIT}.")
-assert max(errors) < 0.02 and np.abs(sent).max() <= LIMIT
+assert max(errors) < 0.03 and np.max(offsets) < 0.02 and np.abs(sent).max() <= LIMIT
