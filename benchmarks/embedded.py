@@ -1,20 +1,23 @@
-"""The C observer and the FMU of saved models, held to `Observer` and `simulate` on the start of their logs.
+"""The C observer and the FMU, held to `Observer` and `simulate` on the start of a log.
 
-python -m benchmarks.embedded DATA MODEL... [--parts observer fmu]
+python -m benchmarks.embedded [--parts observer fmu] [--rigs DATA MODEL...]
 
-DATA has a folder with train.csv for each rig. A MODEL is RIG.safetensors, or RIG/model.safetensors.
+Without --rigs it takes the textbook rigs. DATA has a folder with train.csv for each measured rig, and a MODEL
+is RIG.safetensors or RIG/model.safetensors.
 """
 
 import argparse
+import re
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchph as ph
-from benchmarks import exported
+from benchmarks import exported, textbook
 from benchmarks.record import record
 from torchph.cli.reading import read_log_for
 from torchph.export.fmu import fmu_archive
@@ -62,9 +65,10 @@ def observer(model: ph.PortHamiltonian, log: ph.Trajectory, dt: float) -> dict[s
                 code = exported.Compiled(model, folder := Path(name), ["-O2"], dt=dt, single=real == "float")
             except ValueError as refusal:
                 print(refusal)
-                cells[f"Observer in {real}"] = "refused"
+                cells[f"Error in {real}"] = "refused"
                 continue
-            cells[f"Observer in {real}"] = exported.gap(code.observe(log)[:, : model.n_states], true)
+            cells[f"Evaluations in {real}"] = int(re.search(r"(\d+) evaluations", code.header)[1])
+            cells[f"Error in {real}"] = exported.gap(code.observe(log)[:, : model.n_states], true)
             cells[f"µs in {real}"] = 1e6 * step_time(folder, log, real)
             sizes = subprocess.check_output(["size", "model.o"], cwd=folder, text=True)
             cells[f"kB in {real}"] = int(sizes.splitlines()[1].split()[0]) / 1000
@@ -75,10 +79,7 @@ def fmu(model: ph.PortHamiltonian, log: ph.Trajectory, dt: float) -> dict[str, o
     from fmpy.validation import validate_fmu
 
     t, u = dt * np.arange(len(log)), np.zeros((len(log), 0)) if log.u is None else log.u.numpy()
-    x0, hold = (
-        ph.initial_state(model, log[:50]).detach().numpy(),
-        "zero" if model.hold == "zero" else "linear",
-    )
+    x0, hold = ph.initial_state(model, log[:50]).detach().numpy(), model.hold.replace("cubic", "linear")
     starts = {f"start_{name}": value for name, value in zip(model.names.states, x0.tolist(), strict=True)}
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "model.fmu")).write_bytes(fmu_archive(model))
@@ -86,24 +87,29 @@ def fmu(model: ph.PortHamiltonian, log: ph.Trajectory, dt: float) -> dict[str, o
         run = exported.in_fmu(file, t, u, ramps=hold == "linear", start_at_rest=False, **starts)
     _, *groups = column_names(model.names).values()
     found = np.transpose([run[name] for group in groups for name in group])
-    return {"FMU valid": not problems, "FMU": exported.gap(found, exported.simulated(model, x0, t, u, hold))}
+    return {"Valid": not problems, "Error": exported.gap(found, exported.simulated(model, x0, t, u, hold))}
+
+
+def rigs(paths: list[Path]) -> Iterator[tuple[str, ph.PortHamiltonian, ph.Trajectory]]:
+    for file in paths[1:]:
+        name, model = file.parent.name if file.stem == "model" else file.stem, ph.load(file)
+        yield f"`{name}`", model, read_log_for(model, str(paths[0] / name / "train.csv"), None, None)
+    for name, rig in () if paths else textbook.RIGS.items():
+        ph.fit(model := rig.model(rig.true), log := rig.log(0))
+        yield name, model, log
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("models", nargs="+", type=Path, metavar="MODEL")
+    parser.add_argument("--rigs", nargs="+", type=Path, default=[], metavar="PATH")
     parts = {"observer": observer, "fmu": fmu}
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     torch.set_num_threads(1)
-    for file in options.models:
-        rig, model = file.parent.name if file.stem == "model" else file.stem, ph.load(file)
-        log = read_log_for(model, str(options.data / rig / "train.csv"), None, None)[:ROWS]
-        cells: dict[str, object] = {"States": model.n_states}
-        for name in options.parts:
-            cells |= parts[name](model, log, float(log.t.diff().median()))
-        record("embedded", f"`{rig}`", cells)
+    for name, model, log in rigs(options.rigs):
+        for part in options.parts:
+            cells = parts[part](model, log[:ROWS], float(log.t.diff().median()))
+            record(f"embedded_{part}", name, {"States": model.n_states} | cells)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ class Compiled:
         subprocess.run([COMPILER, *STRICT, *options, "-fPIC", "-c", "model.c"], cwd=folder, check=True)
         subprocess.run([COMPILER, "-shared", "model.o", "-o", "model.so", "-lm"], cwd=folder, check=True)
         self.library, self._model = ctypes.CDLL(str(folder / "model.so")), model
-        self._header = (folder / "model.h").read_text().replace("\n *", "")
+        self.header = (folder / "model.h").read_text().replace("\n *", "")
 
     def call(self, name: str, *arguments: np.ndarray | float | None) -> int:
         """Pass numbers by value, and contiguous arrays of the type `real` by address."""
@@ -66,7 +66,7 @@ class Compiled:
             [None] * len(log) if own is None else np.ascontiguousarray(own, self.real)
             for own in (log.x, log.u, log.y, log.z)
         )
-        sizes = re.search(r"(\d+) bytes, and a model_observer", self._header)
+        sizes = re.search(r"(\d+) bytes, and a model_observer", self.header)
         after, n, rows = int(sizes[1]) // observer.itemsize, model.n_states, []
         self.call("observer_start", observer)
         for k in range(len(log)):

@@ -65,6 +65,7 @@ def test_single_precision_has_no_double_and_keeps_small_changes(compiled, tmp_pa
     code = compiled(tank, options=["-O2", "-ffast-math"], dt=3e-6, single=True)
     assert code.run([300.0], np.ones((1001, 1)))[-1, 0] == pytest.approx(300.003, abs=4e-5)
     assert "double" not in (tmp_path / "model.c").read_text() + (tmp_path / "model.h").read_text()
+    assert not re.search(r"\df\b", code.header.partition("#ifndef")[0])
     with pytest.raises(ph.SimulationError):
         code.run([0.0], np.full((2, 1), np.nan))
 

@@ -34,16 +34,13 @@ def c_files(
         require_single(model, source)
     step = None if dt is None else fixed_step(model, source, dt, single=single)
 
-    def finished(text: str) -> str:
-        text = in_floats(text) if single else text
+    def renamed(text: str) -> str:
         return re.sub(r"\bmodel(?=_|\.h)|\bMODEL(?=_)", lambda old: cased[old[0]], text)
 
+    texts = declarations(model, step, single), "\n".join(_source(model, source, points, step, single))
+    header, code = (renamed(in_floats(text) if single else text) for text in texts)
     # The user's names go in last, so that they are not renamed.
-    return {
-        f"{name}.h": description(model, points, step, single, finished)
-        + finished(declarations(model, step, single)),
-        f"{name}.c": finished("\n".join(_source(model, source, points, step, single))),
-    }
+    return {f"{name}.h": description(model, points, step, single, renamed) + header, f"{name}.c": code}
 
 
 def _source(

@@ -36,7 +36,7 @@ def description(
     renamed: Callable[[str], str],
 ) -> str:
     """Return the opening comment. `renamed` gives our own text the export's prefix."""
-    opening = _OPENING % (" + source(x)" * (getattr(model, "source", None) is not None))
+    opening = _OPENING % (" + source(x)" * (model.source is not None))
     lines = [*opening.split("\n"), *_signals(model, points)]
     for paragraph in _usage(model, step, single):
         lines += ["", *textwrap.wrap(renamed(paragraph), _WIDTH)]
@@ -117,7 +117,7 @@ def _signals(model: PortHamiltonian, points: Typical) -> Iterator[str]:
         for i, turns in enumerate(points.periodic)
     )
     yield from listed("x", names.states, (a + seen(x) for a, x in zip(kinds, points.x.T, strict=True)))
-    delays = ([f"delay {delay!r}"] for delay in model.delay.tolist())
+    delays = ([f"delay {delay:.7g}"] for delay in model.delay.tolist())
     yield from listed("u", names.inputs, (a + seen(u) for a, u in zip(delays, points.u.T, strict=True)))
     offsets = ([f"its sensor adds {each!r}"] * bool(each) for each in model.output_offset.tolist())
     yield from listed("y", names.outputs, offsets)

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -22,6 +22,8 @@ from torchph.simulation import simulate
 
 # Errors, over each state's spread, with the most parts that each is worth. The first in reach is taken.
 _AIMS = {1e-7: 8, 1e-6: 32, 1e-5: 32, 1e-4: 64, 1e-3: 64}
+# Float holds seven digits at best, and is chosen where time is short.
+_SINGLE_AIMS = {1e-5: 4, 1e-4: 32, 1e-3: 64}
 _PARTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 # The runs from each typical state, and their length.
 _TRIAL_RUNS, _TRIAL_STEPS = 3, 4
@@ -111,7 +113,7 @@ def fixed_step(model: PortHamiltonian, source: Lowered, dt: float, *, single: bo
             "Give a longer step."
         )
     trial = _Trial(model, source)
-    if found := trial.cheapest(dt):
+    if found := trial.cheapest(dt, _SINGLE_AIMS if single else _AIMS):
         method, parts, error = found
         error = max(error, trial.error(method, parts, in_single)) if single else error
         return FixedStep(dt, method, list(_stretches(source.delay / dt, parts)), error)
@@ -182,7 +184,7 @@ class _Trial:
         self.longest = 2 * _PARTS[-1] / lasting.max() if lasting.any() else math.inf
 
     @torch.no_grad()
-    def cheapest(self, dt: float) -> tuple[Method, int, float] | None:
+    def cheapest(self, dt: float, aims: Mapping[float, int] = _AIMS) -> tuple[Method, int, float] | None:
         """Return the method, its parts and its error, or None if the step is too coarse."""
         if dt > self.longest:
             return None
@@ -205,7 +207,7 @@ class _Trial:
         candidates = sorted((_COSTS[k][1] * parts, k, parts) for k in methods for parts in _PARTS)
         return next(
             (_COSTS[k][0], parts, error(k, parts))
-            for aim, most in _AIMS.items()
+            for aim, most in aims.items()
             for _, k, parts in candidates
             if parts <= most and error(k, parts) <= aim
         )
