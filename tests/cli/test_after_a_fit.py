@@ -77,6 +77,7 @@ def test_a_changed_rig_has_its_own_status_and_updates_the_model(torchph):
     coil("same.csv", 1), coil("warm.csv", 2, r=1.32)
     assert "has not changed" in torchph("check out same.csv")
     assert torchph("check out warm.csv", 3).splitlines()[1].startswith("  r: from 1.2")
+    assert "r: from 3 to" in torchph("check coil.yaml same.csv", 3)
     assert "is an input" in torchph("identify warm.csv --start out --out out", 1)
     torchph("identify warm.csv --start out --input voltage --sensor current --out new")
     assert ph.load("new/model.safetensors").constants["r"] == pytest.approx(1.32, rel=0.01)

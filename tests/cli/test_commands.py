@@ -308,7 +308,7 @@ def test_the_results_hold_no_absolute_path(torchph, fits, no_figures, tmp_path):
 def test_a_diverged_run_fails_the_command_but_loses_no_model(
     torchph, fits, no_figures, monkeypatch, tmp_path
 ):
-    def diverge(*_):
+    def diverge(*_, **__):
         raise ph.SimulationError("It diverges.")
 
     monkeypatch.setattr("torchph.report.runs.simulate", diverge)

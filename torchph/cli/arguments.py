@@ -177,7 +177,8 @@ def _export_options(parser: ArgumentParser) -> None:
 
 
 def _model_option(parser: ArgumentParser) -> None:
-    parser.add_argument("model", type=_path, metavar="MODEL", help="a model.safetensors file, or its folder")
+    purpose = "a model.safetensors file, its folder, or a YAML file of equations"
+    parser.add_argument("model", type=_path, metavar="MODEL", help=purpose)
 
 
 def _clock_options(

@@ -3,15 +3,14 @@
 from argparse import Namespace
 
 from torchph.cli.console import progress_bar, say
-from torchph.cli.reading import model_file, read_log_for
+from torchph.cli.reading import read_log_for, read_model
 from torchph.fitting import check
-from torchph.model import load
 
 CHANGED = 3
 
 
 def run(options: Namespace) -> int:
-    model = load(model_file(options.model))
+    model = read_model(options.model)
     with progress_bar() as progress:
         progress("reading", 0)
         logs = [read_log_for(model, path, options.time, options.dt) for path in options.logs]

@@ -3,12 +3,11 @@
 from argparse import Namespace
 
 from torchph.cli.console import say
-from torchph.cli.reading import model_file
+from torchph.cli.reading import model_file, read_model
 from torchph.cli.results import require_writable, staging
 from torchph.export import equations
 from torchph.export.c_code import c_files
 from torchph.export.fmu import fmu_archive
-from torchph.model import load
 
 _SUFFIXES = {"c": (".c", ".h"), "fmu": (".fmu",), "latex": (".tex",)}
 _DOCUMENT = r"""\documentclass{article}
@@ -26,7 +25,7 @@ def run(options: Namespace) -> None:
     file = model_file(options.model)
     names = [options.name + suffix for suffix in _SUFFIXES[options.to]]
     require_writable([options.out / name for name in names], [file])
-    model = load(file)
+    model = read_model(file)
     if options.to == "c":
         texts = c_files(model, options.name, dt=options.dt, single=options.single)
         contents = {name: text.encode("ascii") for name, text in texts.items()}

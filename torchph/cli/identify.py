@@ -11,7 +11,7 @@ from pathlib import Path
 from textwrap import indent
 
 from torchph.cli.console import Progress, plain_warnings, progress_bar, say, say_table, warn
-from torchph.cli.reading import MODEL_FILE, in_model_terms, model_file, read_log_for, read_start
+from torchph.cli.reading import MODEL_FILE, in_model_terms, model_file, read_log_for, read_model
 from torchph.cli.results import require_writable, staging
 from torchph.data.headers import MissingColumn
 from torchph.data.matching import matched
@@ -36,7 +36,7 @@ def run(options: Namespace) -> None:
     roles = [(path, "train") for path in options.logs] + [(options.test, "test")] * (options.test is not None)
     written = [MODEL_FILE, *report_files(len(options.logs), tested=options.test is not None)]
     inputs = [split_sheet(path)[0] for path, _ in roles]
-    if start := options.start and read_start(options.start):
+    if start := options.start and read_model(options.start):
         inputs.append(model_file(options.start))
     require_writable([options.out / name for name in written], inputs)
     with plain_warnings() as doubts, progress_bar() as progress:

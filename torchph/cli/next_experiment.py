@@ -6,16 +6,15 @@ from argparse import Namespace
 import numpy as np
 
 from torchph.cli.console import progress_bar, say
-from torchph.cli.reading import model_file
+from torchph.cli.reading import model_file, read_model
 from torchph.cli.results import require_csv, staging, write_csv
 from torchph.data.units import split_unit
 from torchph.design import next_experiment
-from torchph.model import load
 
 
 def run(options: Namespace) -> None:
     require_csv(options.out, [file := model_file(options.model)])
-    model = load(file)
+    model = read_model(file)
     names, limits = model.names, dict(options.limit)
     if strangers := [name for name in limits if name not in names.inputs]:
         inputs = ", ".join(names.inputs) or "none"

@@ -33,7 +33,7 @@ def model_file(path: Path) -> Path:
     return path / MODEL_FILE if path.is_dir() else path
 
 
-def read_start(path: Path) -> PortHamiltonian:
+def read_model(path: Path) -> PortHamiltonian:
     """Return a saved model, or that of a file of equations."""
     return from_equations(path) if path.suffix.lower() in (".yaml", ".yml") else load(model_file(path))
 

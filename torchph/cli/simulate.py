@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from torchph.cleaning.missing import with_inputs_filled
 from torchph.cli.console import progress_bar, say, warn
-from torchph.cli.reading import in_model_terms, model_file, read_columns
+from torchph.cli.reading import in_model_terms, model_file, read_columns, read_model
 from torchph.cli.results import require_csv, staging, write_csv
 from torchph.control import equilibria
 from torchph.data.angles import principal
@@ -18,7 +18,7 @@ from torchph.data.reading import split_sheet, table_signals, table_times
 from torchph.data.table import Table
 from torchph.data.trajectory import Trajectory
 from torchph.export.signals import column_names
-from torchph.model import PortHamiltonian, load
+from torchph.model import PortHamiltonian
 from torchph.report.forecasts import Prediction, instability, prediction
 from torchph.report.runs import (
     as_the_fit_reads,
@@ -29,7 +29,7 @@ from torchph.report.runs import (
     signal_table,
     whole_turns,
 )
-from torchph.report.scores import signal_labels, usual_warmup
+from torchph.report.scores import signal_labels, signal_units, usual_warmup
 from torchph.simulation.threads import one_thread
 
 
@@ -37,7 +37,7 @@ from torchph.simulation.threads import one_thread
 def run(options: Namespace) -> None:
     file = model_file(options.model)
     require_csv(options.out, [file, split_sheet(options.log)[0]])
-    model = load(file)
+    model = read_model(file)
     with progress_bar() as progress:
         progress("reading", 0)
         table, names = read_columns(
@@ -95,7 +95,8 @@ def _scores(
     misses[:, angles] = principal(misses[:, angles])
     for name, miss in zip(signal_labels(log), misses[warmup:].T, strict=True):
         if len(miss := miss[miss.isfinite()]):
-            yield f"RMS error of {name}: {miss.square().mean().sqrt():.4g}, over {len(miss)} rows"
+            rms = f"{miss.square().mean().sqrt():.4g} {signal_units([log.names]).get(name, '')}".strip()
+            yield f"RMS error of {name}: {rms}, over {len(miss)} rows"
 
 
 def _log(table: Table, names: Names, needed: int) -> Trajectory:

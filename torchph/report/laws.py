@@ -126,12 +126,12 @@ def _losses(
         signal = model.effort(swept)[:, i]
         flow = model.R(swept, usual.expand(len(swept), -1))[:, i, i] * signal
         law = Law("loss", f"effort of {label(name, width=20)}", "flow", signal, flow, effort[:, i])
-        if not _bends(law._replace(signal=swept[:, i], values=signal)):
-            # A state such as a speed stands for its effort. The power lost, over it, is a force or the like.
-            slope, unit = (
-                scale.power_factor * (signal[-1] - signal[0]) / (swept[-1, i] - swept[0, i]),
-                units.get(name, ""),
-            )
+        if i < model.n_states - model.n_hidden and not _bends(
+            law._replace(signal=swept[:, i], values=signal)
+        ):
+            # A measured speed stands for its effort. The power lost, over it, is a force or the like.
+            slope = scale.power_factor * (signal[-1] - signal[0]) / (swept[-1, i] - swept[0, i])
+            unit = units.get(name, "")
             up = label("opposing force", f"W per {unit}" * bool(unit and scale.power == "W"), width=34)
             law = Law("loss", label(name, unit), up, swept[:, i], slope * flow, x[:, i])
         yield law

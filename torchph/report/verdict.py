@@ -50,9 +50,10 @@ def verdict(
         band = "" if held is None else f" The {BAND_LEVEL:.0%} band holds {held:.0%} of its readings."
         lines.append(f"On the test file, {_measure(test)} {_listed(tested, units)}.{band}")
     lines += _beside_linear(summary)
-    lines += _beside_noise(held_out or tested, training, "held-out" if held_out else "test")
     # Forecasts and held-out runs do not look equally far ahead.
-    cautions = [*_cautions(held_out, {} if test and test.ahead else tested), *map(_first_sentence, warnings)]
+    tested = {} if held_out and test and test.ahead else tested
+    lines += _beside_noise(tested or held_out, training, "test" if tested else "held-out")
+    cautions = [*_cautions(held_out, tested), *map(_first_sentence, warnings)]
     lines += [f"Beware: {caution}" for caution in cautions[:_CAUTIONS]]
     if len(cautions) > _CAUTIONS:
         lines.append(f"Read the other warnings too ({len(cautions) - _CAUTIONS}).")
