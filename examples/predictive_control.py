@@ -62,4 +62,4 @@ for set_point, true_load in ((0.5, 0.0), (-0.4, 0.0), (-0.4, 0.5)):
         f"it after 8 s. The observer finds a load of {observer.disturbance.item():.2f}."
     )
 print(f"The largest force is {np.abs(sent).max():.6f}, and the limit is {LIMIT}.")
-assert max(errors) < 0.03 and np.max(offsets) < 0.02 and np.abs(sent).max() <= LIMIT
+assert max(errors) < 0.02 and np.max(offsets) < 0.02 and np.abs(sent).max() <= LIMIT

@@ -109,10 +109,12 @@ def test_a_new_model_has_hidden_states_a_sensor_and_a_delay(features):
 
 
 def test_the_constants_of_equations_are_trained_and_another_formula_is_not_resumed(capsys):
-    longer = "--trainer.max_steps=160", "--data.window=20", "--data.batch_size=32"
+    longer = "--trainer.max_steps=80", "--data.window=20", "--data.batch_size=32"
     assert fit(CONFIGS / "equations.yaml", *longer) == 0
+    log = ph.read_log(CONFIGS / "pendulum.csv", time="t", inputs="torque", sensors="angle")
+    ph.fit(by_least_squares := ph.from_equations(EQUATIONS), log)
     constants = ph.load("run/model.safetensors").constants
-    assert (constants["k"], constants["b"]) == pytest.approx((2, 0.3), rel=0.1)
+    assert dict(constants) == pytest.approx(dict(by_least_squares.constants), rel=0.1)
 
     config, text = DATA + "model: {equations: own.yaml, loss: rollout, add: {R: true}}", EQUATIONS.read_text()
     Path("own.yaml").write_text(text)
