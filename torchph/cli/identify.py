@@ -83,21 +83,18 @@ def _read(path: str, role: str, options: Namespace, start: PortHamiltonian | Non
         # A free run is the harder test, wherever the rows allow one.
         with suppress(ValueError):
             return _read_log(path, options)
-    samples = read_samples(
-        path,
-        states=options.state,
-        derivatives=options.derivative,
-        inputs=options.input,
-        outputs=options.output,
-    )
+    samples = read_samples(path, derivatives=options.derivative, **_columns(options))
     samples.names = replace(samples.names, time=options.time or samples.names.time)
     return samples
 
 
+def _columns(options: Namespace) -> dict[str, list[str]]:
+    return {"states": options.state, "inputs": options.input, "outputs": options.output}
+
+
 def _read_log(path: str, options: Namespace) -> Trajectory:
-    columns = {"states": options.state, "inputs": options.input, "outputs": options.output}
     try:
-        return read_log(path, time=options.time, dt=options.dt, sensors=options.sensor, **columns)
+        return read_log(path, time=options.time, dt=options.dt, sensors=options.sensor, **_columns(options))
     except MissingColumn as error:
         hint = " If it has no column of times, give --dt." if error.name == options.time else ""
         raise ValueError(f"{error}{hint}") from None
@@ -135,11 +132,7 @@ def _joined(files: list[Samples | Trajectory]) -> Samples | list[Trajectory]:
 
 
 def _write(
-    model: PortHamiltonian,
-    files: list[_File],
-    options: Namespace,
-    doubts: list[str],
-    progress: Progress,
+    model: PortHamiltonian, files: list[_File], options: Namespace, doubts: list[str], progress: Progress
 ) -> tuple[list[Comparison], list[str]]:
     """Write the model and its report, and return the scores and the verdict."""
     folder: Path = options.out

@@ -16,6 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 LEDGER = ".torchph-written"
+_ELSEWHERE = "Give --out another path."
 _NOT_CSV = (".xlsx", ".xls", ".mat", ".npz", ".npy", ".safetensors", ".parquet", ".h5", ".hdf5", ".gz")
 
 
@@ -24,18 +25,16 @@ def require_writable(targets: Iterable[Path], inputs: Sequence[Path] = ()) -> No
     foreign = []
     for target in targets:
         if target.exists() and not target.is_file():
-            raise ValueError(f"{target} exists and is not a plain file. Give --out another path.")
+            raise ValueError(f"{target} exists and is not a plain file. {_ELSEWHERE}")
         if target.exists() and any(source.exists() and source.samefile(target) for source in inputs):
-            raise ValueError(f"{target} is an input, and would be overwritten. Give --out another path.")
+            raise ValueError(f"{target} is an input, and would be overwritten. {_ELSEWHERE}")
         folder = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
         if not folder.is_dir():
-            raise ValueError(f"{folder} is not a folder. Give --out another path.")
+            raise ValueError(f"{folder} is not a folder. {_ELSEWHERE}")
         try:
             tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
-            raise ValueError(
-                f"Cannot write in {folder}: {error.strerror}. Give --out another path."
-            ) from None
+            raise ValueError(f"Cannot write in {folder}: {error.strerror}. {_ELSEWHERE}") from None
         # An empty file, as mktemp makes, has nothing to lose.
         if target.is_symlink() or (target.exists() and target.stat().st_size and not is_ours(target)):
             foreign.append(str(target))

@@ -1,6 +1,5 @@
 """A model as a CasADi function."""
 
-import operator
 from collections.abc import Callable
 from itertools import islice
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
 from torchph.export.fixed_step import FixedStep, Stretch, advanced, fixed_step
-from torchph.export.lowering import FUNCTIONS, lowered, translate
+from torchph.export.lowering import FUNCTIONS, OPERATORS, lowered, translate
 from torchph.model import PortHamiltonian
 
 
@@ -37,11 +36,7 @@ def to_casadi(model: PortHamiltonian, *, dt: float | None = None) -> Any:
     rules = {
         **{operation: getattr(casadi, name) for operation, name in FUNCTIONS.items()},
         op.CONSTANT: casadi.SX,
-        op.ADD: operator.add,
-        op.MULTIPLY: operator.mul,
-        op.DIVIDE: operator.truediv,
-        op.POWER: operator.pow,
-        op.FUSED: lambda a, b, c: a * b + c,
+        **OPERATORS,
         # fmax and fmin would turn NaN into a number, and halve the slope at a tie.
         op.MAXIMUM: lambda a, b: casadi.if_else(a < b, b, a),
         op.LEVEL: lambda a, low, high: casadi.if_else(a < low, low, casadi.if_else(a > high, high, a)),

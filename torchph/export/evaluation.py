@@ -1,6 +1,5 @@
 """A model's functions at trial points, in double or in single precision."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from torchph.compiled import Lowered
 from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
 from torchph.estimation.noise import equipartition
-from torchph.export.lowering import FUNCTIONS, translate
+from torchph.export.lowering import FUNCTIONS, OPERATORS, translate
 from torchph.model import PortHamiltonian
 from torchph.model.typical import typical
 
@@ -25,11 +24,7 @@ _STIR = 0.01
 _MOST_ROUNDING = 0.01
 _RULES: dict[int, Callable[..., Any]] = {
     **{operation: getattr(np, name, scipy.special.erf) for operation, name in FUNCTIONS.items()},
-    op.ADD: operator.add,
-    op.MULTIPLY: operator.mul,
-    op.DIVIDE: operator.truediv,
-    op.POWER: operator.pow,
-    op.FUSED: lambda a, b, c: a * b + c,
+    **OPERATORS,
     op.MAXIMUM: np.maximum,
     op.LEVEL: np.clip,
     op.SELECT: lambda a, b, c: np.where(a > 0, b, c),

@@ -43,21 +43,13 @@ def fmu_archive(model: PortHamiltonian, name: str = "model") -> bytes:
         )
     sources, seconds = c_files(model), _seconds(model)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ''.join(sources.values()))}}}"
-    sources["model.c"] += "\n".join(
-        [
-            f'\n#define GUID "{guid}"\n/* The seconds in the model\'s unit of time. */',
-            f"#define SECONDS {seconds!r}",
-            table("offset", np.array(model.output_offset.tolist(), float), "ROOM"),
-            f"\n{template('fmu.c')}",
-        ]
-    )
+    offset = table("offset", np.array(model.output_offset.tolist(), float), "ROOM")
+    sources["model.c"] += "\n" + template("fmu.c", guid=guid, seconds=seconds, offset=offset)
     with tempfile.TemporaryDirectory() as folder:
         for file, text in sources.items():
             Path(folder, file).write_text(text, "ascii")
-        binary, headers = (
-            Path(folder, name + fmpy.sharedLibraryExtension),
-            Path(fmpy.__file__).parent / "c-code",
-        )
+        binary = Path(folder, name + fmpy.sharedLibraryExtension)
+        headers = Path(fmpy.__file__).parent / "c-code"
         # Hidden symbols let several of these FMUs share a process.
         options = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{headers}"]
         command = [*compiler, *options, str(Path(folder, "model.c")), "-o", str(binary), "-lm"]
@@ -123,12 +115,7 @@ def _variables(model: PortHamiltonian) -> Element:
         add(label, f"A command{late}", signal, 0.0, causality="input")
     for i, (label, signal) in enumerate(zip(labels["states"], names.states, strict=True)):
         hidden = i >= model.n_states - model.n_hidden
-        add(
-            label,
-            "A hidden state" if hidden else "A state",
-            signal,
-            causality="local" if hidden else "output",
-        )
+        add(label, f"A {'hidden ' * hidden}state", signal, causality="local" if hidden else "output")
     for group, description in {"outputs": "A port's output", "sensors": "A sensor's reading"}.items():
         for label, signal in zip(labels[group], getattr(names, group), strict=True):
             add(label, description, signal, causality="output")

@@ -1,5 +1,6 @@
 """The graph that every export is read from, and the walk that translates it."""
 
+import operator
 from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
@@ -12,24 +13,23 @@ from torchph.compiled.loops import operations as op
 from torchph.model import PortHamiltonian
 from torchph.model.typical import Typical
 
+# The functions of one argument, under the names that C, SymPy and CasADi share.
+_NAMES = "sqrt", "exp", "log", "sin", "cos", "tanh", "atan", "erf"
+FUNCTIONS = {getattr(op, name.upper()): name for name in _NAMES}
 # How many of a node's three operands it reads. A rule gets only those.
 ARITY = {
     **dict.fromkeys([op.CONSTANT, op.VARIABLE], 0),
-    **dict.fromkeys([op.SQRT, op.EXP, op.LOG, op.SIN, op.COS, op.TANH, op.ATAN, op.ERF], 1),
-    **dict.fromkeys([op.SLOPED, op.TAGGED], 1),
+    **dict.fromkeys([*FUNCTIONS, op.SLOPED, op.TAGGED], 1),
     **dict.fromkeys([op.ADD, op.MULTIPLY, op.DIVIDE, op.POWER, op.MAXIMUM], 2),
     **dict.fromkeys([op.FUSED, op.LEVEL, op.SELECT], 3),
 }
-# The functions of one argument, under the names that C, SymPy and CasADi share.
-FUNCTIONS = {
-    op.SQRT: "sqrt",
-    op.EXP: "exp",
-    op.LOG: "log",
-    op.SIN: "sin",
-    op.COS: "cos",
-    op.TANH: "tanh",
-    op.ATAN: "atan",
-    op.ERF: "erf",
+# The rules of any algebra that has Python's operators.
+OPERATORS: dict[int, Callable[..., Any]] = {
+    op.ADD: operator.add,
+    op.MULTIPLY: operator.mul,
+    op.DIVIDE: operator.truediv,
+    op.POWER: operator.pow,
+    op.FUSED: lambda a, b, c: a * b + c,
 }
 
 

@@ -33,15 +33,8 @@ class Precision(NamedTuple):
 def precision(model: PortHamiltonian, source: Lowered, points: Typical) -> Precision:
     known = points._replace(u=np.nan_to_num(points.u))
     effort = source.H.jacobian(source.x)
-    pieces = [
-        source.dx,
-        effort,
-        source.y,
-        source.z,
-        source.v,
-        loss(source).reshape(1),
-        (source.J - source.R).reshape(-1),
-    ]
+    flat = loss(source).reshape(1), (source.J - source.R).reshape(-1)
+    pieces = [source.dx, effort, source.y, source.z, source.v, *flat]
     table = at_points(source, source.graph.join(pieces), known)
     dx, e, y, z, v, lost, F = np.split(table, np.cumsum([len(piece) for piece in pieces[:-1]]), 1)
     shares = np.full(model.n_states, _DEFAULT)

@@ -1,7 +1,6 @@
 """A lowered model in SymPy, with every digit."""
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import sympy
 from torchph.compiled import Lowered
 from torchph.compiled.graph import Symbols
 from torchph.compiled.loops import operations as op
-from torchph.export.lowering import FUNCTIONS, Level, translate
+from torchph.export.lowering import FUNCTIONS, OPERATORS, Level, translate
 
 
 class Symbolic:
@@ -86,10 +85,7 @@ _RULES: dict[int, Callable[..., Any]] = {
     operation: _on_expressions(rule)
     for operation, rule in {
         **{operation: partial(_function, name) for operation, name in FUNCTIONS.items()},
-        op.MULTIPLY: operator.mul,
-        op.DIVIDE: operator.truediv,
-        op.POWER: operator.pow,
-        op.FUSED: lambda a, b, c: a * b + c,
+        **OPERATORS,
         op.MAXIMUM: partial(sympy.Max, evaluate=False),
         op.LEVEL: lambda a, low, high: sympy.Min(sympy.Max(a, low, evaluate=False), high, evaluate=False),
         op.SELECT: _select,

@@ -22,10 +22,7 @@ _TRAINING_ROWS, _TEST_ROWS = 50, 25
 
 
 def verdict(
-    summary: Summary,
-    comparisons: Sequence[Comparison],
-    warnings: Sequence[str],
-    units: Mapping[str, str],
+    summary: Summary, comparisons: Sequence[Comparison], warnings: Sequence[str], units: Mapping[str, str]
 ) -> list[str]:
     """Return the lines, of which the first sums up the others."""
     training = [each for each in comparisons if each.role == "train"]
@@ -64,7 +61,6 @@ def _headline(
     held_out: Mapping[str, Error],
     tested: Mapping[str, Error],
     comparisons: Sequence[Comparison],
-    *,
     warned: bool,
 ) -> str:
     if any(each.failure for each in comparisons):

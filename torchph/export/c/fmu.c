@@ -9,7 +9,11 @@
 
 enum { STATES = M, OUTPUTS = M + N, SENSORS = 2 * M + N, STARTS = SENSORS + MODEL_N_SENSORS, REALS = STARTS + N };
 
+#define GUID "$guid"
+/* The seconds in the model's unit of time. */
+#define SECONDS $seconds
 static const double delay[ROOM] = MODEL_DELAYS;
+$offset
 
 /* From `time` on, the command was u + rate (t - time). */
 typedef struct {
