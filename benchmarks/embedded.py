@@ -18,6 +18,8 @@ import torch
 
 import torchph as ph
 from benchmarks import exported, textbook
+from benchmarks.measured.catalogue import BY_STATES
+from benchmarks.measured.protocol import rows_ahead
 from benchmarks.record import record
 from torchph.cli.reading import read_log_for
 from torchph.export.fmu import fmu_archive
@@ -93,7 +95,10 @@ def fmu(model: ph.PortHamiltonian, log: ph.Trajectory, dt: float) -> dict[str, o
 def rigs(paths: list[Path]) -> Iterator[tuple[str, ph.PortHamiltonian, ph.Trajectory]]:
     for file in paths[1:]:
         name, model = file.parent.name if file.stem == "model" else file.stem, ph.load(file)
-        yield f"`{name}`", model, read_log_for(model, str(paths[0] / name / "train.csv"), None, None)
+        log = read_log_for(model, str(paths[0] / name / "train.csv"), None, None)
+        # No two integrators agree on a chaotic rig for long.
+        chaotic = name in BY_STATES and BY_STATES[name].horizon
+        yield f"`{name}`", model, log[: rows_ahead(BY_STATES[name], log)] if chaotic else log
     for name, rig in () if paths else textbook.RIGS.items():
         ph.fit(model := rig.model(rig.true), log := rig.log(0))
         yield name, model, log
