@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 import torchph as ph
 from benchmarks.blocks import oscillator, pendulum
 from torchph.features.terms import Monomials
+from torchph.fitting.region import region_of
 from torchph.model.learned import InputMap
 
 
@@ -96,3 +97,19 @@ def test_the_gains_allow_for_a_coarse_sample():
         ph.Regulator(pendulum(0.2), [1, 0], dt=0.6, stiffness=30, damping=10)
     with pytest.raises(ValueError, match="dt must be the time between samples"):
         ph.Regulator(pendulum(), torch.zeros(2), dt=0)
+
+
+@pytest.mark.parametrize("modal", [False, True])
+def test_a_motors_angle_is_held_in_either_of_its_forms(modal):
+    """The angle stores next to no energy, or is split into a lag and an integrator on which J - R is zero."""
+    parts = {"H": np.diag([1e-7, 1]), "J": [[0, 1], [-1, 0]], "G": [0, 8], "sensor": [1, 0]}
+    if modal:
+        parts = {"H": np.eye(2), "J": np.zeros((2, 2)), "G": [1, 1], "sensor": [1, -1]}
+    model = ph.PortHamiltonian(2, 1, **parts, R=np.diag([0, 8]))
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=(100, 2)) * [1, 3])
+    model.region = region_of(x, 0 * x[0], [])
+    regulator = ph.Regulator(model, {"z1": 1.0}, dt=0.05)
+    x, _ = loop(
+        regulator, lambda t, x, u: [x[1], 8 * (u + 0.3 - x[1])], [0, 0], lambda x: {"z": x[0]}, 0.05, 200
+    )
+    assert abs(x[150:, 0] - 1).max() < 0.02

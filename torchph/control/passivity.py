@@ -27,13 +27,15 @@ from torchph.model.part import matvec
 
 # A pole is on the imaginary axis if its real part is within this share of the fastest pole.
 _MARGINAL = 1e-9
+# A rate that counts as none, as a share of the model's fastest.
+_LEAK = 1e-4
 
 
 class Controller(nn.Module):
     """v(x) = v* + stiffness z - damping G(x)' grad H_d(x), where z = W'(x - x*).
 
-    The shaped energy is H_d = H + tilt'(x - x*) + z' stiffness z / 2, where the tilt balances v* and any
-    source. If an input steers J or R, the slope of dx/dt in v at the set point takes the place of G.
+    The shaped energy is H_d = H + tilt'(x - x*) + z' stiffness z / 2, where the tilt makes it level at
+    x*. If an input steers J or R, the slope of dx/dt in v at the set point takes the place of G.
     The module returns the command that gives the ports v, as far as the limits allow.
     Shapes: (..., n) -> (..., m).
 
@@ -61,15 +63,11 @@ class Controller(nn.Module):
         set_point: Tensor,
         feedforward: Tensor,
         directions: Tensor,
+        tilt: Tensor,
     ) -> None:
         super().__init__()
         self.model, self.actuator, none = model, actuator, torch.outer(feedforward, 0 * feedforward)
         values = {"set_point": set_point, "feedforward": feedforward, "directions": directions}
-        tilt = directions @ feedforward
-        if model.steering:
-            tilt = -model.effort(set_point)
-        elif model.source is not None:
-            tilt += pseudo_inverse(model.J(set_point) - model.R(set_point)) @ model.source(set_point)[:, 0]
         values |= {"tilt": tilt, "ports": input_slopes(model, set_point, feedforward)}
         for name, value in (values | {"stiffness": none, "damping": none.clone()}).items():
             self.register_buffer(name, value)
@@ -116,7 +114,8 @@ def damping_injection(model: PortHamiltonian, damping: Array = None, *, limits: 
         )
     exact = damping is None or late or model.source is not None
     rest = (equilibria(model) if exact else typical_states(model))[0]
-    controller = Controller(model, actuator, rest, nothing, torch.outer(rest, nothing))
+    tilt = torch.zeros_like(rest) if model.source is None else -model.effort(rest)
+    controller = Controller(model, actuator, rest, nothing, torch.outer(rest, nothing), tilt)
     controller.damping = _best_damping(controller) if damping is None else _gain(model, damping, "damping")
     if late:
         _require_settling(controller, margin=-_MARGINAL)
@@ -167,15 +166,13 @@ def energy_shaping(
             ),
             stacklevel=3,
         )
-    W = pseudo_inverse(model.J(x, v) - model.R(x, v)) @ model.G(x) * (not model.steering)
-    controller, Q = Controller(model, actuator, x, v, W), hessian(model, x[None])
+    W = _directions(model, x, v, leaking=stiffness is None) * (not model.steering)
+    controller, Q = Controller(model, actuator, x, v, W, -model.effort(x)), hessian(model, x[None])
     if model.steering and stiffness is not None:
         raise ValueError("The model's inputs steer J or R, so they can add no spring. Leave out stiffness.")
     stiffness = 0.0 if model.steering else stiffness
     spring = _enough_stiffness(model, x, W) if stiffness is None else _gain(model, stiffness, "stiffness")
-    controller.stiffness = spring
-    level = solved(lambda state: controller._shaped(state)[1], x[None], x.abs(), rtol=1e-3)
-    if not (_convex(Q + W @ spring @ W.mT) and (level or not controller.tilt.any())):
+    if not _convex(Q + W @ spring @ W.mT):
         advice = "The ports cannot shape the energy in every direction that needs it."
         raise ValueError(
             "The set point is not a minimum of the shaped energy. "
@@ -201,6 +198,15 @@ def _behind_the_map(model: PortHamiltonian, limits: Array) -> tuple[PortHamilton
     if not model.n_inputs:
         raise ValueError("The model has no inputs, so it cannot be controlled.")
     return behind_map(model), Actuator(model, limits)
+
+
+def _directions(model: PortHamiltonian, x: Tensor, v: Tensor, *, leaking: bool) -> Tensor:
+    """Return W. A store that only integrates the ports has none, unless it counts as `leaking` a little."""
+    F, G = model.J(x, v) - model.R(x, v), model.G(x)
+    W, unit = pseudo_inverse(F) @ G, energy_units(typical_stiffness(model, x))[:, None]
+    if leaking and ((F @ W - G) * unit).norm() > _LEAK * (G * unit).norm():
+        return pseudo_inverse(F - _LEAK * (F * unit * unit.mT).norm() * unit[:, 0].pow(-2).diag()) @ G
+    return W
 
 
 def _require_settling(controller: Controller, *, margin: float) -> None:
@@ -245,6 +251,11 @@ def _enough_stiffness(model: PortHamiltonian, x: Tensor, W: Tensor) -> Tensor:
         raise ValueError("The model has no spring of its own to size the added one by. Give stiffness=.")
     own = pseudo_inverse(W.mT @ yielding)
     own = (own + own.mT) / 2
+    # A store that is nearly free, as a motor's angle is, gets a spring that holds a fair share of the energy.
+    away = (states := typical_states(model)) - states.mean(0)
+    fair = (away @ typical * away).mean() / (own.diagonal() * (away @ W).square().mean(0))
+    raised = fair.nan_to_num(1.0, 1.0).clamp_min(1).sqrt()
+    own = raised * own * raised[:, None]
     Q = hessian(model, surroundings(model, x))
     # Twice what is just enough leaves room for the model's errors. Row 0 is the set point itself.
     for where in (Q, Q[:1]):
