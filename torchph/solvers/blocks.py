@@ -26,7 +26,7 @@ def unknown_blocks(
     if not isinstance(H, NetworkEnergy):
         return []
     samples = samples.to(network.output_offset)
-    unknown = learned_parts(network) if unknown is None else unknown
+    unknown = list(learned_parts(network)) if unknown is None else unknown
     blocks = [
         PortHamiltonian(len(states), m, H=own_H, J=own_J, R=own_R, G=own_G).to(network.output_offset)
         for states, m, own_H, own_J, own_R, own_G in zip(
