@@ -237,7 +237,7 @@ def test_only_the_new_block_of_a_network_gets_a_linear_start(new_model, samples,
     ph.fit(old := new_model(8), few := samples[:100])
     new, before = new_model(8), weights(old)
     twice = ph.Samples(**{name: getattr(few, name).repeat(1, 2) for name in ("x", "dx", "u", "y")})
-    move_to_start(ph.interconnect([old, new], torch.zeros(2, 2)), twice, "linear")
+    move_to_start(ph.interconnect([old, new], torch.zeros(2, 2)), twice, "auto")
     assert torch.equal(weights(old), before)
     assert (new(few.x, few.u) - few.dx).std() < 0.3 * few.dx.std()
 

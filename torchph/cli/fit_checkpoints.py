@@ -57,8 +57,6 @@ class Experiment(Callback):
     def difference(self, checkpoint: dict[str, Any]) -> str | None:
         """Say how the experiment that wrote the checkpoint differs from this one, if it does."""
         settings = checkpoint[_KEY]["settings"]
-        if "digests" not in checkpoint[_KEY]:
-            return "it has no checksum of its data, so only --ckpt_path last goes on from it"
         for name in self.settings | settings:
             if settings.get(name) != self.settings.get(name):
                 return f"{name} was {settings.get(name)}, and is now {self.settings.get(name)}"

@@ -40,6 +40,13 @@ class Regulator:
         state: The latest estimate (n,), or None before the first row.
     """
 
+    observer: Observer
+    _model: PortHamiltonian
+    _wanted: Tensor
+    _given: Tensor
+    _ahead: float
+    _time: float
+
     def __init__(
         self,
         model: PortHamiltonian,
@@ -59,10 +66,10 @@ class Regulator:
         self._model = copy.deepcopy(model)
         self._model.delay = model.delay - self._ahead + float(dt) / 2
         self._gains: dict[str, Any] = {"stiffness": stiffness, "damping": damping, "limits": limits}
-        self.aim(set_point)
         self.observer = Observer(model) if observer is None else observer
         self.state: Tensor | None = None
         self._time, self._wanted, self._given = math.nan, self._trim, self._trim
+        self.aim(set_point)
 
     @torch.no_grad()
     def aim(self, set_point: SetPoint) -> None:

@@ -122,7 +122,19 @@ class Observer:
             group = {"x": "states", "u": "inputs", "y": "outputs", "z": "sensors"}[name]
             names = replace(self._names, states=self._names.states[: given.shape[-1]])
             given = matched_columns(given, names, group, what=name)
-        return _row(given, name, size)
+        try:
+            values = np.asarray(
+                given.detach().cpu().numpy() if isinstance(given, Tensor) else given, float
+            ).ravel()
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must hold numbers, not {given!r}.") from None
+        if len(values) != size and not (name == "x" and len(values) < size):
+            raise ValueError(
+                f"{name} has {len(values)} values, but the model has {size}. Give one row at a time."
+            )
+        if np.isinf(values).any():
+            raise ValueError(f"{name} is infinite: {values.tolist()}. Give NaN for a value that is missing.")
+        return values
 
     def _set(self, command: ndarray) -> None:
         np.copyto(self._pieces[self._count - 1, 0], command, where=~np.isnan(command))
@@ -140,19 +152,3 @@ class Observer:
             self._set(command)
             if self._ramps:
                 self._pieces[last, 1] = self._pieces[last + 1, 0] - self._pieces[last, 0]
-
-
-def _row(given: Array, name: str, size: int) -> ndarray:
-    try:
-        values = np.asarray(
-            given.detach().cpu().numpy() if isinstance(given, Tensor) else given, float
-        ).ravel()
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold numbers, not {given!r}.") from None
-    if len(values) != size and not (name == "x" and len(values) < size):
-        raise ValueError(
-            f"{name} has {len(values)} values, but the model has {size}. Give one row at a time."
-        )
-    if np.isinf(values).any():
-        raise ValueError(f"{name} is infinite: {values.tolist()}. Give NaN for a value that is missing.")
-    return values

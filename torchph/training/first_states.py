@@ -48,10 +48,9 @@ def observed(model: PortHamiltonian, hold: str) -> Guess:
         opening = _opening(plain, named)
         # The first readings answer commands from before the log, and would be taken for a load.
         early = (log.t - log.t[0] < max(plain.delay.tolist(), default=0.0))[:, None]
-        named.x, named.y, named.z = (
-            own if own is None else own.masked_fill(early.to(own.device), torch.nan)
-            for own in (log.x, log.y, log.z)
-        )
+        for role in "xyz":
+            if (own := getattr(log, role)) is not None:
+                setattr(named, role, own.masked_fill(early.to(own.device), torch.nan))
         x = estimate(plain, named, **opening).x
         x[: int(early.sum()) + _SETTLING * plain.n_states] = torch.nan
         return x

@@ -221,11 +221,8 @@ class PortHamiltonianModule(LightningModule):
                 save(self.model, self.path)
             self.trainer.strategy.barrier()
 
-    def _start(self) -> Start:
-        return self.start if preparation.fresh_weights(self.model) else "current"
-
     def _guess(self, data: PortHamiltonianDataModule, hold: str, stage: str) -> first_states.Guess:
-        if stage != "fit" or self._start() == "current":
+        if stage != "fit" or preparation.start_of(self.model, self.start) == "current":
             return first_states.observed(self.model, hold)
         if self.model.region is not None:
             raise ValueError(
@@ -250,16 +247,14 @@ class PortHamiltonianModule(LightningModule):
         recovery.remember(model)
         recovery.change(model, hold=hold, names=names)
         self._best, self._origin, self._converged, self.refinement = {}, {}, False, None
-        if (start := self._start()) == "current":
+        if (start := preparation.start_of(model, self.start)) == "current":
             self._origin = self._weights()
         if self.solver is None:
             preparation.move_to_start(model, self._probe, start)
             recovery.freeze(parameter for parameter in model.parameters() if parameter not in moving)
 
     def _solve(self, samples: Samples) -> None:
-        if (start := self._start()) != "current" and preparation.has_fitted_parts(self.model):
-            preparation.move_to_start(self.model, samples, start)
-            start = "current"
+        start = preparation.start_of(self.model, self.start)
         result = fit(self.model, samples, self.solver, start=start, **self.given_penalties)  # type: ignore[arg-type]
         self._recovery.change(self, _converged=result.converged)
         self.trainer.should_stop |= result.converged

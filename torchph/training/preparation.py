@@ -12,10 +12,9 @@ from torchph.data.names import is_numbered
 from torchph.features.limits import require_memory
 from torchph.features.ridges import Ridges
 from torchph.model import PortHamiltonian
-from torchph.model.learned import Expansion
 from torchph.model.typical import typical
 from torchph.solvers.objective import Penalties, learned_parts
-from torchph.solvers.problem import Problem, Start
+from torchph.solvers.problem import Problem, Start, restarted
 from torchph.solvers.scales import Scales, measure, typical_size
 from torchph.solvers.unknowns import trainable
 from torchph.training.windows import Channels
@@ -111,31 +110,23 @@ def moving_weights(model: PortHamiltonian, train_kernels: bool) -> set[Tensor]:
     return {weight for weight in found if weight.requires_grad}
 
 
-def fresh_weights(model: PortHamiltonian) -> set[Tensor]:
-    """Return the weights to learn that are still the random ones which the model was built with."""
-    parts = (part for part in model.modules() if isinstance(part, Expansion))
-    return {part.weight for part in parts if part.weight.requires_grad and part.fresh}
-
-
-def has_fitted_parts(model: PortHamiltonian) -> bool:
-    return any(
-        part.weight.requires_grad and not part.fresh
-        for part in model.modules()
-        if isinstance(part, Expansion)
-    )
+def start_of(model: PortHamiltonian, wanted: Start) -> Start:
+    """Return the start that moves the kernel parts which were never fitted, and no others."""
+    if wanted == "current" or not (fresh := restarted(model, "auto")):
+        return "current"
+    return "paper" if wanted == "paper" and fresh == restarted(model, "linear") else "auto"
 
 
 @torch.no_grad()
 def move_to_start(model: PortHamiltonian, samples: Samples, start: Start) -> None:
     """Set the parts that were never fitted as `fit` does at its start. The others count as known."""
-    if start == "current":
-        return
-    twin = copy.deepcopy(model)
-    for weight in set(twin.parameters()) - fresh_weights(twin):
-        weight.requires_grad_(False)
-    problem = Problem(twin, samples, Penalties(0.0, 0.0, 0.0), start)
-    problem.begin()
-    model.load_state_dict(problem.solved().state_dict())
+    if start != "current":
+        twin = copy.deepcopy(model)
+        for weight in set(twin.parameters()) - {part.weight for part in restarted(twin, "auto")}:
+            weight.requires_grad_(False)
+        problem = Problem(twin, samples, Penalties(0.0, 0.0, 0.0), start)
+        problem.begin()
+        model.load_state_dict(problem.solved().state_dict())
 
 
 @torch.no_grad()
