@@ -23,6 +23,8 @@ _FIRST_MEMORY = 20
 _MOST_WEIGHTS = 60
 # The most rounds in which the disturbance model and the weights are fitted in turn.
 _ROUNDS = 6
+# The iterations for each place that a process is tried at, and for the best of those.
+_TRIAL, _FULL = 5, 30
 
 
 def by_prediction(fit: F, *, jitter: bool) -> F | None:
@@ -38,19 +40,20 @@ def by_prediction(fit: F, *, jitter: bool) -> F | None:
     predictor = Predictor.like(error, windows, first)
     predictor = predictor.started(fit.weights, fit.vector, fit.noise.emphasis)
     trial: F | None = replace(fit, noise=fit.noise._replace(effective=1.0, shared=False), residual=predictor)
-    # The places are chosen afresh once the weights are right. Later rounds only follow those.
+    moved = np.inf
     for done in range(_ROUNDS):
         if trial is None or trial.residual.shots is None:
             return None
         likelihood, last = Likelihood(trial), trial.vector
-        if done < 2:
+        # The places are chosen once more if the weights were off by over two standard deviations each.
+        if done < 2 and moved > 4 * len(last):
             found = likelihood.likeliest(first, fit.errors.clip(fit.noise.floor), jitter=jitter)
         else:
             found = likelihood.tuned(trial.residual.disturbance, jitter=jitter).disturbance
         if not (jitter or len(found.places)):
             return None
         trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10)
-        if trial is not None and (trial.vector - last) @ trial.information @ (trial.vector - last) < 1:
+        if trial is None or (moved := (trial.vector - last) @ trial.information @ (trial.vector - last)) < 1:
             break
     return trial and converged(trial)[0]
 
@@ -98,7 +101,7 @@ class Likelihood:
         total += (gram[-1, -1] - ((gram[-1, :-1] @ root) ** 2).sum()) / 2 - np.log(root.diagonal()).sum()
         return float(total) if np.isfinite(total) else 1e100
 
-    def tuned(self, disturbance: Disturbance, *, jitter: bool) -> _Found:
+    def tuned(self, disturbance: Disturbance, iterations: int = _FULL, *, jitter: bool) -> _Found:
         """Return the likeliest sizes and times for the same places. The states' `jitter` may be free too."""
         c, q, floor = len(disturbance.white), len(disturbance.places), self.fit.noise.floor
         rows = len(self.error.windows.measured)
@@ -112,7 +115,7 @@ class Likelihood:
         )
         bounds = [(np.log(floor / 10), 1.0)] * c + [(own - 8, own + 8) for own in start[c : c + q]]
         bounds += [(np.log(self.step / 4), np.log(self.step * rows))] * q + [(np.log(1e-7), 0.0)] * jitter
-        options = {"eps": 1e-4, "ftol": 0.0, "gtol": 0.3 / rows, "maxiter": 30, "maxls": 8}
+        options = {"eps": 1e-4, "ftol": 0.0, "gtol": 0.3 / rows, "maxiter": iterations, "maxls": 8}
         best = minimize(
             lambda logs: self(unpacked(logs)) / rows, start, method="L-BFGS-B", bounds=bounds, options=options
         )
@@ -129,7 +132,8 @@ class Likelihood:
                 known._replace(places=np.append(places, place), std=np.append(std, size / 2), time=memory)
                 for place, size in enumerate(sizes)
             )
-            more = min((self.tuned(trial, jitter=jitter) for trial in trials), key=lambda own: own.cost)
+            more = min((self.tuned(own, _TRIAL, jitter=jitter) for own in trials), key=lambda own: own.cost)
+            more = self.tuned(more.disturbance, jitter=jitter)
             if more.cost > best.cost - _WORTHWHILE:
                 break
             best = more

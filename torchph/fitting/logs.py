@@ -18,6 +18,7 @@ from torchph.fitting.kernel_start import start_kernels
 from torchph.fitting.parameters import Parameters
 from torchph.fitting.stages import (
     LONGEST_WINDOW,
+    affordable,
     carried,
     converged,
     criterion_of,
@@ -101,7 +102,9 @@ def fit_logs(
     if grow is not None and (grown := grow(fit, descent)) is not fit:
         fit, done = converged(_with_best_hold(grown) if hold and whole else grown)
     tell("Looking for disturbances", 0.7)
-    predicted = None if whole and fit.noise.white else by_prediction(fit, jitter=not whole)
+    # The filter takes several times as long as the runs, which is too much for hundreds of weights.
+    plainly = whole and (fit.noise.white or affordable(fit, 30) < 30)
+    predicted = None if plainly else by_prediction(fit, jitter=not whole)
     runs = predicted and descent.held(predicted, length)
     if runs and runs.error < fit.error:
         # The prediction error has fewer false minima.
@@ -155,7 +158,8 @@ def _on_whole_log(
     numbers, length = fit.weights.numbers(fit.vector), criterion_of(plain).length
     states = read_states(fit.weights, numbers, records, experiment.size, plain.residual.states.mean(0))
     lengths = [own for own in descent.lengths(fit.weights) if own < length]
-    lengths.append(LONGEST_WINDOW if descent.is_whole(plain) else length)
+    # Runs that are not sensitive need only a fair guess at their first states.
+    lengths = [*lengths[:1], LONGEST_WINDOW] if descent.is_whole(plain) else [*lengths, length]
     runs = carried(plain, records, states, lengths, iterations if fit is plain else 0)
     if runs is None or fit is plain:
         return runs or fit, runs or plain
