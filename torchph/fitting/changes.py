@@ -38,6 +38,8 @@ _SIGNIFICANCE = 0.01
 # A change must be this many times the RMS error that the model has of its own. One that nothing explains
 # must be this many times as large again.
 _BEYOND = 2.0
+# A learned law may be wrong by this share of the noise, without a trace in the log that it was learned from.
+_HIDDEN = 0.25
 # A frozen or a missing term is named only if it explains this many times as much as any that was fitted.
 _HANDICAP = 1.2
 # So many suspects are refitted, if a linearised fit promises each this share of the best one's gain.
@@ -122,6 +124,8 @@ def changes(model: PortHamiltonian, logs: Trajectory | Sequence[Trajectory], wor
     root = _posterior_root(weights, known, posterior, summary)
     best = _Hypothesis(runs, root, np.ones(root.shape[1]), np.zeros(root.shape[1])).settled()
     expected, own = _own_errors(summary, experiment, free)
+    if not all(block.labels for block in free.weights.blocks):
+        own = np.maximum(own, _HIDDEN * expected)
     allowed = _BEYOND**2 * float(((own / expected) ** 2).sum())
 
     def matters(without: _Hypothesis, moved: _Hypothesis) -> bool:

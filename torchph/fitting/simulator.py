@@ -7,7 +7,6 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.compiled import Lowered, Schedule, integrate
-from torchph.compiled.graph import Symbols
 from torchph.compiled.integration import Runs, Steps
 from torchph.compiled.lowered import Slopes
 from torchph.compiled.sensitivities import Transitions, add_responses
@@ -18,6 +17,8 @@ from torchph.fitting.weights import PortWeights
 MOST_STEPS = 30
 # A model that is run once will be run about this often.
 _RUNS_PER_FIT = 8
+# With more weights than this, a tape for the slopes in the states alone pays for its making.
+_MANY_WEIGHTS = 100
 
 
 class Simulator:
@@ -96,10 +97,8 @@ class Simulator:
         first state's, and then, if there is room, the weights'. If `disturbed`, those of a constant that is
         added to each port follow.
         """
-        (slopes, given, steps), (n, width) = (
-            self._linearised(runs.steps, numbers, disturbed=disturbed),
-            fresh.shape,
-        )
+        n, width = fresh.shape
+        slopes, given, steps = self._linearised(runs.steps, numbers, disturbed=disturbed, weights=width > n)
         if width == n:
             Transitions(slopes, given, steps, n).add_responses(opens[:, None, None] * fresh, C, out)
             return len(steps.widths) * (900 + 150 * n * n)
@@ -108,23 +107,30 @@ class Simulator:
 
     def prepare(self) -> None:
         """Build the tapes of the slopes. Threads may then share them, but must not grow the graph at once."""
-        _ = self.field_slopes, self._reading_slopes
+        _ = self.field_slopes, self._state_slopes, self._reading_slopes
 
-    def _linearised(self, steps: Steps, numbers: ndarray, *, disturbed: bool) -> tuple[Slopes, Any, Steps]:
+    def _linearised(
+        self, steps: Steps, numbers: ndarray, *, disturbed: bool, weights: bool
+    ) -> tuple[Slopes, Any, Steps]:
         """Return a tape of the Jacobian of dx/dt, the weights that it takes, and the points to read it at."""
-        return self._disturbed_slopes if disturbed else self.field_slopes, numbers, steps
+        slopes = self._disturbed_slopes if disturbed else self.field_slopes if weights else self._state_slopes
+        return slopes, numbers, steps
 
     @cached_property
     def field_slopes(self) -> Slopes:
         return self.model.slopes(self.model.dx)
 
     @cached_property
+    def _state_slopes(self) -> Slopes:
+        model = self.model
+        many = len(model.weights) > _MANY_WEIGHTS
+        return model.sparse(model.dx.jacobian(model.x)) if many else self.field_slopes
+
+    @cached_property
     def _disturbed_slopes(self) -> Slopes:
         model = self.model
         own = model.dx.jacobian(model.graph.join([model.x, model.weights]))
-        jacobian: Symbols = model.graph.join([own, model.G], 1)
-        columns, rows = np.nonzero(jacobian.nonzero.T)
-        return Slopes(model.tape(jacobian[rows, columns]), rows.copy(), columns.copy())
+        return model.sparse(model.graph.join([own, model.G], 1))
 
     @cached_property
     def _reading_slopes(self) -> Slopes:

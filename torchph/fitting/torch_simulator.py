@@ -103,7 +103,9 @@ class TorchSimulator(Simulator):
     def prepare(self) -> None:
         pass
 
-    def _linearised(self, steps: Steps, numbers: ndarray, *, disturbed: bool) -> tuple[Slopes, Any, Steps]:
+    def _linearised(
+        self, steps: Steps, numbers: ndarray, *, disturbed: bool, weights: bool
+    ) -> tuple[Slopes, Any, Steps]:
         """The loops read a tape at each node. Here a node is the Jacobian itself, which the tape hands on."""
         n, points = self.model.n_states, steps.points.reshape(-1, steps.points.shape[2])
         jacobian = self._jacobian(points, numbers)[:, -n:]

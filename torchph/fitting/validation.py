@@ -18,27 +18,17 @@ def cross_validated(fit: Fit) -> ndarray:
     """Leave out each quarter of the rows in turn, refit, and return the runs' errors there.
 
     They are a geometric mean over the quarters, since one that alone holds some extreme tests a guess beyond
-    the data, which the final model is spared.
+    the data, which the final model is spared. The first states see all rows, as a warm-up would set them.
     """
-    error, folds = fit.residual, []
+    error, folds, iterations = fit.residual, [], affordable(fit, 12) // _FOLDS or 1
     windows, states = error.windows, error.states
     for unseen in np.arange(len(states)) * _FOLDS // len(states) == np.arange(_FOLDS)[:, None]:
-        rest = replace(
-            fit, residual=error.on(windows.without(unseen), states).after(fit.weights, fit.vector, None)
-        )
-        if rest.cost < np.inf:
-            rest = minimise(
-                rest, iterations=affordable(fit, 12) // _FOLDS or 1, tolerance=0.0, absolute=0.1
-            ).point
-        runs = replace(rest.residual, windows=windows).after(fit.weights, rest.vector, None)
-        squares = np.full(len(error.size), _LOST**2) * windows.seen[unseen].sum(0)
-        folds.append(
-            (
-                squares if runs.shots is None else np.fmin((runs.values[unseen] ** 2).sum(0), squares),
-                windows.seen[unseen].sum(0),
-            )
-        )
-    squares, counts = np.moveaxis(folds, 1, 0)
-    return np.exp(
-        (counts * np.log((squares / counts.clip(1)).clip(1e-300))).sum(0) / counts.sum(0).clip(1) / 2
-    )
+        without = error.on(windows.without(unseen), states).after(fit.weights, fit.vector, None)
+        if (rest := replace(fit, residual=without)).cost < np.inf:
+            rest = minimise(rest, iterations=iterations, tolerance=0.0, absolute=0.1).point
+        runs = error.started(fit.weights, rest.vector, fit.noise.emphasis, iterations=1)
+        counts = windows.seen[unseen].sum(0)
+        squares = np.inf if runs.shots is None else (runs.values[unseen] ** 2).sum(0)
+        folds.append((np.fmin(squares / counts.clip(1), _LOST**2), counts))
+    means, counts = np.moveaxis(folds, 1, 0)
+    return np.exp((counts * np.log(means.clip(1e-300))).sum(0) / counts.sum(0).clip(1) / 2)
