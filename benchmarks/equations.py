@@ -107,7 +107,15 @@ def missing(seeds: int = 10) -> None:
         record("equations_missing", f"{name}, lacking {term}", cells)
 
 
-def network(seeds: int = 5) -> None:
+def _plant_log(field: plants.Field, n: int, m: int, rng: np.random.Generator) -> ph.Trajectory:
+    u = rng.uniform(-1, 1, (100, 1, m)).repeat(10, 0)
+    x = plants.rollout(field, n, u)[:, 0]
+    x += 0.01 * x.std(0) * rng.normal(size=x.shape)
+    y = x[:, 1::2] if n == 2 else None
+    return ph.Trajectory(t=plants.STEP * np.arange(len(x)), x=x, u=u[:, 0], y=y)
+
+
+def _refits(seed: int) -> dict[str, tuple[float, float]]:
     left, right, K = composition.LEFT, composition.RIGHT, composition.COUPLINGS["gyrator"]
     worn = right._replace(F=lambda x: right.F(x) * [[1, 1], [1, 2]])
 
@@ -115,30 +123,35 @@ def network(seeds: int = 5) -> None:
         u = np.c_[left.output(x[:, :2]), worn.output(x[:, 2:])] @ K.T + v
         return np.c_[left.field(x[:, :2], u[:, :1]), worn.field(x[:, 2:], u[:, 1:])]
 
-    rows = []
-    for seed in range(seeds):
-        rng = np.random.default_rng(seed)
-        u, fresh = (rng.uniform(-1, 1, (*shape, 2)).repeat(10, 0) for shape in [(100, 1), (30, 4)])
-        x = plants.rollout(field, 4, u)[:, 0]
-        x += 0.01 * x.std(0) * rng.normal(size=x.shape)
-        test = plants.Case(None, None, None, None, fresh, plants.rollout(field, 4, fresh))
-        frozen = composition.identified(left, 200, seed)[0].requires_grad_(False)
-        old = ph.interconnect([frozen, composition.identified(right, 200, seed + 100)[0]], K, external=[0, 1])
-        log = ph.Trajectory(t=plants.STEP * np.arange(len(x)), x=x, u=u[:, 0], names=old.names)
-        new = copy.deepcopy(old)
-        _, refitting = timed(lambda: ph.fit(new, log))  # noqa: B023
-        afresh, searching = timed(lambda: ph.identify(log))  # noqa: B023
-        pairs = zip(old.parameters(), new.parameters(), strict=True)
-        assert all(torch.equal(a, b) for a, b in pairs if not a.requires_grad)
+    def refitted(frozen: bool) -> ph.PortHamiltonian:
+        first, second = copy.deepcopy(blocks)
+        ph.fit(model := ph.interconnect([first.requires_grad_(not frozen), second], K), log)
+        assert frozen == all(map(torch.equal, first.parameters(), blocks[0].parameters()))
+        return model
+
+    rng = np.random.default_rng(seed)
+    blocks = [ph.identify(_plant_log(plant.field, 2, 1, rng)) for plant in (left, right)]
+    log, fresh = _plant_log(field, 4, 2, rng), rng.uniform(-1, 1, (30, 4, 2)).repeat(10, 0)
+    test, found = plants.Case(None, None, None, None, fresh, plants.rollout(field, 4, fresh)), {}
+    for name, work in {
+        "As it was": lambda: ph.interconnect(blocks, K),
+        "`fit`": lambda: refitted(False),
+        "`fit`, with the other block frozen": lambda: refitted(True),
+        "`identify` afresh": lambda: ph.identify(log),
+    }.items():
+        model, time = timed(work)
         with torch.no_grad():
-            errors = [100 * plants.free_run_error(composition.as_field(m), test) for m in (old, new, afresh)]
-        rows.append([*errors, 0.0, refitting.cpu, searching.cpu])
-    for k, name in enumerate(["As it was", "`fit`, with the other block frozen", "`identify` afresh"]):
-        cells = {
-            "Run error for each seed, %": np.array(rows)[:, k],
-            "Seconds": np.median(rows, 0)[3 + k] or None,
-        }
-        record("equations_network", name, cells)
+            found[name] = 100 * plants.free_run_error(composition.as_field(model), test), round(time.cpu, 1)
+    return found
+
+
+def network(seeds: int = 5) -> None:
+    found = [_refits(seed) for seed in range(seeds)]
+    for name in found[0]:
+        errors, seconds = np.transpose([own[name] for own in found])
+        record(
+            "equations_network", name, {"Run error for each seed, %": errors, "Seconds": np.median(seconds)}
+        )
 
 
 def check(seeds: int = 100) -> None:

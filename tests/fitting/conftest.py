@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -21,7 +23,8 @@ def logged():
         """Return a model's response from rest to random steps, as its sensors or else its states."""
         rng, t = np.random.default_rng(seed), 0.05 * np.arange(rows)
         u = rng.uniform(-1, 1, (rows, model.n_inputs)).repeat(12, 0)[:rows]
-        run = ph.simulate(model, np.zeros(model.n_states), t, u)
+        with warnings.catch_warnings(action="ignore", category=ph.DataWarning):
+            run = ph.simulate(model, np.zeros(model.n_states), t, u)
         clean = (run.z if model.n_sensors else run.x).numpy()
         readings = clean + noise * clean.std(0) * rng.normal(size=clean.shape)
         group, names = ("sensors", model.names.sensors) if model.n_sensors else ("states", model.names.states)
@@ -58,3 +61,15 @@ def spring():
         )
 
     return build
+
+
+@pytest.fixture(scope="session")
+def identified(spring):
+    """A hardening spring, identified from noisy samples. Tests must leave it as it is."""
+    true, generator = spring(H="q**4"), torch.Generator().manual_seed(0)
+    x, u = (2 * torch.rand(200, 3, dtype=torch.float64, generator=generator) - 1).split([2, 1], 1)
+    with torch.no_grad():
+        dx, y = (
+            own + 0.005 * torch.randn(own.shape, generator=generator) for own in (true(x, u), true.output(x))
+        )
+    return ph.identify(ph.Samples(x=x, dx=dx, u=u, y=y, names=true.names))

@@ -146,7 +146,11 @@ def _with_given_delays(fit: Fit) -> Fit:
         return fit
     weights, _, kept = fit.weights.again(delays=False)
     given = replace(fit, weights=weights, vector=fit.vector[kept], precision=fit.precision[: -len(own)])
-    return converged(refitted)[0] if (refitted := fitted_on(given, fit.residual, 10)) else fit
+    if (refitted := fitted_on(given, fit.residual, 10)) is None:
+        return fit
+    # The error bar of a delay's logarithm says nothing where the delay tends to zero.
+    given = converged(refitted)[0]
+    return given if given.rejudged(noise=fit.noise).cost < fit.cost + 2 * _DEVIATIONS**2 else fit
 
 
 def _on_whole_log(

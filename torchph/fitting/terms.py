@@ -143,7 +143,8 @@ class Extensible:
 
     def _constants(self) -> Iterator[Term]:
         n, c = len(self._flow), len(self._z)
-        for i, flow in _nonzero(self._flow):
+        # A source where a port acts is an offset of an input, which was logged. A load elsewhere is likelier.
+        for i, flow in sorted(_nonzero(self._flow), key=lambda own: self._G[:, own[0]].any()):
             part = InputMatrix(One(), _gain(1, (n, 1), (i, 0), flow))
             yield Term(f"a constant source in {self._names.states[i]}", "source", part, flow)
         for k, size in _nonzero(self._z):

@@ -13,9 +13,10 @@ from torchph.cleaning.records import usual_step
 from torchph.data import Samples
 from torchph.data.arrays import Array
 from torchph.fitting.descent import Descent
+from torchph.fitting.disturbance import by_prediction
 from torchph.fitting.evidence import Fit, inverse_root
 from torchph.fitting.given import fit_work, working_copy, workspace
-from torchph.fitting.stages import fitted_on
+from torchph.fitting.stages import affordable, criterion_of, fitted_on
 from torchph.fitting.terms import Extensible, Term
 from torchph.model import PortHamiltonian
 from torchph.model.findings import with_error
@@ -71,6 +72,7 @@ class _Growth:
     def __init__(self, tell: Callable[[str, float], None], *, input_map: bool, delays: bool) -> None:
         self._tell, self._input_map, self._delays = tell, input_map, delays
         self._terms: list[Term] = []
+        self._rivals: dict[str, list[str]] = {}
 
     def __call__(self, fit: Fit, descent: Descent) -> Fit:
         with fit.weights.trying(fit.vector) as model:
@@ -82,13 +84,14 @@ class _Growth:
         self._price = _CLEARLY + math.log(len(offered) + len(late) + 1)
         for done in range(_ROUNDS):
             self._tell("Looking for missing terms", 0.3 + 0.4 * (1 - 0.7**done))
-            chosen = [*self._promising(fit, offered), *late]
-            trials = [(self._refit(fit, [*self._terms, term]), term) for term in chosen]
-            gains = [_gain(fit, trial) for trial, _ in trials]
-            if max(gains, default=0.0) < self._price + fit.noise.penalty:
+            best = self._best(fit, fit, offered, late)
+            if not (best or done or fit.noise.white) and (other := _undisturbed(fit, descent)):
+                best = self._best(fit, other, offered, [])
+            if not best:
                 break
-            fit, new = trials[int(np.argmax(gains))]  # type: ignore[assignment]
+            (fit, new), *rivals = best
             self._terms.append(new)
+            self._rivals[new.name] = [term.name for _, term in rivals]
             fit = self._pruned(fit)
             # A model has only one input map.
             offered = [own for own in offered if own is not new and not own.place == new.place == "input_map"]
@@ -105,7 +108,24 @@ class _Growth:
                 (k,) = fit.weights.free[term.strength.weight][1]
                 value = term.unit * (numbers[k] if term.signed else abs(numbers[k]))
                 size = f", of {with_error(value, term.unit * float(np.linalg.norm(root[k])))}"
-            yield f"Added to the start: {term.name}{size}."
+            rivals = " or ".join(self._rivals[term.name])
+            yield f"Added to the start: {term.name}{size}." + (
+                rivals and f" In its place, {rivals} fits as well."
+            )
+
+    def _best(
+        self, fit: Fit, start: Fit, offered: Sequence[Term], late: Sequence[Term]
+    ) -> list[tuple[Fit, Term]]:
+        """Return the terms that clearly improve the fit and that none clearly beats, the simplest first.
+
+        Each comes with its refit from the weights of `start`.
+        """
+        promising, trials = self._promising(start, offered), []
+        for term in [*(own for own in offered if any(own is other for other in promising)), *late]:
+            if (trial := self._refit(start, [*self._terms, term])) is not None:
+                trials.append((_gain(fit, trial), trial, term))
+        least = max([self._price + fit.noise.penalty, *(gain - _CLEARLY for gain, *_ in trials)])
+        return [(trial, term) for gain, trial, term in trials if gain > least]
 
     def _pruned(self, fit: Fit) -> Fit:
         for term in self._terms[:-1]:
@@ -130,7 +150,11 @@ class _Growth:
         return list(islice((term for gain, term in gains if gain > least), _TRIED))
 
     def _refit(self, fit: Fit, terms: Sequence[Term]) -> Fit | None:
-        return fitted_on(self._with(fit, terms), fit.residual, _ITERATIONS)
+        trial = fitted_on(self._with(fit, terms), fit.residual, _ITERATIONS)
+        # A descent stops within the error bars that it began with, which may since have shrunk.
+        if trial is not None and trial.noise.effective > 2 * fit.noise.effective:
+            return fitted_on(trial, trial.residual, _ITERATIONS)
+        return trial
 
     def _with(self, fit: Fit, terms: Sequence[Term]) -> Fit:
         """Return the fit's weights in a model with these terms, not yet run."""
@@ -148,6 +172,16 @@ class _Growth:
         delay = self._delay.clone()
         delay[[term.part for term in terms if term.place == "delay"]] = self._step
         self._extensible.model.delay = delay
+
+
+def _undisturbed(fit: Fit, descent: Descent) -> Fit | None:
+    """Return the runs of the weights that the prediction error finds, if that is affordable.
+
+    Free runs can bend the constants so far to imitate a missing term, that the term no longer seems to help.
+    """
+    predicted = by_prediction(fit, jitter=False) if affordable(fit, 30) == 30 else None
+    runs = predicted and descent.held(predicted, criterion_of(fit).length)
+    return runs and replace(runs, noise=fit.noise)
 
 
 def _gain(fit: Fit, other: Fit | None) -> float:
