@@ -33,7 +33,7 @@ def misses(rig: Rig, found: dict[str, float]) -> ndarray:
     return 100 * abs(np.array([found[name] / true for name, true in rig.true.items()]) - 1)
 
 
-def constants(seeds: int = 10) -> None:
+def constants(seeds: int = 8) -> None:
     for name, rig in RIGS.items():
         fitted(rig, 0, rig.log(0))
         rows = []
@@ -41,9 +41,12 @@ def constants(seeds: int = 10) -> None:
             log = rig.log(seed)
             model, ours = timed(lambda: fitted(rig, seed, log))  # noqa: B023
             found, theirs = timed(lambda: rig.scipy_fit(rig.guesses(seed), log))  # noqa: B023
+            _, slower = timed(lambda: rig.scipy_fit(rig.guesses(seed), log, ivp=True))  # noqa: B023
             both = model.constants, dict(zip(rig.true, found, strict=True))
             errors = [100 * rig.error([own[key] for key in rig.true], seed) for own in both]
-            rows.append([*(misses(rig, own).max() for own in both), *errors, ours.cpu, theirs.cpu])
+            rows.append(
+                [*(misses(rig, own).max() for own in both), *errors, ours.cpu, theirs.cpu, slower.cpu]
+            )
         median, worst = np.median(rows, 0), np.max(rows, 0)
         cells = {
             "Worst constant, %: median, worst": [median[0], worst[0]],
@@ -51,7 +54,8 @@ def constants(seeds: int = 10) -> None:
             "Run error, %": median[2],
             "SciPy's, %": median[3],
             "Seconds": median[4],
-            "SciPy's, s": median[5],
+            "With `odeint`": median[5],
+            "With `solve_ivp`": median[6],
         }
         record("equations", name, cells)
 
@@ -145,7 +149,7 @@ def _refits(seed: int) -> dict[str, tuple[float, float]]:
     return found
 
 
-def network(seeds: int = 5) -> None:
+def network(seeds: int = 4) -> None:
     found = [_refits(seed) for seed in range(seeds)]
     for name in found[0]:
         errors, seconds = np.transpose([own[name] for own in found])
@@ -154,7 +158,7 @@ def network(seeds: int = 5) -> None:
         )
 
 
-def check(seeds: int = 100) -> None:
+def check(seeds: int = 40) -> None:
     for name, rig, loss in [
         ("DC motor", MOTOR, "r"),
         ("boost converter", BOOST, "r"),
@@ -171,7 +175,7 @@ def check(seeds: int = 100) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (constants, intervals, missing, network, check)}
+    parts = {part.__name__: part for part in (constants, intervals, missing, check, network)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--seeds", type=int)

@@ -68,7 +68,7 @@ def measure(name: str, rig: Rig, folder: Path, what: str, work: Callable) -> Non
     model, time = timed(partial(work, protocol.read(rig, folder / "train.csv")))
     print(model.summary)
     file = next(iter(rig.targets))
-    (error,) = protocol._errors(rig, model, protocol.read(rig, folder / f"{file}.csv"))
+    (error,) = protocol.file_errors(rig, model, protocol.read(rig, folder / f"{file}.csv"))
     added = sum(line.startswith("Added") for line in model.summary.structure)
     cells = {"Test error": error, "Terms added": added or None, "CPU seconds": time.cpu}
     record("grey_box", f"`{name}`, {rig.unit}: {what}", cells)

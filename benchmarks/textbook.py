@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from scipy.integrate import odeint
+from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
@@ -40,13 +40,26 @@ class Rig(NamedTuple):
         return {name: value * 3.0**sign for (name, value), sign in zip(self.true.items(), signs, strict=True)}
 
     def run(
-        self, constants: Sequence[float], first: Sequence[float], u: ndarray, tolerance: float = 1e-7
+        self,
+        constants: Sequence[float],
+        first: Sequence[float],
+        u: ndarray,
+        tolerance: float = 1e-7,
+        ivp: bool = False,
     ) -> ndarray:
         """Return the readings. The integrator starts afresh wherever the command steps."""
+
+        def rate(t: float, x: ndarray, *given: float) -> Sequence[float]:
+            return self.law(x, t, *given)
+
         edges, x = np.r_[0, np.flatnonzero(np.diff(u)) + 1, len(u)], [np.array([first])]
         for low, high in pairwise(edges):
             t, given = self.step * np.arange(high - low + 1), (float(u[low]), *map(float, constants))
-            x.append(odeint(self.law, x[-1][-1], t, given, rtol=tolerance, atol=tolerance)[1:])
+            options = {"args": given, "rtol": tolerance, "atol": tolerance}
+            if ivp:
+                x.append(solve_ivp(rate, t[[0, -1]], x[-1][-1], "LSODA", t[1:], **options).y.T)
+            else:
+                x.append(odeint(self.law, x[-1][-1], t, **options)[1:])
         return np.concatenate(x)[:-1, : len(self.read)]
 
     def log(self, seed: int, noise: float = 0.01, memory: float = 0.0, **changed: float) -> ph.Trajectory:
@@ -59,7 +72,7 @@ class Rig(NamedTuple):
         z = z + noise * z.std(0) * errors[ROWS:]
         return ph.Trajectory(t=self.step * np.arange(ROWS), u=u, z=z, names=names)
 
-    def scipy_fit(self, guesses: dict[str, float], log: ph.Trajectory) -> ndarray:
+    def scipy_fit(self, guesses: dict[str, float], log: ph.Trajectory, ivp: bool = False) -> ndarray:
         """Return the constants from `least_squares` on their logarithms and the first state.
 
         From such guesses it strays on the whole log, so it sees a sixteenth and a quarter of it first.
@@ -68,7 +81,8 @@ class Rig(NamedTuple):
         unknown = np.r_[np.log(list(guesses.values())), z[0], np.zeros(len(self.start) - z.shape[1])]
 
         def residual(own: ndarray, rows: int) -> ndarray:
-            return ((self.run(np.exp(own[:count]), own[count:], u[:rows]) - z[:rows]) / z.std(0)).ravel()
+            run = self.run(np.exp(own[:count]), own[count:], u[:rows], ivp=ivp)
+            return ((run - z[:rows]) / z.std(0)).ravel()
 
         for rows in (ROWS // 16, ROWS // 4, ROWS):
             lower = np.r_[np.log(list(guesses.values())) - 4, np.full(len(self.start), -np.inf)]

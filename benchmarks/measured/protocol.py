@@ -61,7 +61,7 @@ def fit(rig: Rig, train: Path, tests: Path, out: Path, command_line: bool = Fals
     out.mkdir(parents=True, exist_ok=True)
     time = (_by_command if command_line else _by_call)(rig, train, out)
     gigabytes, model = peak_gigabytes(), ph.load(out / MODEL_FILE)
-    errors = {name: _errors(rig, model, read(rig, tests / f"{name}.csv")) for name in rig.targets}
+    errors = {name: file_errors(rig, model, read(rig, tests / f"{name}.csv")) for name in rig.targets}
     return Fit(time, gigabytes, model.n_states, errors)
 
 
@@ -88,7 +88,7 @@ def rows_ahead(rig: Rig, log: ph.Trajectory) -> int:
 
 
 @torch.no_grad()
-def _errors(rig: Rig, model: ph.PortHamiltonian, log: ph.Trajectory) -> list[float]:
+def file_errors(rig: Rig, model: ph.PortHamiltonian, log: ph.Trajectory) -> list[float]:
     if rig.horizon is None:
         return _run_errors(rig, ph.simulate(model, first_state(rig, model, log), log.t, log.u), log)
     rows = rows_ahead(rig, log)

@@ -62,14 +62,12 @@ class Descent:
     def begin(self, weights: Parameters, states: ndarray | None = None) -> Fit | None:
         """Return the weights' start, unfitted, on the shortest windows. Return None if it cannot be run."""
         windows = Windows.of(self.records, weights.model.hold, self.lengths(weights)[0])
-        error: Shooting | None = Shooting(
-            windows, self.size, (), Effort(pause=self.workers.pause), self.workers
-        )
+        unrun = Shooting(windows, self.size, (), Effort(pause=self.workers.pause), self.workers)
         if states is None:
-            error = first_guess.started(weights, error)
+            error = first_guess.started(weights, unrun)
         else:
             first_guess.rescale(weights, states)
-            error = error.on(windows, states).started(weights, weights.start, np.full(len(self.size), 20.0))
+            error = unrun.on(windows, states).started(weights, weights.start, np.full(len(self.size), 20.0))
         if error is None or error.shots is None:
             return None
         noise = Noise(np.full(len(self.size), 0.05), error.counts, floor=FLOOR)

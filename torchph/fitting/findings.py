@@ -17,7 +17,7 @@ from torchph.fitting.parameters import Parameters
 from torchph.fitting.predictor import Predictor
 from torchph.fitting.weights import PortWeights
 from torchph.model import PortHamiltonian
-from torchph.model.findings import Constant, Drift, Summary
+from torchph.model.findings import Constant, Drift, Summary, listing
 
 HOLD_WORDS = {
     "zero": "held constant",
@@ -101,10 +101,6 @@ def inseparable(constants: dict[str, Constant]) -> Iterator[str]:
 def uncertain(constants: dict[str, Constant]) -> Iterator[str]:
     if names := [name for name, own in constants.items() if abs(own.value) / 3 < own.std < math.inf]:
         yield f"The size of {listing(names)}, which is uncertain by more than a third."
-
-
-def listing(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _disturbance(

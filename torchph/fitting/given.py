@@ -77,6 +77,7 @@ def fit(
     with workspace():
         work = working_copy(model)
         found, _ = fit_work(work, data, start, progress or (lambda text, done: None))
+        assert work.region is not None and work.summary is not None
         model.region = work.region.to(model.delay)
         model.load_state_dict(work.state_dict())
     model.names, model.hold, model.n_hidden = work.names, work.hold, work.n_hidden

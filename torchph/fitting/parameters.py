@@ -70,6 +70,8 @@ class Parameters(Weights):
         labels: For each weight, the name of the constant that it is, or "".
     """
 
+    stride: ndarray
+
     def __init__(
         self,
         model: PortHamiltonian,

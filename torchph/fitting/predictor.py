@@ -2,7 +2,7 @@
 
 Each row has a run of its own, from the filter's estimate at the row before. When the weights change, those
 estimates follow to first order, and the filter makes up the rest, so no run waits for another. The gains
-stay as they are until `refreshed`, which leaves a plain least-squares problem. The filter keeps an unstable
+stay as they are during a descent, which leaves a plain least-squares problem. The filter keeps an unstable
 model near its log, and takes from the residual what a disturbance explains.
 """
 
@@ -88,24 +88,15 @@ class Predictor(Shooting):
         firsts = [before[batch.rows] for batch in windows.batches]
         return replace(super().on(windows, states), firsts=firsts, filters=None)
 
-    def refreshed(self, disturbance: Disturbance | None = None) -> Self:
-        """Return the same runs under the gains that suit them now, or suit another disturbance."""
-        return replace(self, disturbance=disturbance or self.disturbance, filters=None).run()
-
     def run(self) -> Self:
         ran = super().run()
         if ran.shots is None:
             return ran
         batches, rows = range(len(self.firsts)), self.refit.rows
-        if self.filters is None:
-            filters = ran._filters([ran.linear_rows(k) for k in batches])
-        else:
+        filters = self.filters or ran._filters([ran.linear_rows(k) for k in batches])
+        if self.filters and rows:
             # The last linearisation is the nearest.
-            filters = (
-                [own._replace(F=F, C=C) for own, (F, C) in zip(self.filters, rows, strict=True)]
-                if rows
-                else self.filters
-            )
+            filters = [own._replace(F=F, C=C) for own, (F, C) in zip(filters, rows, strict=True)]
         shots = []
         for k, own in zip(batches, filters, strict=True):
             forcing, misses = (own[..., None] for own in ran.defects(k, own.F))
@@ -118,7 +109,7 @@ class Predictor(Shooting):
         error = self.after(weights, vector, None)
         for _ in range(iterations if error.shots is not None else 0):
             moves = (error.linearised(k, vector, emphasis).changes[..., -1] for k in range(len(self.firsts)))
-            trial = replace(error, firsts=list(map(np.add, error.firsts, moves))).refreshed()
+            trial = replace(error, firsts=list(map(np.add, error.firsts, moves)), filters=None).run()
             if not trial.squares @ emphasis**2 < 1.1 * error.squares @ emphasis**2:
                 break
             error = trial

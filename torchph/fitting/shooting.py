@@ -189,7 +189,7 @@ class Shooting:
         grams, changes, information, work = zip(*batches, strict=True)
         self.effort.add(sum(work))
         self.refit.changes, self.refit.information = list(changes), sum(information) / len(information)
-        gram, self.refit.tries = sum(grams), 0
+        gram, self.refit.tries = np.sum(grams, 0), 0
         return gram[:, :-1, :-1], gram[:, :-1, -1]
 
     def linearised(self, k: int, vector: ndarray, emphasis: ndarray) -> Linearised:

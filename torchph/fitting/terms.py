@@ -108,7 +108,7 @@ class Extensible:
         states, rows = self._names.states, self._J.mean(0)
         mixes = {tuple(row / abs(row).max()) for row in rows if np.count_nonzero(row) == 2}
         for direction in (*np.eye(len(states)), *map(np.array, sorted(mixes))):
-            own = [states[i] for i in np.flatnonzero(direction)]
+            own = [states[i] for i, _ in _nonzero(direction)]
             if np.ptp(self._effort @ direction) and self._flow[direction != 0].all():
                 yield f"in {own[0]}" if len(own) == 1 else f"between {own[0]} and {own[1]}", direction
 
@@ -148,8 +148,8 @@ class Extensible:
             part = InputMatrix(One(), _gain(1, (n, 1), (i, 0), flow))
             yield Term(f"a constant source in {self._names.states[i]}", "source", part, flow)
         for k, size in _nonzero(self._z):
-            part = Readout(One(), _gain(1, (c, 1), (k, 0), size))
-            yield Term(f"an offset of {self._names.sensors[k]}", "sensor", Sensor(part), size)
+            offset = Readout(One(), _gain(1, (c, 1), (k, 0), size))
+            yield Term(f"an offset of {self._names.sensors[k]}", "sensor", Sensor(offset), size)
 
     def _springs(self) -> Iterator[Term]:
         x, energy = self._x, _size(self._effort) * self._x.std(0)
@@ -161,8 +161,13 @@ class Extensible:
     def _couplings(self) -> Iterator[Term]:
         """An entry of J or G that is zero may become constant. Others, and a loss, may vary with a state."""
         x, states, (_, n, m) = self._x, self._names.states, self._G.shape
-        effort, varying = _size(self._effort), np.flatnonzero(np.ptp(x, axis=0) * (n <= _MOST_STATES))
-        entries = [("J", Interconnection, self._J, own, effort, states) for own in combinations(range(n), 2)]
+        effort, varying = (
+            _size(self._effort),
+            [k for k, _ in _nonzero(np.ptp(x, axis=0)) if n <= _MOST_STATES],
+        )
+        entries: list[Any] = [
+            ("J", Interconnection, self._J, own, effort, states) for own in combinations(range(n), 2)
+        ]
         entries += [
             ("G", InputMatrix, self._G, own, self._port, self._names.inputs) for own in np.ndindex(n, m)
         ]
@@ -209,11 +214,11 @@ def _shapes(signals: ndarray, k: int, angles: Sequence[int], least: int) -> Iter
     """Yield bounded functions of column k, each with its words. Its powers start from the `least`."""
     count, low, high = signals.shape[1], signals.min(0), signals.max(0)
     if k in angles:
-        plain = [_tensor(np.full(count, own)) for own in (0, 1, -1, 1)]
+        plain = [np.full(count, own) for own in (0, 1, -1, 1)]
         cos, sin = count, count + 1
-        yield "a sinusoid of", Monomials(*plain, [k], [[cos], [sin]])
+        yield "a sinusoid of", _monomials(plain, [k], [[cos], [sin]])
         waves = [[*[cos] * power, last] for power in range(4) for last in (cos, sin)]
-        yield "a periodic function of", Monomials(*plain, [k], waves)
+        yield "a periodic function of", _monomials(plain, [k], waves)
         return
     # Zero is where a physical law is symmetric, if the rig ever gets there.
     centre = np.where(low * high < 0, 0.0, (low + high) / 2)
@@ -221,8 +226,13 @@ def _shapes(signals: ndarray, k: int, angles: Sequence[int], least: int) -> Iter
     for power in range(least, least + 3):
         reach = np.full(count, 2.0)
         words = ("linear in", "quadratic in", "cubic in", "quartic in")[power - 1]
-        yield words, Monomials(*map(_tensor, (centre, scale, -reach, reach)), [], [[k] * power])
+        yield words, _monomials((centre, scale, -reach, reach), [], [[k] * power])
     yield "a curve of", _bends(signals, k, _KNOTS, np.where(_KNOTS < 0.5, -1, 1), least)
+
+
+def _monomials(table: Sequence[ndarray], angles: list[int], factors: list[list[int]]) -> Monomials:
+    centre, scale, low, high = map(_tensor, table)
+    return Monomials(centre, scale, low, high, angles, factors)
 
 
 def _bends(signals: ndarray, k: int, shares: Any, side: Any, power: float) -> Bends:

@@ -30,5 +30,5 @@ def cross_validated(fit: Fit) -> ndarray:
         counts = windows.seen[unseen].sum(0)
         squares = np.inf if runs.shots is None else (runs.values[unseen] ** 2).sum(0)
         folds.append((np.fmin(squares / counts.clip(1), _LOST**2), counts))
-    means, counts = np.moveaxis(folds, 1, 0)
+    means, counts = np.array(folds).swapaxes(0, 1)
     return np.exp((counts * np.log(means.clip(1e-300))).sum(0) / counts.sum(0).clip(1) / 2)

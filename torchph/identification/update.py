@@ -19,7 +19,7 @@ from torchph.fitting.given import fit_work, working_copy, workspace
 from torchph.fitting.stages import affordable, criterion_of, fitted_on
 from torchph.fitting.terms import Extensible, Term
 from torchph.model import PortHamiltonian
-from torchph.model.findings import with_error
+from torchph.model.findings import listing, with_error
 
 # The nats that a term must gain, beyond those that the best of so many would gain by chance.
 _CLEARLY = 3.0
@@ -108,7 +108,7 @@ class _Growth:
                 (k,) = fit.weights.free[term.strength.weight][1]
                 value = term.unit * (numbers[k] if term.signed else abs(numbers[k]))
                 size = f", of {with_error(value, term.unit * float(np.linalg.norm(root[k])))}"
-            rivals = " or ".join(self._rivals[term.name])
+            rivals = listing(self._rivals[term.name], "or")
             yield f"Added to the start: {term.name}{size}." + (
                 rivals and f" In its place, {rivals} fits as well."
             )
@@ -138,7 +138,7 @@ class _Growth:
     def _promising(self, fit: Fit, offered: Sequence[Term]) -> list[Term]:
         """Return the terms that would gain most if the residual were linear in all the weights."""
         maps = [[term] for term in offered if term.place == "input_map"]
-        gains = []
+        gains: list[tuple[float, Term]] = []
         for terms in ([term for term in offered if term.place != "input_map"], *maps):
             wide = self._with(fit, [*self._terms, *terms])
             runs = fit.residual.after(wide.weights, wide.vector, None)

@@ -148,6 +148,10 @@ class Summary:
         ]
 
 
+def listing(words: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
 def with_error(value: float, std: float) -> str:
     if not std < math.inf:
         return f"{value:.4g} (not determined)"

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchph.cleaning.missing import resampled
 from torchph.data.trajectory import Trajectory
 from torchph.data.units import conversion
-from torchph.fitting.findings import listing
 from torchph.model import PortHamiltonian
+from torchph.model.findings import listing
 from torchph.model.resistors import Resistors, conductance
 from torchph.model.sums import Gated, PartSum
 from torchph.report.canvas import thinned

@@ -1,7 +1,9 @@
 """The linear port-Hamiltonian fit that every solver starts from."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import scipy.linalg
 import torch
@@ -14,9 +16,8 @@ from torchph.model.known import ConstantMatrix, QuadraticEnergy, as_known
 from torchph.model.learned import Bowl, Dissipation, Energy, Expansion, InputMatrix, Interconnection
 from torchph.model.part import Part
 from torchph.solvers.blocks import unknown_blocks
-from torchph.solvers.jacobian import FreeWeights
+from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
 from torchph.solvers.levenberg import minimise
-from torchph.solvers.matching import Matching
 from torchph.solvers.objective import learned_parts
 from torchph.solvers.scales import Scales, measure
 
@@ -105,15 +106,46 @@ def fit_linear(
         model = _skeleton(samples, known, scales, free or {})
         _guess(model, scales, A, Q, rest, slopes[n:, :n].mT)
         weights = FreeWeights(model)
-        guess, emphasis = weights.get(), 1 / size / len(x) ** 0.5
-        ridge = torch.full_like(guess, _RIDGE)
-        start = Matching(weights, x, u, target * size, emphasis, ridge, torch.zeros_like(guess), guess)
+        start = _Matching(weights, x, u, target * size, 1 / size / len(x) ** 0.5, weights.get())
         point = minimise(start, iterations=60, tolerance=1e-4, damping=1e-3).point
         weights.set(point.vector)
         fits.append((point.cost, model))
     # Costs that differ by rounding must not decide, or the choice would depend on the units.
     least = min(cost for cost, _ in fits)
     return next((model for cost, model in fits if cost <= 1.01 * least), fits[0][1])
+
+
+@dataclass(frozen=True)
+class _Matching:
+    """The cost ‖((dx, y) − target) ⊙ emphasis‖² + ridge ‖vector‖². The target (N, c) may leave y out."""
+
+    weights: FreeWeights
+    x: Tensor
+    u: Tensor
+    target: Tensor
+    emphasis: Tensor
+    vector: Tensor
+
+    @cached_property
+    def residual(self) -> Tensor:
+        self.weights.set(self.vector)
+        predicted = predict(self.weights.model, self.x, self.u)[:, : len(self.emphasis)]
+        return ((predicted - self.target) * self.emphasis).flatten()
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.residual.square().sum() + _RIDGE * self.vector.square().sum())
+
+    def normal(self) -> tuple[Tensor, Tensor]:
+        self.weights.set(self.vector)
+        columns = self.weights.jacobian(Sensitivity(self.weights.model, self.x, self.u))
+        columns = (columns[:, : len(self.emphasis)] * self.emphasis[:, None]).flatten(0, 1)
+        gradient = self.residual @ columns
+        extra = self.weights.curvature(self.vector, gradient) + _RIDGE
+        return columns.mT @ columns + extra.diag(), gradient + _RIDGE * self.vector
+
+    def moved(self, step: Tensor) -> Self:
+        return replace(self, vector=self.vector + step)
 
 
 def _regress(design: Tensor, target: Tensor, ridge: float) -> Tensor:

@@ -8,9 +8,9 @@ from torchph.errors import DataWarning
 from torchph.fitting.stages import criterion_of
 from torchph.identification.diagnostics.regression import ROWS_PER_COLUMN
 from torchph.identification.diagnostics.residuals import SMALL, Residuals
-from torchph.identification.diagnostics.signals import joined
 from torchph.identification.logs.problem import carried
 from torchph.identification.selection.evidence import Fit
+from torchph.model.findings import listing
 
 # Logs disagree if weights of their own leave less than this share of the error that they have together.
 _APART = 0.5
@@ -38,7 +38,7 @@ def disagreement(fit: Fit, residuals: Residuals) -> Iterator[DataWarning]:
     if alone:
         seen = [f"log {k} from {together[k]:.1%} to {alone[k]:.1%}" for k in sorted(alone)]
         yield DataWarning(
-            f"The logs disagree: weights of its own take the error of {joined(seen)} (counting from 0). The "
+            f"The logs disagree: weights of its own take the error of {listing(seen)} (counting from 0). The "
             "model is a compromise. If the rig or a sensor was changed between logs, fit them apart, or give "
             "the changed parameter as one more column.",
             "logs_disagree",

@@ -11,8 +11,8 @@ from torchph.errors import DataWarning
 from torchph.identification.diagnostics.feedback import feedback_in_logs, feedback_in_samples
 from torchph.identification.diagnostics.rates import Lag
 from torchph.identification.diagnostics.regression import unexplained
-from torchph.identification.diagnostics.signals import joined
 from torchph.identification.terms.term import PriorKnowledge
+from torchph.model.findings import listing
 
 # A change below this share of a value is rounding, even in single precision.
 _ROUNDING = 5e-7
@@ -60,7 +60,7 @@ def _poor_inputs(u: ndarray, names: Sequence[str], knowledge: PriorKnowledge) ->
     if (least := min(shares.values(), default=1.0)) < _OWN_SHARE:
         together = [name for name, share in shares.items() if share < max(_OWN_SHARE, 5 * least)]
         yield DataWarning(
-            f"{joined(together)} move together: only {least:.1%} of one is its own. Their effects cannot be "
+            f"{listing(together)} move together: only {least:.1%} of one is its own. Their effects cannot be "
             "told apart, so the model holds only while they keep that relation. Move each on its own.",
             "collinear_inputs",
         )

@@ -10,7 +10,8 @@ from torchph.cleaning.series import numbers
 from torchph.data import Samples, Trajectory
 from torchph.errors import DataWarning
 from torchph.identification.diagnostics.regression import MOST_ROWS, powers, standardised, unexplained
-from torchph.identification.diagnostics.signals import earlier, joined
+from torchph.identification.diagnostics.signals import earlier
+from torchph.model.findings import listing
 
 # An input that the states explain but for this share has no part of its own that stands above their noise.
 _OWN_SHARE = 0.03
@@ -83,7 +84,7 @@ def _unsaturated(u: ndarray) -> ndarray:
 def _warning(inputs: Sequence[str], closed: Sequence[bool], what: str) -> Iterator[DataWarning]:
     if names := [name for name, own in zip(inputs, closed, strict=True) if own]:
         yield DataWarning(
-            f"{joined(names)} {'is' if len(names) == 1 else 'are'} a function of the {what}, as under "
+            f"{listing(names)} {'is' if len(names) == 1 else 'are'} a function of the {what}, as under "
             "feedback with a fixed set point. The plant cannot be told from its controller, so the model may "
             "hold for this loop only. Move the set point, or add a test signal to the input.",
             "closed_loop",

@@ -14,7 +14,7 @@ from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.shapes import EXACT_ROWS, ONE
 from torchph.identification.terms.term import Term
 from torchph.model import PortHamiltonian
-from torchph.model.findings import Summary
+from torchph.model.findings import Summary, listing
 
 _TITLES = {
     "H": "The energy H",
@@ -240,8 +240,7 @@ def _law(fit: Fit, term: Term, names: Sequence[str]) -> str:
 
 
 def _listing(items: Iterable[str]) -> str:
-    words = _shortened(items)
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return listing(_shortened(items))
 
 
 def _shortened(items: Iterable[str]) -> list[str]:
