@@ -128,3 +128,8 @@ def test_an_interrupted_fit_changes_nothing(motor):
     with pytest.raises(KeyboardInterrupt):
         ph.fit(model, MOTOR.log(1, r=2.0), progress=interrupt)
     assert dict(model.constants) == dict(motor.constants) and model.summary == motor.summary
+
+
+def test_equations_that_miss_the_log_say_so(spring, logged):
+    with pytest.warns(ph.DataWarning, match="lacks some physics"):
+        ph.fit(spring(), logged(spring(H="4*q**4"), 0, rows=200))

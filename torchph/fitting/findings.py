@@ -147,10 +147,10 @@ def _choices(model: PortHamiltonian, found: LogFit, drifts: Sequence[Drift]) -> 
 
 def _misfit(found: LogFit, labels: Sequence[str]) -> Iterator[DataWarning]:
     worst = int(found.plain.errors.argmax())
-    if found.plain.errors[worst] > _POOR and found.fit is found.plain and not found.fit.noise.white:
+    if found.plain.errors[worst] > _POOR and not found.plain.noise.white:
         message = (
             f"The model misses {labels[worst]} by {100 * found.plain.errors[worst]:.0f}% of its spread, and "
-            "not by white noise. If it lacks some of the physics, its constants make up for that, by more "
-            "than their error bars. identify(logs, start=model) learns what is missing."
+            "not by white noise. Unless the rig was disturbed, the model lacks some physics, and its "
+            "constants are off by more than their error bars. identify(logs, start=model) learns the rest."
         )
         yield DataWarning(message, "misfit")

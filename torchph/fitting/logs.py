@@ -33,7 +33,7 @@ from torchph.simulation.inputs import HOLDS
 from torchph.solvers.problem import Start, restarted
 
 # The last fit keeps at most about this many states in memory, and Jacobians of this many numbers in all.
-_MOST_STATES, _MOST_NUMBERS = 4_000_000, 100_000_000
+_MOST_STATES, _MOST_NUMBERS = 4_000_000, 30_000_000
 # Another hold must gain this many nats, and another delay lie this many standard deviations off.
 _CLEARLY, _DEVIATIONS = 5.0, 3.0
 # A disturbance model may make the free run over the log itself worse by this factor.
