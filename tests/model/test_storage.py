@@ -55,14 +55,7 @@ def test_the_released_files_hold_every_class_that_a_file_can():
     models = [ph.load(file) for file in SAVED]
     held = {type(module).__name__ for model in models for module in (*model.modules(), model.posterior)}
     concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
-    unreleased = {
-        "ParameterEnergy",
-        "ParameterMatrix",
-        "ParameterSensor",
-        "Steered",
-        "NetworkSource",
-        "Formulas",
-    }
+    unreleased = set()
     assert concrete - held <= {"UserPart", "UserSensor", *unreleased}
 
 
