@@ -35,6 +35,10 @@ def test_a_released_file_opens_and_answers_as_it_did(file):
     answers = {"dx": model(then["x"], then["u"]), "H": model.energy(then["x"]), "y": model.output(then["x"])}
     if "z" in then:
         answers |= {"z": model.reading(then["x"], then["u"]), "delay": model.delay}
+    if "alternatives" in then:
+        answers["alternatives"] = torch.stack(
+            [own.energy([1.0] * own.n_states) for own in model.alternatives]
+        )
     for name, now in answers.items():
         torch.testing.assert_close(now, torch.tensor(then[name], dtype=torch.float64))
     assert [list(model.names.states), model.hold, model.n_hidden] == then["labels"]
@@ -55,8 +59,7 @@ def test_the_released_files_hold_every_class_that_a_file_can():
     models = [ph.load(file) for file in SAVED]
     held = {type(module).__name__ for model in models for module in (*model.modules(), model.posterior)}
     concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
-    unreleased = set()
-    assert concrete - held <= {"UserPart", "UserSensor", *unreleased}
+    assert concrete - held <= {"UserPart", "UserSensor"}
 
 
 def test_a_program_that_only_loads_finds_every_class():

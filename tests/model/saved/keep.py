@@ -18,6 +18,10 @@ def keep(model: ph.PortHamiltonian, name: str, folder: Path = Path(__file__).par
         answers |= {"z": model.reading(x, u), "delay": model.delay}
     if model.posterior is not None:
         answers["band"] = torch.stack(ph.posterior_band(model, x, u))
+    if model.alternatives:
+        answers["alternatives"] = torch.stack(
+            [own.energy([1.0] * own.n_states) for own in model.alternatives]
+        )
     words = {"labels": [model.names.states, model.hold, model.n_hidden], "summary": str(model.summary)}
     with (folder / f"{name}.json").open("x") as file:
         json.dump({key: value.tolist() for key, value in answers.items()} | words, file)
