@@ -51,6 +51,19 @@ BY_SENSORS = {
     "silverbox": Rig(("u",), ("v",), 50, {"test_multisine": (0.30,), "test_arrow": (0.55,)}, "mV", 1e3),
 }
 
+# The best errors of quick linear, kernel NARX and neural fits, over each reading's spread, are their targets.
+SCALED = {
+    "cell_heat": Rig(("current", "air"), ("surface", "core"), 30, {"test": (0.106,)}),
+    "evaporator": Rig(
+        ("feed", "vapour", "cooling"), ("dry_matter", "flow", "temperature"), 50, {"test": (0.466,)}
+    ),
+    "lamp_plate": Rig(("volts",), ("temperature",), 20, {"test": (0.326,)}),
+    "boiler_building": Rig(("heating", "outside"), ("inside",), 12, {"test": (1.08,)}),
+    "buck": Rig(("command",), ("volts",), 50, {"test": (0.103,)}),
+    "generator": Rig(("u",), ("z",), 5, {"test": (0.022,)}),
+    "crane": Rig(("valve",), ("pressure",), 20, {"test": (0.455,)}),
+}
+
 BY_STATES = {
     "two_tanks": Rig(("u",), ("h_upper", "h_lower"), 1, {"test": (0.14, 0.10)}, hidden=0),
     "pendulum": Rig((), ("theta", "omega"), 1, {"test": (0.05, None)}, hidden=0),
