@@ -10,6 +10,7 @@ import json
 import math
 import time
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from benchmarks.simulated import FAMILIES, WARMUP, Rig, family_of, rig
 
 HERE = Path(__file__).parent
 WORSE = 1.1
-NO_REPAIRS = dict.fromkeys(("log_faults", "missed_readings"), lambda *_: [])
+REPAIRS = "torchph.cleaning.logs.log_faults", "torchph.identification.from_logs.missed_readings"
 
 
 class Baselines(NamedTuple):
@@ -63,10 +64,10 @@ def ours(drawn: Rig, *, repairs: bool = True) -> Ours:
     train, test = drawn.train, drawn.test
     identify, start = ph.identify, time.perf_counter()
     try:
-        with (
-            warnings.catch_warnings(action="ignore", category=ph.DataWarning),
-            mock.patch.dict(identify.__globals__, {} if repairs else NO_REPAIRS),
-        ):
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings(action="ignore", category=ph.DataWarning))
+            for name in () if repairs else REPAIRS:
+                stack.enter_context(mock.patch(name, return_value=[]))
             model = identify(ph.Trajectory(t=train.t, u=train.u, z=train.z))
             seconds = time.perf_counter() - start
             warm_up = ph.Trajectory(t=test.t[:WARMUP], u=test.u[:WARMUP], z=test.z[:WARMUP])

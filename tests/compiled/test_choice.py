@@ -140,7 +140,7 @@ def test_code_that_cannot_be_traced_keeps_the_torch_path(own, model, calls):
         {"model": lambda x, u: u - x**3},
         {"model": Hurried(2, 1, H=np.eye(2), J=np.zeros((2, 2)), R=np.eye(2), G=[0, 1])},
     ],
-    ids=str,
+    ids=" ".join,
 )
 def test_gradients_controllers_and_functions_take_the_loops(options, model, calls):
     given = {"model": model, "x0": torch.tensor(X0, requires_grad=True).double(), "t": T, "u": U} | options

@@ -7,9 +7,10 @@ from scipy import signal
 from scipy.integrate import solve_ivp
 
 import torchph as ph
-from torchph.identification.logs import budget, growth, search
-from torchph.identification.logs.ringing import ringing
+from torchph.identification import search
 from torchph.identification.selection.evidence import place
+from torchph.identification.starts import growth
+from torchph.identification.starts.ringing import ringing
 
 
 def mode(u, speed, damping):
@@ -35,16 +36,16 @@ def test_a_grown_mode_has_its_pole_and_follows_the_states_that_it_starts_with(mo
     pole, step, u = -0.02 + 0.3j, 0.01, 5 + rng.normal(size=60).repeat(10)
     z = signal.lfilter([0, 0.2], [1, -0.8], u - 4) + 0.01 * rng.normal(size=600)
 
-    def stop(problem, starts, criteria):
-        raise InterruptedError(problem, rival(problem, starts, criteria).fit)
+    def stop(problem, *rest):
+        raise InterruptedError(problem, baseline(problem, *rest).fit)
 
-    rival = search._linear_rival
-    monkeypatch.setattr(search, "_linear_rival", stop)
+    baseline = search._baseline
+    monkeypatch.setattr(search, "_baseline", stop)
     with pytest.raises(InterruptedError) as caught:
         ph.identify(ph.Trajectory(t=step * np.arange(600), u=u, z=z), hidden=1, hold="zero")
     problem, fit = caught.value.args
     with torch.no_grad():
-        start = growth._grown(problem, fit, "", 1.0, pole, [0])
+        start = growth._grown(problem, fit, 1.0, pole, [0])
         model = place(start.library, start.table, fit.noise, None).model
         run = ph.simulate(model, start.states[0], step * np.arange(600), u)
     poles = np.linalg.eigvals(torch.func.jacrev(model)(run.x[0]).detach()) * step
@@ -66,7 +67,7 @@ def test_a_second_mode_is_found_beside_a_resonance_that_moves_with_its_amplitude
         x = solve_ivp(flow, (0, t[-1]), np.zeros(4), t_eval=t, max_step=0.1).y
         return ph.Trajectory(t=t, u=u, z=flow(t, x)[3] + 0.005 * rng.normal(size=1000))
 
-    monkeypatch.setattr(budget, "_BUDGET", 8e6)
+    monkeypatch.setattr(search, "_BUDGET", 8e6)
     model, test = ph.identify(log(0)), log(1)
     with torch.no_grad():
         run = ph.simulate(model, ph.initial_state(model, test[:50]), test.t, test.u)

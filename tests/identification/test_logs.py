@@ -8,7 +8,7 @@ from benchmarks.isolated import model_error
 from benchmarks.noisy_logs import noisy_logs
 from benchmarks.plants import PLANTS, case
 from torchph.cleaning.records import unbroken
-from torchph.identification.logs.decimation import decimated
+from torchph.identification.decimation import decimated
 
 pytestmark = pytest.mark.filterwarnings("error:No passive", "ignore:.*region")
 OSCILLATOR = signal.StateSpace([[0, 1], [-2, -0.4]], [[0], [1]], np.eye(2), [[0], [0]])

@@ -8,20 +8,19 @@ from scipy import signal
 import torchph as ph
 from torchph.cleaning.records import excerpt, stacked, unbroken
 from torchph.fitting import simulator
-from torchph.fitting.correlation import Prefilter, Section, effective_share, period, whitening
+from torchph.fitting.correlation import effective_share, period
 from torchph.fitting.effort import Effort
 from torchph.fitting.evidence import Noise
+from torchph.fitting.prefilter import Prefilter
 from torchph.fitting.stages import Criterion, lengthened, steadied
 from torchph.fitting.windows import Windows
 from torchph.fitting.workers import Workers
-from torchph.identification.logs.cliffs import opens_cliff, reach
-from torchph.identification.logs.decimation import decimated
-from torchph.identification.logs.first_flows import FirstFlows
-from torchph.identification.logs.linear.grid import Grid
-from torchph.identification.logs.linear.modal import Modal, Wiring
-from torchph.identification.logs.margins import with_margins
-from torchph.identification.logs.runs import Runs
+from torchph.identification.decimation import decimated
+from torchph.identification.linear.grid import Grid
+from torchph.identification.linear.modal import Modal, Wiring
 from torchph.identification.selection.evidence import Fit, place
+from torchph.identification.selection.margins import with_margins
+from torchph.identification.selection.runs import Runs
 from torchph.identification.terms.assembly import Assembly
 from torchph.identification.terms.library import Layout, TermLibrary
 from torchph.identification.terms.shapes import Shape
@@ -30,6 +29,7 @@ from torchph.solvers.jacobian import FreeWeights, Sensitivity, predict
 from torchph.solvers.scales import Scales
 
 T, ONE = 0.1 * np.arange(120), np.ones(1)
+SLOW = Prefilter.of(np.random.default_rng(0).normal(size=(120, 2)).cumsum(0), T, np.array([True, False]))
 
 
 def wired(friction_width):
@@ -60,7 +60,7 @@ def wired(friction_width):
 
 @pytest.mark.parametrize(
     ("width", "prefilter"),
-    [(0.3, None), (1e-3, Prefilter((Section(0.9 + 0.3j, 0.7 + 0.2j), Section(0.9, 0.3))))],
+    [(0.3, None), (1e-3, SLOW)],
     ids=["soft", "stiff"],
 )
 @torch.no_grad()
@@ -72,18 +72,15 @@ def test_the_sensitivities_of_a_run_are_those_of_simulate(width, prefilter):
         assembly.set(vector)
         run = ph.simulate(assembly.model, first, T, u, hold="cubic", rtol=1e-10)
         values = torch.cat([run.x[:, :1], run.z], 1).numpy()
-        return (prefilter(values, 0) if prefilter else values).ravel()
+        return windows.filtered(windows.batches[0], values).ravel()
 
+    windows, ones = Windows.of(unbroken([log], ()), "cubic", 120, prefilter), np.ones(2)
     both, steps = np.r_[vector, 0.3, -0.2], 1e-5 * np.eye(len(vector) + 2)
     J = np.array(
         [(readings(*np.split(both + s, [-2])) - readings(*np.split(both - s, [-2]))) / 2e-5 for s in steps]
     ).T
     # What a refit of the first state can imitate is taken out.
     J = J[:, :-2] - J[:, -2:] @ np.linalg.lstsq(J[:, -2:], J[:, :-2], rcond=None)[0]
-    windows, ones = (
-        Windows.of(unbroken([log], ()), "cubic", 120, prefilter),
-        np.ones(2),
-    )
     error = Runs(windows, ones, [np.array([[0.3, -0.2]])], Effort(), Workers(count=1), 1e-7)
     error = error.after(assembly, vector, None)
     np.testing.assert_allclose(error.values.ravel(), readings(vector, both[-2:]), atol=1e-5)
@@ -169,27 +166,6 @@ def test_the_effective_sample_size_is_that_of_a_first_order_process(rng, memory)
 
 
 @torch.no_grad()
-def test_a_spring_that_gives_way_just_outside_the_data_is_a_cliff():
-    u = np.sin(T)
-    x = torch.from_numpy(signal.lsim(([1.0], [1, 1]), u, T)[1])[:, None]
-    one, log = x.new_ones(1), ph.Trajectory(t=T, u=u, x=x)
-    library = TermLibrary(PriorKnowledge(measured=1), Scales(0 * one, one, one, one, one, 1.0), x, log.u)
-    windows = Windows.of(unbroken([log], ()), "linear", 120, None)
-    error = Runs(windows, ONE, [np.zeros((1, 1))], Effort(), Workers(count=1), 1e-7)
-
-    def with_sixth_power(weight):
-        lag = dict.fromkeys([Term("bowl", 1, 0), Term("R", 0, 0), Term("G", 0, 0)], (one, 1.0))
-        power = Term("H", 0, 0, Shape("power", (0,), ((0,) * 6,)))
-        return place(library, lag | {power: (weight * one, 1.0)}, Noise(ONE, 120 * ONE), error)
-
-    plain, harder, softer = map(with_sixth_power, (0.0, 0.03, -0.03))
-    assert softer.residual.states.max() < 1.3 * x.max()
-    assert max(reach(plain), reach(harder)) < 1 < reach(softer)
-    assert opens_cliff(plain, softer) and not opens_cliff(plain, harder)
-    assert not opens_cliff(with_sixth_power(1.0), softer), "it is kept where it fits far better"
-
-
-@torch.no_grad()
 def test_a_power_keeps_its_law_when_a_hidden_state_has_outgrown_its_start():
     typical, one = torch.linspace(-1, 1, 100, dtype=torch.float64)[:, None], torch.ones(1).double()
     scales, knowledge = Scales(0 * one, one, one, one, one, 1.0), PriorKnowledge(measured=0)
@@ -211,38 +187,9 @@ def test_a_power_keeps_its_law_when_a_hidden_state_has_outgrown_its_start():
     assert with_margins(wide) is wide
 
 
-@torch.no_grad()
-def test_the_prior_on_first_flows_has_the_slopes_of_the_model():
-    (assembly, vector), rows = wired(0.3), np.random.default_rng(0).normal(size=(30, 3))
-    compiled, numbers, opens = assembly.simulator, assembly.numbers(vector), np.arange(30) % 20 == 0
-    flows = FirstFlows.of(compiled.model, numbers, rows, opens, store=0)
-    changes = np.random.default_rng(1).normal(size=(2, 2, len(vector) + 1))
-
-    def dx(step, points=rows[opens]):
-        assembly.set(vector + step[:-1])
-        x = points[:, :2] + (changes @ step if step.any() else 0)
-        return assembly.model(torch.from_numpy(x), torch.from_numpy(points[:, 2:])).numpy()
-
-    still = np.zeros(len(vector) + 1)
-    weights = np.array([0, 1 / np.sqrt((dx(still, rows)[:, 1] ** 2).mean())])
-    slopes = np.array([((dx(s) - dx(-s)) * weights).ravel() / 2e-6 for s in 1e-6 * np.eye(len(still))]).T
-    jacobian, values = flows.linearised(compiled.field_slopes, numbers, changes)
-    np.testing.assert_allclose(jacobian, slopes[:, :-1], atol=1e-6)
-    np.testing.assert_allclose(values, (dx(still) * weights).ravel() + slopes[:, -1], atol=1e-6)
-
-
-def test_errors_that_ring_get_a_notch_there_and_white_ones_none(rng):
-    white, pole = rng.normal(size=(4000, 1)), np.exp(-0.005 + 0.6j)
-    ringing = signal.lfilter([1], np.poly([pole, pole.conj()]), white, axis=0)
-    found = whitening(ringing, resonant=True)
-    assert np.angle(found.sections[0].zero) == pytest.approx(0.6, abs=0.01)
-    assert found(ringing, 0).std() < 1.5 * white.std() < 0.2 * ringing.std()
-    assert whitening(white, resonant=True) is None and not whitening(ringing, resonant=False).notched
-
-
 def test_a_prefilter_backward_is_its_transpose_across_windows_and_holes(rng):
     z = np.where(rng.random((120, 2)) < 0.1, np.nan, 0.0)
-    prefilter = Prefilter((Section(0.9 + 0.3j, 0.7 + 0.2j), Section(0.9, 0.3)))
+    prefilter = SLOW
     windows = Windows.of(unbroken([ph.Trajectory(t=T, z=z)], ()), "zero", 40, prefilter)
     (batch,), (a, b) = windows.batches, rng.normal(size=(2, 120, 2))
     forward, backward = windows.filtered(batch, a.copy()), windows.filtered(batch, b.copy(), backward=True)
@@ -275,3 +222,13 @@ def test_a_longer_window_that_diverges_stays_cut_and_the_others_grow(sensitive, 
     )
     assert (fit and np.flatnonzero(fit.residual.windows.opens).tolist()) == opens
     assert fit is None or fit.error < 1e-3
+
+
+def test_a_prefilter_whitens_a_slow_residual_and_takes_out_its_drift(rng):
+    t, white = np.arange(4000.0), rng.normal(size=(4000, 1))
+    assert Prefilter.of(white, t) is None
+    slow = signal.lfilter([1], [1, -1.2, 0.5], white, axis=0) + 0.01 * (t - t.mean())[:, None]
+    prefilter = Prefilter.of(slow, t, True)
+    (whiten,) = prefilter.on(t, np.isfinite(slow), 0 * t)
+    assert prefilter.slopes == pytest.approx(0.01, rel=0.02)
+    assert np.std(whiten(slow[:, 0]) - white[:, 0]) < 0.1

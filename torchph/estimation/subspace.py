@@ -35,7 +35,7 @@ class Subspace:
         self._past, future = around[:, :lags].reshape(len(around), -1), around[:, lags:]
         commands = np.c_[future[..., c:].reshape(len(around), -1), np.ones(len(around))]
         past, readings = (unexplained(own, commands) for own in (self._past, future[..., :c]))
-        self._forecast = _ridge(past, readings)
+        self._forecast = ridge(past, readings)
         self._directions = _principal(past @ self._forecast)
 
     def modes(self, order: int) -> tuple[ndarray, ndarray]:
@@ -49,7 +49,7 @@ class Subspace:
     def hidden(self, count: int, given: ndarray) -> ndarray:
         """Return the map from the past to so many states of unit size, besides its own columns `given`."""
         forecast = self._forecast.copy()
-        forecast[given] -= _ridge(self._past[:, given], self._past @ forecast)
+        forecast[given] -= ridge(self._past[:, given], self._past @ forecast)
         directions = _principal(self._past @ forecast)[:, :count]
         # An eigenvector's sign is arbitrary, and the same logs must give the same states.
         states = forecast @ (directions * np.sign(directions[abs(directions).argmax(0), range(count)]))
@@ -98,7 +98,7 @@ def subspace_states(model: PortHamiltonian, logs: Sequence[Trajectory]) -> Calla
 def unexplained(target: ndarray, design: ndarray) -> ndarray:
     """Return the target (N, ...), flattened to (N, k), less its regression on columns of about unit size."""
     target = target.reshape(len(target), -1)
-    return target - design @ _ridge(design, target)
+    return target - design @ ridge(design, target)
 
 
 @torch.no_grad()
@@ -123,6 +123,6 @@ def _principal(table: ndarray) -> ndarray:
     return np.linalg.eigh(table.T @ table)[1][:, ::-1]
 
 
-def _ridge(design: ndarray, target: ndarray) -> ndarray:
+def ridge(design: ndarray, target: ndarray) -> ndarray:
     gram = design.T @ design
     return np.linalg.solve(gram + 1e-9 * len(design) * np.eye(len(gram)), design.T @ target)

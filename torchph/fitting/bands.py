@@ -3,13 +3,16 @@
 import copy
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchph.data.names import is_numbered
 from torchph.data.trajectory import Trajectory, as_logs
-from torchph.errors import DataWarning
+from torchph.errors import DataWarning, SimulationError
+from torchph.estimation import initial_state
 from torchph.fitting.uncertainty import STEP, normal_quantile, nudged
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
@@ -28,8 +31,9 @@ def simulation_band(
 
     A signal's variance is its mean square error in the free runs over held-out rows that its fit made,
     which covers the model's error and the sensor's noise, plus what the uncertainty of the weights does to
-    this run. A signal that was not measured, such as a hidden state, has only the second part. No band
-    covers behaviour that the data never showed, so heed `run.outside` too.
+    this run, plus how far the runs of `model.alternatives` differ from it. A signal that was not measured,
+    such as a hidden state, has only the second part. No band covers behaviour that the data never showed,
+    so heed `run.outside` too.
 
     Args:
         model: A model from `identify` or from `fit` to logs, or from its file.
@@ -108,7 +112,30 @@ def _weight_variance(model: PortHamiltonian, run: Trajectory, errors: Tensor) ->
         )
         variance += ((signals(first, own=other) - middle) / STEP).square()
     # A drifting phase, or chaos, is linear only at first. No run strays by much more than its own range.
+    variance += _disagreement(model, run, middle, errors, rows)
     return variance.minimum((middle.amax(0) - middle.amin(0)).square().maximum(variance.median(0).values))
+
+
+def _disagreement(
+    model: PortHamiltonian, run: Trajectory, middle: Tensor, errors: Tensor, rows: int
+) -> Tensor:
+    """Return the mean square by which the alternatives' readings differ from the run's.
+
+    Each has hidden states of its own, which it takes from the first rows of the run.
+    """
+    measured, squares = model.n_states - model.n_hidden, []
+    x, y, z = middle.tensor_split([model.n_states, middle.shape[1] - model.n_sensors], 1)
+    with_y = bool(errors[model.n_states :][: y.shape[1]].any())
+    signals: dict[str, Any] = {"x": x[:, :measured], "y": y[:, : y.shape[1] * with_y], "z": z}
+    log = Trajectory(t=run.t, u=run.u, **{role: own for role, own in signals.items() if own.shape[1]})
+    for other in model.alternatives:
+        other.region = None
+        with suppress(SimulationError):
+            own = simulate(other, initial_state(other, log[:rows]), log.t, log.u)
+            states = torch.cat([own.x[:, :measured], x[:, measured:]], 1)
+            read = [states, own.y if with_y and own.y is not None else y, z if own.z is None else own.z]
+            squares.append((torch.cat(read, 1) - middle).square())
+    return torch.stack(squares).mean(0) if squares else torch.zeros_like(middle)
 
 
 def _signals(run: Trajectory) -> Tensor:

@@ -27,10 +27,11 @@ _ROUNDS = 6
 _TRIAL, _FULL = 5, 30
 
 
-def by_prediction(fit: F, *, jitter: bool) -> F | None:
+def by_prediction(fit: F, *, jitter: bool, refit: bool = True) -> F | None:
     """Return the fit by prediction error, with the likeliest disturbance model.
 
     Return None if that is empty, unless the states may `jitter`, as an unstable model's must.
+    Without `refit` the weights stay as they are.
     """
     error = fit.residual
     windows = Windows.of(error.windows.records, error.windows.hold, LONGEST_WINDOW)
@@ -52,10 +53,10 @@ def by_prediction(fit: F, *, jitter: bool) -> F | None:
             found = likelihood.tuned(trial.residual.disturbance, jitter=jitter).disturbance
         if not (jitter or len(found.places)):
             return None
-        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10)
+        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10 * refit)
         if trial is None or (moved := (trial.vector - last) @ trial.information @ (trial.vector - last)) < 1:
             break
-    return trial and converged(trial)[0]
+    return converged(trial)[0] if trial and refit else trial
 
 
 class _Found(NamedTuple):

@@ -35,14 +35,6 @@ class Residual(Protocol):
     def squares(self) -> ndarray:
         """The sum of squares of each channel. It is infinite if the model cannot be evaluated."""
 
-    @property
-    def prior_cost(self) -> float:
-        """The cost of what it fits besides the weights, such as first states."""
-
-    @property
-    def prior_rows(self) -> tuple[ndarray, ndarray] | None:
-        """After `moments`, the Jacobian in the vector and the values of any terms of that cost."""
-
     def moments(self, weights: Any, vector: ndarray, emphasis: ndarray) -> Moments:
         """Return the normal equations in the vector. `emphasis` weighs the channels."""
 
@@ -60,6 +52,8 @@ class Noise(NamedTuple):
     shared: bool = True
     # No signal is taken to be cleaner than this. Below it, rounding would choose terms.
     floor: float = 1e-6
+    # The effective share of the rows before any prefilter.
+    unfiltered: float = 1.0
 
     @property
     def emphasis(self) -> ndarray:
@@ -67,7 +61,7 @@ class Noise(NamedTuple):
 
     @property
     def white(self) -> bool:
-        return self.effective > _WHITE
+        return min(self.effective, self.unfiltered) > _WHITE
 
     @property
     def penalty(self) -> float:
@@ -75,7 +69,7 @@ class Noise(NamedTuple):
 
         A lasting error is the model's own, and the evidence alone would chase it with ever more terms.
         """
-        return 0.01 * (1 - self.effective) * self.effective * float(self.counts.sum())
+        return 0.01 * (1 - min(self.effective, self.unfiltered)) * self.effective * float(self.counts.sum())
 
 
 @dataclass(frozen=True)
@@ -100,8 +94,7 @@ class Fit:
 
     @cached_property
     def cost(self) -> float:
-        own = self.residual.squares @ self.noise.emphasis**2 + self.prior @ self.vector**2
-        return float(own) + self.residual.prior_cost
+        return float(self.residual.squares @ self.noise.emphasis**2 + self.prior @ self.vector**2)
 
     @property
     def error(self) -> float:
@@ -129,9 +122,6 @@ class Fit:
     def _normal(self) -> tuple[ndarray, ndarray]:
         gradient = self.noise.emphasis**2 @ self.moments[1]
         matrix = self.information + np.diag(self.prior + self.weights.curvature(self.vector, gradient))
-        if (prior := self.residual.prior_rows) is not None:
-            rows, values = prior
-            matrix, gradient = matrix + rows.T @ rows, gradient + values @ rows
         return (
             matrix + self.pins.T @ self.pins if self.pinned else matrix,
             gradient + self.prior * self.vector,

@@ -18,12 +18,8 @@ from torchph.fitting.predictor import Predictor
 from torchph.fitting.weights import PortWeights
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Constant, Drift, Summary, listing
+from torchph.simulation.inputs import HOLD_WORDS
 
-HOLD_WORDS = {
-    "zero": "held constant",
-    "linear": "joined by straight lines",
-    "cubic": "joined by a cubic spline",
-}
 # A standard deviation of this many times both the guess and the value says nothing.
 _NOTHING = 10.0
 # A free run that misses by more than this share of a signal, and not by noise, is a reason for doubt.
@@ -41,7 +37,7 @@ def summary_of(
         *(DataWarning(line, "inseparable") for line in inseparable(constants)),
         *_misfit(found, labels),
     ]
-    windows, (drifts, white) = plain.residual.windows, _disturbance(fit, model, experiment)
+    windows, (drifts, white) = plain.residual.windows, disturbance_of(fit, model, labels)
     misses = np.where(windows.seen, plain.residual.values, np.nan).T
     # Terms that were added to equations do not free the scale of their energy.
     blocks = [own for own in fit.weights.blocks if not (own.labels or ".terms." in own.name)]
@@ -103,18 +99,18 @@ def uncertain(constants: dict[str, Constant]) -> Iterator[str]:
         yield f"The size of {listing(names)}, which is uncertain by more than a third."
 
 
-def _disturbance(
-    fit: Fit, model: PortHamiltonian, experiment: Experiment
+def disturbance_of(
+    fit: Fit, model: PortHamiltonian, labels: Sequence[str]
 ) -> tuple[list[Drift], dict[str, float]]:
     if not isinstance(fit.residual, Predictor) or not len((own := fit.residual.disturbance).places):
         return [], {}
-    names, m = [*model.names.inputs, *experiment.labels], model.n_inputs
-    units = np.r_[np.ones(m), experiment.size]
+    names, m = [*model.names.inputs, *labels], model.n_inputs
+    units = np.r_[np.ones(m), fit.residual.size]
     drifts = [
         Drift("port" if place < m else "reading", names[place], std * units[place], time)
         for place, std, time in zip(own.places, own.std, own.time, strict=True)
     ]
-    return drifts, dict(zip(experiment.labels, (own.white * experiment.size).tolist(), strict=True))
+    return drifts, dict(zip(labels, (own.white * fit.residual.size).tolist(), strict=True))
 
 
 def _choices(model: PortHamiltonian, found: LogFit, drifts: Sequence[Drift]) -> Iterator[str]:

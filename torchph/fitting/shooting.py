@@ -99,14 +99,6 @@ class Shooting:
         return self.refit.information
 
     @property
-    def prior_cost(self) -> float:
-        return 0.0
-
-    @property
-    def prior_rows(self) -> tuple[ndarray, ndarray] | None:
-        return None
-
-    @property
     def values(self) -> ndarray:
         return np.concatenate([shot.values for shot in self.shots or ()])
 

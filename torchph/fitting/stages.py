@@ -9,8 +9,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchph.cleaning.records import Record
-from torchph.fitting.correlation import Prefilter, effective_share
+from torchph.fitting.correlation import effective_share
 from torchph.fitting.evidence import F, Fit, settle
+from torchph.fitting.prefilter import Prefilter
 from torchph.fitting.shooting import Shooting
 from torchph.fitting.windows import Windows
 from torchph.solvers.levenberg import minimise
@@ -87,6 +88,18 @@ def unfiltered(fit: F) -> F:
     return replace(fit, residual=plain).with_moments(fit.moments)
 
 
+def whitened(fit: F, iterations: int, drifting: ndarray | bool) -> F:
+    """Return the fit through the prefilter that whitens its residual, or through none if that is white."""
+    plain: Shooting = unfiltered(fit).residual
+    if plain.shots is None:
+        return fit
+    prefilter = Prefilter.of(np.where(plain.windows.seen, plain.values, np.nan), plain.windows.t, drifting)
+    if prefilter is None and plain is fit.residual:
+        return fit
+    windows = replace(plain.windows, prefilter=prefilter)
+    return fitted_on(fit, plain.on(windows, plain.states), iterations) or fit
+
+
 def steadied(fit: F) -> F:
     """Return the fit with more exact runs, if its cost shows the integrator's error.
 
@@ -146,7 +159,8 @@ def fitted_on(fit: F, error: Shooting, iterations: int) -> F | None:
         return None
     level = error.squares / error.counts.clip(1)
     level = np.sqrt(np.full_like(level, level.mean()) if noise.shared else level).clip(FLOOR)
-    noise = noise._replace(counts=error.counts, level=level)
+    unfiltered_share = error.windows.prefilter.effective if error.windows.prefilter else 1.0
+    noise = noise._replace(counts=error.counts, level=level, unfiltered=unfiltered_share)
     start = replace(fit, noise=noise, residual=error)
     settled = settle(start, iterations=affordable(start, iterations))
     return settled and with_effective_size(settled)

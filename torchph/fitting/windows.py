@@ -9,9 +9,8 @@ from numpy import ndarray
 
 from torchph.cleaning.records import Record, stacked
 from torchph.compiled import Schedule
-from torchph.compiled.loops import sensitivities
-from torchph.fitting.correlation import Prefilter
 from torchph.fitting.lazy import cached_property
+from torchph.fitting.prefilter import Prefilter, Whitener
 
 # Windows are worked on in batches of about this many rows, so that long logs need no more memory per step.
 _BATCH_ROWS = 2500
@@ -89,6 +88,10 @@ class Windows:
         return np.concatenate([record.t for record in self.records])
 
     @cached_property
+    def trend(self) -> ndarray:
+        return self.prefilter.trend(self.t) if self.prefilter else np.zeros_like(self.measured)
+
+    @cached_property
     def spans(self) -> ndarray:
         """The windows (W, 4) as in a `Schedule` over all the rows."""
         return np.concatenate(
@@ -116,15 +119,16 @@ class Windows:
 
     def filtered(self, batch: Batch, values: ndarray, *, backward: bool = False) -> ndarray:
         """Apply the prefilter, or its transpose, to a batch's values (T, c) or (T, c, P), in place."""
-        for section in self.prefilter.sections if self.prefilter else ():
-            sensitivities.prefilter(
-                section.coefficients,
-                batch.window,
-                self.seen[batch.rows],
-                backward,
-                values.reshape(*values.shape[:2], -1),
-            )
+        for channel, whiten in enumerate(self._filters[batch.rows.start] if self.prefilter else ()):
+            values[:, channel] = whiten(values[:, channel], backward=backward)
         return values
+
+    @cached_property
+    def _filters(self) -> dict[int, list[Whitener]]:
+        assert self.prefilter is not None
+        return {
+            b.rows.start: self.prefilter.on(self.t[b.rows], self.seen[b.rows], b.window) for b in self.batches
+        }
 
     def without(self, rows: ndarray) -> "Windows":
         """Return the same runs, with the readings at some rows unseen."""

@@ -3,47 +3,37 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import count, islice
-from typing import Any, Literal
+from itertools import islice
+from typing import Literal
 
 import torch
-from torch import Tensor
 
 from torchph.cleaning.degrees import require_radians
 from torchph.cleaning.faults import Fault, fault_warnings, merged
-from torchph.cleaning.logs import Cleaned, cleaned, missed_readings, without
-from torchph.data import Names, Samples, Trajectory
+from torchph.cleaning.logs import cleaned
+from torchph.data import Samples, Trajectory
 from torchph.data.arrays import Array
-from torchph.data.names import complete_names
 from torchph.data.trajectory import as_logs
 from torchph.errors import DataWarning
 from torchph.features.base import Features
 from torchph.fitting.given import warn_of, workspace
-from torchph.fitting.posterior import posterior_of
-from torchph.fitting.region import region_of
-from torchph.fitting.workers import Workers
 from torchph.identification.arguments import as_delay, as_knowledge, number_of_states
 from torchph.identification.diagnostics.experiment import log_doubts, sample_doubts
-from torchph.identification.diagnostics.misfit import lacks_a_state
 from torchph.identification.diagnostics.rates import lagging_rates
-from torchph.identification.diagnostics.residuals import Residuals, log_residuals, sample_residuals
+from torchph.identification.diagnostics.residuals import sample_residuals
 from torchph.identification.diagnostics.summary import summary
 from torchph.identification.diagnostics.warnings import doubts
+from torchph.identification.finishing import REGION_ROWS, check_known, finished, with_hidden
 from torchph.identification.progress import Progress
 from torchph.identification.samples.cleaning import missed_samples, wild_samples, without_rows
 from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, fit_samples, spread
-from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary
-from torchph.model.known import UserPart
 from torchph.simulation.inputs import require_hold
 
-_REGION_ROWS = 20_000
 # How often the search is made again, when its residual shows outliers that the data alone did not.
 _REFITS = 1
-# Hidden states that nobody asked for must leave at most this share of the held-out error.
-_HIDDEN_GAIN = 0.6
 
 
 def identify(
@@ -102,11 +92,11 @@ def identify(
 
         unused = given | {"zeros": zeros, "angles": angles or None, "hidden": hidden, "features": features}
         model = updated(start, data, progress, unused, hold=hold, delay=delay, input_map=input_map)
-        warn_of(model.summary)
+        warn_of(model.summary or Summary())
         return model
     order = number_of_states(hidden, first, given, zeros)
     delays = as_delay(delay, first)
-    names = _with_hidden(first.names, (order or first.n_states) - first.n_states)
+    names = with_hidden(first.names, (order or first.n_states) - first.n_states)
     device = first.x.device
     knowledge = as_knowledge(
         given,
@@ -149,7 +139,10 @@ def identify(
             )
             model.delay = torch.as_tensor(0.0 if delays is None else delays)
         else:
-            model = _from_logs(mended, early, attempts, report, hold=hold, input_map=input_map, delay=delays)
+            # Importing Numba takes a while, which a program that never gets here is spared.
+            from torchph.identification.from_logs import from_logs
+
+            model = from_logs(mended, early, attempts, report, hold=hold, input_map=input_map, delay=delays)
     report.finish()
     found = model.summary or Summary()
     for message, cause in islice(zip(found.warnings, found.causes, strict=True), len(early), None):
@@ -171,15 +164,15 @@ def _from_samples(
         samples = without_rows(given, faults)
         order = canonical_order(samples)
         seen = spread(samples, order, SEARCH_ROWS)
-        _check_known(knowledge.known, seen.x, samples.n_inputs)
+        check_known(knowledge.known, seen.x, samples.n_inputs)
         fit = fit_samples(samples, order, knowledge, progress, input_map=input_map)
         if not refits_left or not (more := missed_samples(given, faults, fit.model, fit.residual.size)):
             break
         faults = merged([*faults, *more])
         progress.start_over()
-    x = spread(samples, order, _REGION_ROWS).x
+    x = spread(samples, order, REGION_ROWS).x
     x = torch.cat([x, samples.x[torch.cat([samples.x.argmin(0), samples.x.argmax(0)])].to(x)])
-    model = _finished(
+    model = finished(
         fit, samples.names, hold or "zero", x, seen.x, seen.x[:, :0] if seen.u is None else seen.u
     )
     residuals = sample_residuals(fit, samples, seen)
@@ -187,96 +180,6 @@ def _from_samples(
     said += doubts(fit, model, seen, seen.x, residuals, said)
     own = summary(fit, model, progress, residuals, said, hold_given=None)
     model.summary = replace(own, repairs=[fault.repair for fault in faults])
-    return model
-
-
-def _from_logs(
-    mended: Cleaned,
-    early: list[DataWarning],
-    attempts: Sequence[tuple[PriorKnowledge, int | None]],
-    progress: Progress,
-    **options: Any,
-) -> PortHamiltonian:
-    """Each attempt has its knowledge and order. A later one is made if the fit so far lacks a state."""
-    # Importing Numba takes a while, which a program that never gets here is spared.
-    from torchph.cleaning.records import usual_step
-    from torchph.estimation.memory import memory_of
-    from torchph.identification.diagnostics.disagreement import disagreement
-    from torchph.identification.diagnostics.one_pass import one_pass
-    from torchph.identification.logs.search import fit_logs
-
-    logs, faults, first = mended.logs, mended.faults, mended.logs[0]
-    (knowledge, order), *others = attempts
-    if order == first.n_states:
-        x = first.x[first.x.isfinite().all(1)]
-        _check_known(knowledge.known, x.double().cpu(), first.n_inputs)
-    with Workers(progress.beat) as workers:
-
-        def search() -> tuple[Any, Residuals]:
-            found = fit_logs(logs, knowledge, progress, workers, order=order, **options)
-            return found, log_residuals(found.fit, logs, found.held_out.errors)
-
-        found, residuals = search()
-        # A hidden state would only stand in for what changed between logs that disagree.
-        lacking = others and lacks_a_state(residuals) and not any(disagreement(found.fit, residuals))
-        for attempt in others if lacking else ():
-            before = knowledge, order, progress.choices, progress.history
-            knowledge, order = attempt
-            progress.start_over()
-            other, own = search()
-            if (
-                other.fit.order > found.fit.order
-                and other.held_out.error < _HIDDEN_GAIN * found.held_out.error
-            ):
-                found, residuals = other, own
-                progress.choices.append(
-                    "The measured states cannot explain the log, so hidden ones were added."
-                )
-            else:
-                knowledge, order, progress.choices, progress.history = before
-        # Outliers that only the residual shows bring one more search.
-        if more := missed_readings(logs, residuals.by_log(logs)):
-            logs, faults = without(logs, more), merged([*faults, *more])
-            progress.start_over()
-            found, residuals = search()
-        said = [*early, *fault_warnings(faults, several_logs=len(logs) > 1)]
-        said += disagreement(found.fit, residuals)
-    fit, n = found.fit, found.fit.order
-    x, u = torch.from_numpy(fit.residual.rows).tensor_split([n], 1)
-    extremes = torch.cat([x.argmin(0), x.argmax(0)])
-    visited = torch.cat([x[:: 1 + len(x) // _REGION_ROWS], x[extremes]])
-    _check_known(knowledge.known, visited, first.n_inputs)
-    model = _finished(
-        fit, _with_hidden(first.names, n - first.n_states), fit.residual.windows.hold, visited, x, u
-    )
-    said += doubts(fit, model, logs, visited, residuals, said)
-    if len(logs) == 1 and all(warning.cause != "too_little_data" for warning in said):
-        said += one_pass(fit, model)
-    own = summary(fit, model, progress, residuals, said, hold_given=options["hold"] is not None)
-    errors = {"model": found.held_out, "linear": found.linear}
-    validation = {
-        who: dict(zip(residuals.names, e.errors * fit.residual.size, strict=True))
-        for who, e in errors.items()
-    }
-    repairs = [fault.repair for fault in faults]
-    records = fit.residual.windows.records
-    memory = {
-        name: memory_of(misses, usual_step(records), records[0].factor)
-        for name, misses in zip(residuals.names, residuals.misses.T, strict=True)
-    }
-    model.summary = replace(
-        own, validation=validation, orders=found.orders, repairs=repairs, memory=memory, wraps=mended.wraps
-    )
-    return model
-
-
-def _finished(fit: Fit, names: Names, hold: str, visited: Tensor, x: Tensor, u: Tensor) -> PortHamiltonian:
-    """Return the fit's model, with the region of the `visited` states and a posterior anchored at (x, u)."""
-    model, library = fit.model, fit.assembly.library
-    model.names, model.hold = complete_names(names, model.n_states, model.n_inputs, model.n_sensors), hold
-    model.region = region_of(visited, library.scales.centre, library.knowledge.angles)
-    model.n_hidden = library.hidden
-    model.posterior = posterior_of(model, fit, fit.root, x, u, with_y=library.knowledge.with_y)
     return model
 
 
@@ -292,20 +195,3 @@ def _checked_logs(data: object) -> list[Trajectory]:
                         f"{name} has {rows} readings, which is too few to fit. Give a longer log."
                     )
     return logs
-
-
-def _check_known(known: Mapping[str, torch.nn.Module], x: Tensor, n_inputs: int) -> None:
-    """A user's function is first checked near zero, and here again where the data is."""
-    for role, part in known.items():
-        if isinstance(part, UserPart):
-            part.check(x, n_inputs if role == "G" else x.shape[1])
-            if not part(x).isfinite().all():
-                raise ValueError(f"The given {role} is NaN or infinite at some of the data's states.")
-
-
-def _with_hidden(names: Names, hidden: int) -> Names:
-    taken = {
-        name.casefold() for name in (names.time, *names.states, *names.inputs, *names.outputs, *names.sensors)
-    }
-    fresh = (name for k in count(1) if (name := f"hidden{k}") not in taken)
-    return replace(names, states=(*names.states, *islice(fresh, hidden)))

@@ -79,7 +79,7 @@ def _solve_tridiagonal(below: Tensor, diagonal: Tensor, above: Tensor, side: Ten
         below, above, side = (pad(rows, (0, 0, 0, 1)) for rows in (below, above, side))
         diagonal = pad(diagonal, (0, 0, 0, 1), value=1.0)
     even, odd, previous, following = (
-        (..., slice(*ends, 2), slice(None)) for ends in ((0, None), (1, None), (0, -1), (2, None))
+        (..., slice(a, b, 2), slice(None)) for a, b in ((0, None), (1, None), (0, -1), (2, None))
     )
     left, right = -below[odd] / diagonal[previous], -above[odd] / diagonal[following]
     kept = _solve_tridiagonal(

@@ -6,7 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-HOLDS = ("zero", "linear", "cubic")
+HOLD_WORDS = {
+    "zero": "held constant",
+    "linear": "joined by straight lines",
+    "cubic": "joined by a cubic spline",
+}
+HOLDS = tuple(HOLD_WORDS)
 # Times that differ by more than this share of the usual step are distinct, however coarse the clock.
 _MOST_ROUNDING = 0.01
 

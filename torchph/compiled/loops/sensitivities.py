@@ -232,23 +232,3 @@ def add_by_window(left: ndarray, right: ndarray, window: ndarray, out: ndarray) 
     """Add left (T, c, n) times each row's window in `right` (W, n, width) to `out` (T, c, width)."""
     for row in range(len(window)):
         _add_product(left[row], right[window[row]], out[row])
-
-
-@loop
-def prefilter(section: ndarray, window: ndarray, seen: ndarray, backward: bool, values: ndarray) -> None:
-    """Filter values (T, c, P) in each window, skipping those not `seen`.
-
-    The `section` (2, 3) holds a numerator and a denominator in 1/q, which both begin with 1.
-    """
-    (_, b1, b2), (_, a1, a2) = section
-    near, far, rows = np.zeros(values.shape[1:]), np.zeros(values.shape[1:]), len(values)
-    for k in range(rows):
-        row = rows - 1 - k if backward else k
-        if k and window[row] != window[row + 1 if backward else row - 1]:
-            near, far = np.zeros(values.shape[1:]), np.zeros(values.shape[1:])
-        for channel in range(values.shape[1]):
-            for p in range(values.shape[2] if seen[row, channel] else 0):
-                given = values[row, channel, p]
-                values[row, channel, p] = result = given + near[channel, p]
-                near[channel, p] = far[channel, p] + (b1 * given - a1 * result) + 1e-100
-                far[channel, p] = b2 * given - a2 * result

@@ -23,6 +23,8 @@ _FEW_STATES = 4
 _SATURATED = 0.02
 # The rows that a controller may look back.
 _MEMORY = 2
+# The correlation of signs from which a command answers a residual.
+_ANSWERS = 0.6
 
 
 def feedback_in_samples(samples: Samples) -> Iterator[DataWarning]:
@@ -62,6 +64,15 @@ def controller_with_memory(logs: Sequence[Trajectory], error: float) -> Iterator
     u, table = np.split(np.vstack(tables), [logs[0].n_inputs], 1)
     closed = [unexplained(_unsaturated(column), table) < _EXACT for column in u.T]
     yield from _warning(logs[0].names.inputs, closed, "readings and their past")
+
+
+def under_feedback(u: ndarray, misses: ndarray) -> bool:
+    """Whether a command answers what a model's free run misses in its row, or in the one before.
+
+    Signs are compared, since a few steps of the set point would outweigh all the other rows.
+    """
+    du, dz = (np.sign(np.diff(own, 2, axis=0)) for own in (u, misses))
+    return bool((abs(np.r_[du.T @ dz, du[1:].T @ dz[:-1]]) > _ANSWERS * len(du)).any())
 
 
 def _of_states(u: ndarray, x: ndarray) -> bool:

@@ -3,12 +3,21 @@
 import numpy as np
 
 from torchph.errors import DataWarning
-from torchph.identification.logs.stores import store_in_step
 from torchph.identification.selection.evidence import Fit
 from torchph.model import PortHamiltonian
 
 # A reading with this correlation to a state mostly shows that state.
 _SHOWN = 0.8
+# A state with this correlation to the time could stand for the time.
+_IN_STEP = 0.95
+
+
+def store_in_step(fit: Fit) -> int | None:
+    """Return a hidden store that keeps pace with the clock, if any does. A free position may well do so."""
+    library, x = fit.assembly.library, fit.residual.states
+    stores = {term.column for term in (*fit.terms, *library.fixed) if term.place == "bowl"}
+    moving = (i for i in sorted(stores) if i >= library.n - library.hidden and np.ptp(x[:, i]) > 0)
+    return next((i for i in moving if abs(np.corrcoef(np.arange(len(x)), x[:, i])[0, 1]) > _IN_STEP), None)
 
 
 def one_pass(fit: Fit, model: PortHamiltonian) -> list[DataWarning]:

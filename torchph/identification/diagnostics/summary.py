@@ -15,6 +15,7 @@ from torchph.identification.terms.shapes import EXACT_ROWS, ONE
 from torchph.identification.terms.term import Term
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Summary, listing
+from torchph.simulation.inputs import HOLD_WORDS
 
 _TITLES = {
     "H": "The energy H",
@@ -22,7 +23,6 @@ _TITLES = {
     "R": "The dissipation R",
     "G": "The input matrix G",
 }
-_HOLDS = {"zero": "held constant", "linear": "joined by straight lines", "cubic": "joined by a cubic spline"}
 _LISTED = 12
 # How far a tuning that is held may still move. Tunings are of order one.
 _HELD = 1e-4
@@ -54,6 +54,7 @@ def summary(
         warnings=[str(warning) for warning in warnings],
         causes=[warning.cause for warning in warnings],
         history=progress.history,
+        energy_scale_known=_fixes_energy(fit),
     )
 
 
@@ -108,7 +109,7 @@ def choices(
         )
     if hold_given is not None and model.n_inputs:
         reason = "as given" if hold_given else "which fits best"
-        yield f"Between rows the input is {_HOLDS[model.hold]} (hold {model.hold}), {reason}."
+        yield f"Between rows the input is {HOLD_WORDS[model.hold]} (hold {model.hold}), {reason}."
     for name, delay in zip(names.inputs, model.delay.tolist(), strict=True):
         if delay:
             yield f"{name} acts after a dead time of {delay:.4g}."
@@ -131,8 +132,7 @@ def undetermined(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
     """Yield what other models would explain equally well."""
     library, names = fit.assembly.library, model.names
     known, with_y = library.knowledge.known, library.knowledge.with_y
-    anchors = [role for role in "JR" if role in known and known[role](library.matrices.x).any()]
-    if "H" not in known and not with_y and not anchors:
+    if not _fixes_energy(fit):
         yield (
             "The scale of the energy. With no output y and no known J or R, the data fixes only (J − R) ∇H, "
             "so H, y and all powers are known up to one positive factor."
@@ -152,6 +152,13 @@ def undetermined(fit: Fit, model: PortHamiltonian) -> Iterator[str]:
     for role in ("H", "J", "R", "G"):
         if laws := _listing(_law(fit, term, names.states) for term in weak if term.place == role):
             yield f"The size of {laws} in {role}, which is uncertain by more than a third."
+
+
+def _fixes_energy(fit: Fit) -> bool:
+    library = fit.assembly.library
+    known = library.knowledge.known
+    anchored = any(role in known and known[role](library.matrices.x).any() for role in "JR")
+    return "H" in known or library.knowledge.with_y or anchored
 
 
 def _residual(fit: Fit, residuals: Residuals) -> str:
@@ -214,6 +221,8 @@ def _law(fit: Fit, term: Term, names: Sequence[str]) -> str:
     if term.place in _LOSSES:
         law = "a loss with a change of slope" if shape.detail[1] else _POWERS_OF_EFFORT[shape.detail[3]]
         return f"{law} in the effort of {mixed}" + (", felt downstream" if term.place == "stage" else "")
+    if shape.kind == "bend" and len(shape.states) > 1 and term.place != "H":
+        return f"a change of slope along {mixed}"
     if shape.kind == "bend" and len(shape.states) > 1:
         return f"a spring {'with a change of slope' if shape.detail[1] else 'that stiffens'} along {mixed}"
     if shape.kind == "kernel":

@@ -42,5 +42,15 @@ def doubts(
     if not isinstance(data, Samples) and "closed_loop" not in causes and "G" not in knowledge.known:
         found += controller_with_memory(data, fit.error)
     if "logs_disagree" not in causes:
-        found += list(not_passive(fit, model, data, x)) or misfit(residuals, model, knowledge)
+        active = [] if "unstable" in causes else list(not_passive(fit, model, data, x))
+        found += active or misfit(residuals, model, knowledge)
     return found
+
+
+def unstable(horizon: int) -> DataWarning:
+    return DataWarning(
+        "The rig is unstable, and only its controller kept it near rest. No free run can follow it, so the "
+        f"model was fitted, chosen and graded by forecasts of {horizon} rows. It creates no energy, but its "
+        "H has a saddle there, so passivity does not make a loop around it stable.",
+        "unstable",
+    )

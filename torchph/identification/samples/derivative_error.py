@@ -32,7 +32,6 @@ class DerivativeError:
     size: Tensor
     squares: ndarray
     effort: Effort
-    prior_cost, prior_rows = 0.0, None
     # Its work is in torch, where threads would only wait for each other.
     workers = Workers(count=1)
 

@@ -106,7 +106,8 @@ class Fit(evidence.Fit):
 def place(library: TermLibrary, table: Table, noise: Noise, near: Residual | None) -> Fit:
     """Return the unfitted model with these weights and precisions, on the data of the residual `near`."""
     table = library.completed(table)
-    assembly = Assembly(library, list(table))
+    if (assembly := library.last_built) is None or (assembly.library, assembly.terms) != (library, (*table,)):
+        assembly = library.last_built = Assembly(library, list(table))
     vector = torch.cat([library.scales.state[:0], *(own for own, _ in table.values())]).numpy(force=True)
     precision = np.array([precision for _, precision in table.values()], float)
     return Fit(assembly, vector, precision, noise, near and near.after(assembly, vector, None))

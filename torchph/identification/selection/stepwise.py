@@ -39,8 +39,6 @@ class Stepwise:
     varied: bool = False
     # Whether trials that seldom succeed are given up early.
     hasty: bool = False
-    # Whether to refuse the step from one fit to a more probable one.
-    refuses: Callable[[Fit, Fit], bool] = lambda fit, changed: False
     _tried: set[tuple[frozenset[Term], frozenset[Term], tuple[Term, ...]]] = field(default_factory=set)
     _needed: Counter[Term] = field(default_factory=Counter)
 
@@ -81,14 +79,14 @@ class Stepwise:
 
     def free_directions(self, fit: Fit) -> Fit:
         """Let the signal of each law turn among all the states, wherever the evidence rises by it."""
-        for term in fit.terms:
+        for term in (given := fit).terms:
             if self.effort.exhausted or (free := freed(fit.assembly, fit.vector, term)) is None:
                 continue
             weights, precision = fit.table()[term]
             weights = weights * fit.assembly.library.gain(term) / fit.assembly.library.gain(free)
             trial = self._try(_changed(fit, fit.vector, [term], {free: (weights, precision)}), fit.score)
             fit = trial if trial is not None and trial.score < fit.score - _WORTHWHILE else fit
-        return fit
+        return fit if fit is given else self.prune(fit)
 
     def _improve(self, fit: Fit, scope: Scope) -> Fit | None:
         screening, best, pruned, trials, wild = Screening(fit, scope), fit, None, 0, 0
@@ -110,7 +108,7 @@ class Stepwise:
             trial = self._try(start, best.score + 3)
             if trial is not None and trial.score < best.score + 3 and (self.thorough or len(move.add) > 1):
                 trial = pruned = self.prune(trial)
-            if trial is not None and trial.score < best.score - _WORTHWHILE and not self.refuses(fit, trial):
+            if trial is not None and trial.score < best.score - _WORTHWHILE:
                 best = trial
             else:
                 self._tried.add(key)

@@ -26,6 +26,8 @@ class Scope:
     laws_only: bool = False
     # Whether a loss may act on one side of a knot alone.
     one_sided_losses: bool = True
+    # Whether a sensor may read the commands.
+    feedthrough: bool = True
     # If any are named, nothing is offered for other places.
     places: tuple[Place, ...] = ()
 
@@ -51,9 +53,10 @@ def candidates(
             found += [Term("map", port, 0, shape) for shape in products if port in shape.states]
     for reading in range(library.c):
         found += _curve_terms(library.readouts, terms, "curve", reading, scope.rung)
-        found += _sensor_terms(
+        own = _sensor_terms(
             library, terms, reading, POWERS if scope.laws_only and not library.abstract else scope.rung
         )
+        found += [t for t in own if scope.feedthrough or max(t.column - 1, -1, *t.shape.states) < library.n]
     present = {term[:4] for term in (*terms, *(fixed for fixed in library.fixed if fixed.place != "map"))}
     series = {_step(term, k) for term in terms for k in (1, 2)} - {None}
     return [

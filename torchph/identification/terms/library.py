@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,7 @@ class Layout:
         fixed: Terms that are in the model with a given weight. One that is fitted too starts from it.
         abstract: Whether the states have no meaning of their own, so that no law favours one.
         sealed: A store that only integrates the commands. It has no loss, no coupling and no load.
+        commands: The shapes of the input map, if the start was made from commands that had passed through it.
     """
 
     readouts: Tensor
@@ -38,6 +40,7 @@ class Layout:
     fixed: Mapping[Term, float] = field(default_factory=dict)
     abstract: bool = False
     sealed: int | None = None
+    commands: Shapes | None = None
 
 
 def reading_size(readouts: Tensor) -> Tensor:
@@ -65,7 +68,8 @@ class TermLibrary:
         angles, features = knowledge.angles, knowledge.features
         self.matrices = Shapes(x, angles=angles, features=features, tuned=tuned)
         self.energies = Shapes(x, angles=angles, features=features, tuned=tuned, slopes=True)
-        self.commands = Shapes(u, tuned=tuned, open_ended=True) if self.m else self.matrices
+        self.u, given = u, layout and layout.commands
+        self.commands = given or (Shapes(u, tuned=tuned, open_ended=True) if self.m else self.matrices)
         self.sensed = self.readouts = self.matrices
         if self.c:
             xv = torch.cat([x, u - self.operating_point], 1)
@@ -73,6 +77,8 @@ class TermLibrary:
             self.readouts = Shapes(s, tuned=True, open_ended=True)
         self.reading_size = reading_size(s)
         self._kept: set[Term] = set()
+        # The last model that was built. A trial often has the same terms as the one before it.
+        self.last_built: Any = None
         self._units = self._constant_units()
 
     def covering(self, x: Tensor, u: Tensor) -> "TermLibrary":
@@ -82,11 +88,6 @@ class TermLibrary:
         if self.c:
             wider.sensed = self.sensed.covering(torch.cat([x, u - self.operating_point], 1))
         return wider
-
-    def forked(self) -> "TermLibrary":
-        other = copy.copy(self)
-        vars(other).update({name: own.forked() for name, own in vars(self).items() if type(own) is Shapes})
-        return other
 
     def shapes(self, place: Place) -> Shapes:
         special = {"H": self.energies, "map": self.commands, "sensor": self.sensed, "curve": self.readouts}

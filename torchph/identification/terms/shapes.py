@@ -8,7 +8,9 @@ from itertools import combinations, combinations_with_replacement
 from threading import RLock
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchph.features import Exact, Nystrom
@@ -18,7 +20,7 @@ from torchph.features.terms import Bends, Mixed, Monomials, One, Stack
 from torchph.kernels import Gaussian, Kernel, Periodic
 from torchph.solvers.scales import centre_and_size
 
-EXACT_ROWS = 200
+EXACT_ROWS, _TYPICAL_ROWS = 200, 400
 _KERNEL_DIRECTIONS = 48
 _KNOTS = (0.04, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.96)
 # A knot that is tuned needs fewer places to start from.
@@ -41,6 +43,12 @@ class Shape(NamedTuple):
 
 
 ONE = Shape("power", (), ((),))
+
+
+def typical_rows(signals: ndarray) -> ndarray:
+    """Return a few hundred rows, spread evenly, and those in which a signal is at its least or greatest."""
+    even = np.linspace(0, len(signals) - 1, min(len(signals), _TYPICAL_ROWS)).round().astype(int)
+    return np.unique(np.r_[even, signals.argmin(0), signals.argmax(0)])
 
 
 def tuning_gains(shape: Shape, turns: Sequence[float], *, knot: bool = True) -> dict[int, float]:
@@ -126,7 +134,7 @@ class Shapes:
     def forked(self) -> "Shapes":
         """Return the same shapes for another thread. A norm's rounding depends on who first asks for it."""
         other = copy.copy(self)
-        other._norms = dict(self._norms)
+        other._norms, other._kernels = dict(self._norms), dict(self._kernels)
         return other
 
     def room(self, x: Tensor) -> Tensor:

@@ -7,13 +7,13 @@ import torch
 
 from torchph.cleaning.records import mean_and_spread, stacked
 from torchph.data import Samples, Trajectory
-from torchph.identification.logs.coordinates import completed, gauges
-from torchph.identification.logs.linear.modal import Modal, Wiring
-from torchph.identification.logs.problem import Problem, Start
-from torchph.identification.logs.realisation import Realisation, operating_point, sensor_terms, wired
+from torchph.identification.linear.modal import Wiring
+from torchph.identification.problem import Problem, Start
 from torchph.identification.progress import Progress
 from torchph.identification.samples.search import SEARCH_ROWS, canonical_order, first_fit, library_for, spread
 from torchph.identification.selection.stepwise import Stepwise
+from torchph.identification.starts.coordinates import completed, gauges
+from torchph.identification.starts.realisation import Realisation, operating_point, sensor_terms, wired
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.linear import linear_terms, patterns
 from torchph.identification.terms.term import Table
@@ -73,9 +73,9 @@ def differenced_start(problem: Problem, order: int, wiring: Wiring, *, linear: b
     return _start("the readings as states", problem, plain, table, model)
 
 
-def gauged_starts(problem: Problem, modal: Modal) -> Iterator[Start]:
+def gauged_starts(problem: Problem, model: Realisation) -> Iterator[Start]:
     """Yield the linear model once in each choice of coordinates for its hidden states."""
-    model, knowledge, n = Realisation.of(modal), problem.knowledge, modal.order
+    knowledge, n = problem.knowledge, len(model.A)
     model = model.moved(np.diag(1 / (model.x.std(0) + 1e-300)))
     channels = state_channels(problem, n)
     k, T = len(channels), completed(torch.from_numpy(model.C[channels])).numpy()

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from torchph.identification.logs.linear.modal import Modal
-from torchph.identification.logs.linear.search import LinearSearch
+from torchph.identification.linear.modal import Modal
+from torchph.identification.linear.search import LinearSearch
 
 # A reading may fold if a linear model leaves this much of it unexplained.
 _MAY_FOLD = 0.25
@@ -100,17 +100,8 @@ def _folding(
 ) -> Modal:
     """Return a random start, since the best linear model is no start for a sensor that has lost its sign."""
     grid = search.grid
-    poles: list[complex] = []
-    while len(poles) < order:
-        rate = search.pace * np.exp(rng.uniform(-2.5, 0.7))
-        if order - len(poles) > 1 and rng.random() < 0.6:
-            damping = rng.uniform(0.05, 0.7)
-            poles += [rate * (-damping + 1j), rate * (-damping - 1j)]
-        else:
-            poles.append(-rate)
     wiring = (search.best.wiring if number % 2 else search.plain())._replace(direct=search.plain().direct)
-    shapes = rng.normal(size=(grid.c, order)) if grid.c > 1 else np.ones((1, order))
-    model = Modal.of(grid, np.array(poles, complex), shapes, wiring).driven()
+    model = Modal.random(grid, rng, order, search.pace, wiring).driven()
     z = np.concatenate(grid.z)
     knots = np.where(sides > 0, np.nanmin(z, 0), np.nanmax(z, 0)) - sides * np.exp(_WIDTH)
     values = model.values._replace(bends=np.c_[knots, np.full((grid.c, 2), [_WIDTH, 2.0])])

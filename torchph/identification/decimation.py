@@ -13,6 +13,8 @@ from torchph.cleaning.records import Command, Record, mean_and_spread, pace, sta
 # Averaging leaves at least about twenty-five rows in a period of the fastest signal.
 _PACE = 0.25
 _LEAST_ROWS = 1000
+# Each command that is kept takes a step of the integrator, and a row has room for this many.
+_MOST_COMMANDS = 8
 # What averaging blurs of a signal may be this share of it, or this share of its noise.
 _BLURRED, _BLURRED_NOISE = 3e-3, 0.3
 # Where every state is read, none has to be inferred from the quick detail of another.
@@ -28,13 +30,20 @@ ORTHONORMAL = np.array(
 )
 
 
-def decimated(records: Sequence[Record], *, only_states: bool = False) -> list[Record]:
-    """Average blocks of rows, as far as that loses nothing but noise."""
+def decimated(records: Sequence[Record], *, only_states: bool = False, curved: bool = False) -> list[Record]:
+    """Average blocks of rows, as far as that loses nothing but noise.
+
+    The mean of a command says little of its `curved` effect, so such commands keep all their rows.
+    """
     rows, longest = sum(map(len, records)), max(map(len, records))
     factor = min(int(_PACE / pace(records)), rows // _LEAST_ROWS, longest // 20)
     if factor >= 2:
         factor = min(factor, int(1 / (3 * _bandwidth(records, _BLURRED_STATE if only_states else _BLURRED))))
-    return list(records) if factor < 2 else [_averaged(r, factor) for r in records if len(r) >= 3 * factor]
+    if factor < 2:
+        return list(records)
+    factor = min(factor, _MOST_COMMANDS) if curved else factor
+    pairs = [(record, _averaged(record, factor)) for record in records if len(record) >= 3 * factor]
+    return [replace(own, command=record.command) if curved else own for record, own in pairs]
 
 
 def projected(command: Command, edges: ndarray) -> ndarray:

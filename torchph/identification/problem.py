@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,18 @@ from torchph.cleaning.records import Record
 from torchph.fitting import stages
 from torchph.fitting.effort import Effort
 from torchph.fitting.evidence import Noise
-from torchph.fitting.stages import FLOOR, Criterion, fitted_on
+from torchph.fitting.stages import FLOOR, LONGEST_WINDOW, Criterion, fitted_on
 from torchph.fitting.windows import Windows
 from torchph.fitting.workers import Workers
-from torchph.identification.logs.runs import Runs
+from torchph.identification.curves import Curves
 from torchph.identification.selection.evidence import Fit, place
+from torchph.identification.selection.runs import Runs
 from torchph.identification.terms.candidates import BENDS, KERNELS, Scope
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.term import PriorKnowledge, Table
+
+# A free motion is run for at most this many half periods.
+_LONGEST_SWING = 25
 
 
 class Start(NamedTuple):
@@ -30,6 +35,7 @@ class Start(NamedTuple):
     table: Table
     states: ndarray
     hold: str
+    family: str = ""
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,10 @@ class Problem:
         step: The usual time between rows.
         pace: The radians per row of the fastest channel.
         order, hold, input_map, delay: As the user gave them, or None.
+        curves: What a regression found for the input map. If they are `applied`, the records hold its output.
+        horizon: For an unstable rig, the rows that a run can follow the log for.
+        disturbed: Whether each candidate has a model of its disturbance.
+        drifting: The channels (c,) in which that has a steady drift.
     """
 
     records: Sequence[Record]
@@ -55,6 +65,11 @@ class Problem:
     input_map: bool | None
     delay: ndarray | None
     workers: Workers
+    curves: Curves | None = None
+    applied: Curves | None = None
+    horizon: int | None = None
+    disturbed: bool = False
+    drifting: ndarray | bool = False
 
     @property
     def rows(self) -> int:
@@ -65,9 +80,47 @@ class Problem:
         return self.records[0].u.shape[1]
 
     @property
+    def chains(self) -> bool:
+        """Whether the states may form a chain that starts from one reading."""
+        return self.n_measured < 2 and not self.knowledge.with_y and not self.knowledge.fixes_structure
+
+    @property
+    def abstract(self) -> bool:
+        """Whether no state has a meaning of its own."""
+        return self.chains and not self.n_measured
+
+    @cached_property
+    def lengths(self) -> list[int]:
+        """The rows of a run, in each stage of the fit.
+
+        Short windows keep a sensitive motion near its log. But free first states would let hidden states
+        explain a short window without the input, so a driven log with hidden states is run whole.
+        """
+        longest, hidden = min(max(map(len, self.records)), LONGEST_WINDOW), self.order != self.n_measured
+        if self.horizon is not None or ((hidden or self.disturbed) and self.n_inputs):
+            return [self.horizon or longest]
+        first = max(round(3 / self.pace), 8) * (4 if hidden else 1)
+        # Phase errors of the largest swings would come to outweigh all else.
+        longest = longest if self.n_inputs else min(longest, _LONGEST_SWING * first)
+        count = min(3, max(0, round(math.log(longest / first, 4))))
+        return [round(first * (longest / first) ** (k / count)) for k in range(count)] + [longest]
+
+    def is_whole(self, length: int) -> bool:
+        """Whether runs of this length follow the commands through whole records."""
+        return self.n_inputs > 0 and self.horizon is None and length == self.lengths[-1]
+
+    def after_curves(self) -> "Problem | None":
+        if self.curves is None:
+            return None
+        return replace(self, records=list(map(self.curves.mapped, self.records)), applied=self.curves)
+
+    @property
     def kernels(self) -> Scope:
         """Every term that the search may add."""
-        return Scope(KERNELS, self.input_map is not False, self.knowledge.with_y)
+        # Under feedback a command holds the noise of the reading before it, which feedthrough would fit.
+        return Scope(
+            KERNELS, self.input_map is not False, self.knowledge.with_y, feedthrough=not self.horizon
+        )
 
     @property
     def bends(self) -> Scope:

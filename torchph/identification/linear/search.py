@@ -12,9 +12,9 @@ from torchph.fitting.correlation import effective_share
 from torchph.fitting.effort import Effort
 from torchph.fitting.lazy import cached_property
 from torchph.fitting.workers import Workers
-from torchph.identification.logs.linear.delays import likely_delays
-from torchph.identification.logs.linear.grid import Grid
-from torchph.identification.logs.linear.modal import Modal, Wiring
+from torchph.identification.linear.delays import likely_delays
+from torchph.identification.linear.grid import Grid
+from torchph.identification.linear.modal import Modal, Wiring
 from torchph.simulation.inputs import HOLDS
 
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 28, 32, 36, 42, 48)
@@ -22,7 +22,7 @@ _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 28, 32, 36, 42, 48)
 _LOW_ORDER = 6
 # Below this share of the signals, a better fit says nothing more.
 _FLOOR = 1e-4
-# A delay counts as this many parameters, so that it is kept only if the data clearly supports it.
+# A delay or a drift counts as this many parameters, so that it is kept only if the data clearly supports it.
 _DELAY = 2.0
 # However long its errors last, a log is worth this many independent values.
 _LEAST_VALUES = 12
@@ -56,11 +56,15 @@ class LinearSearch:
     def best(self) -> Modal:
         return min(self.found.values(), key=self.score)
 
+    @property
+    def _affordable(self) -> int:
+        return min(self.grid.readings // (10 * (self.grid.c + self.grid.m)), self.grid.longest // 6)
+
     def score(self, model: Modal) -> float:
         """Return Schwarz's criterion in nats, for the effective sample size of the best model so far."""
         wiring, grid = model.wiring, self.grid
         size = model.order * (grid.c + max(grid.m, 1)) + wiring.direct.sum() + _DELAY * wiring.delayed.sum()
-        size += 3 * abs(wiring.folds).sum() + model.order
+        size += 3 * abs(wiring.folds).sum() + model.order + _DELAY * model.grid.drifting.sum()
         # The commands themselves suggest a hold, and another must do clearly better.
         size += wiring.hold != self._hold
         return float(self._count * np.log(max(model.error, _FLOOR)) + size * np.log(self._count) / 2)
@@ -68,9 +72,7 @@ class LinearSearch:
     def run(self, least: int, most: int | None, cap: int | None = None, known: Iterable[Modal] = ()) -> Modal:
         """Return the best model of at least `least` states, and at most `cap`, or of exactly `most`."""
         grid = self.grid
-        affordable = max(
-            least, min(grid.readings // (10 * (grid.c + grid.m)), grid.longest // 6, cap or _ORDERS[-1]), 1
-        )
+        affordable = max(least, min(self._affordable, cap or _ORDERS[-1]), 1)
         orders = sorted(
             {least, *(n for n in _ORDERS if least < n <= (most or affordable)), most or least} - {0}
         )
@@ -93,7 +95,7 @@ class LinearSearch:
             )
             idle = 0 if self.best is not before else idle + 1
             if not most and (
-                self.effort.exhausted or (idle >= 2 + (order < 4) and not self._promising(orders[-1], order))
+                self.effort.exhausted or (idle >= 2 + (order < 4) and not self.promising(orders[-1], order))
             ):
                 break
         if most:
@@ -106,9 +108,9 @@ class LinearSearch:
                 break
         return self.best
 
-    def _promising(self, order: int, reached: int) -> bool:
+    def promising(self, order: float, reached: int) -> bool:
         """Whether a far larger model does far better. Among many equal modes, no single one gains much."""
-        order = min(order, _PROBE_ORDER)
+        order = int(min(order, self._affordable, _PROBE_ORDER))
         if order <= reached or self.best.error < _FLOOR:
             return False
         if self._probed is None:
@@ -130,9 +132,9 @@ class LinearSearch:
         return self.hold or ("cubic" if len(repeats) and repeats.mean() < 0.3 else "zero")
 
     def plain(self) -> Wiring:
-        grid, hold = self.grid, self._hold
-        delay = np.zeros(grid.m) if self.delay is None else self.delay
-        return Wiring(hold, delay, np.zeros(grid.m, bool), np.zeros((grid.c, grid.m), bool), np.zeros(grid.c))
+        return Wiring.plain(
+            self._hold, np.zeros(self.grid.m) if self.delay is None else self.delay, self.grid.c
+        )
 
     def _make_subspace(self, hold: str, delay: tuple[float, ...], lags: int) -> Subspace:
         stride = max(1, min(round(0.3 / self.pace), self.grid.longest // (8 * lags))) if lags < 20 else 1

@@ -8,16 +8,17 @@ import torch
 from numpy import ndarray
 
 from torchph.data import Samples
-from torchph.identification.logs.linear.modal import Modal, Wiring
-from torchph.identification.logs.problem import Problem, Start
+from torchph.identification.linear.grid import Grid
+from torchph.identification.linear.modal import Modal, Wiring
+from torchph.identification.linear.unstable import Discrete
+from torchph.identification.problem import Problem, Start
 from torchph.identification.terms.library import Layout, TermLibrary, reading_size
-from torchph.identification.terms.shapes import Shape
+from torchph.identification.terms.shapes import Shape, typical_rows
 from torchph.identification.terms.term import Table, Term
 from torchph.solvers.scales import Scales, centre_and_size, measure
 
 # A command whose mean is this many times its spread has an operating point, and no zero that means anything.
 _FAR = 5.0
-_TYPICAL_ROWS = 400
 
 
 @dataclass(frozen=True)
@@ -41,19 +42,41 @@ class Realisation:
 
     @classmethod
     def of(cls, model: Modal) -> "Realisation":
-        grid, (A, B, C), wiring = model.grid, model.matrices(), model.wiring
+        grid, (knot, width, turn) = model.grid, model.values.bends.T
+        bends = np.c_[grid.mean + grid.spread * knot, grid.spread * np.exp(width), turn]
+        return cls._of_grid(grid, (*model.matrices(), model.values.D), model.states, model.wiring, bends)
+
+    @classmethod
+    def of_discrete(cls, model: Discrete, grid: Grid, wiring: Wiring) -> "Realisation":
+        """A mode that changes its sign in each row becomes one that decays as fast, with the same gain."""
+        factors, vectors = np.linalg.eig(model.A)
+        poles = np.log(np.where(factors.imag == 0, abs(factors), factors).astype(complex))
+        back, D = np.linalg.inv(vectors), model.C[:, -1:] * np.eye(grid.m + 1)[-1]
+        A, B = (vectors * poles @ back).real, (vectors * (poles / (factors - 1)) @ back).real @ model.B
+        states = np.split(model.x, np.cumsum([len(z) for z in grid.z])[:-1])
+        return cls._of_grid(grid, (A, B, model.C[:, :-1], D), states, wiring, np.zeros((grid.c, 3)))
+
+    @classmethod
+    def _of_grid(
+        cls,
+        grid: Grid,
+        matrices: Sequence[ndarray],
+        states: Sequence[ndarray],
+        wiring: Wiring,
+        bends: ndarray,
+    ) -> "Realisation":
+        A, B, C, D = matrices
         scaling = np.block(
             [
                 [np.diag(1 / grid.command_spread), -(grid.command_mean / grid.command_spread)[:, None]],
                 [np.zeros(grid.m), 1],
             ]
         )
-        B, D = B @ scaling / grid.step, grid.spread[:, None] * model.values.D @ scaling
-        runs = zip(grid.records, grid.times, model.states, strict=True)
+        B, D = B @ scaling / grid.step, grid.spread[:, None] * D @ scaling
+        runs = zip(grid.records, grid.times, states, strict=True)
         x = np.concatenate([np.transpose([np.interp(r.t, t, own) for own in x.T]) for r, t, x in runs])
         u = np.concatenate([record.arrived(wiring.hold, wiring.delay * grid.step) for record in grid.records])
-        (knot, width, turn), C = model.values.bends.T, grid.spread[:, None] * C
-        bends = np.c_[grid.mean + grid.spread * knot, grid.spread * np.exp(width), turn]
+        C = grid.spread[:, None] * C
         return cls(
             A / grid.step, B[:, :-1], B[:, -1], C, D[:, :-1], grid.mean + D[:, -1], x, u, wiring, bends
         )
@@ -101,12 +124,6 @@ def operating_point(problem: Problem) -> ndarray:
     )
 
 
-def typical_rows(signals: ndarray) -> ndarray:
-    """Return a few hundred rows, spread evenly, and those in which a signal is at its least or greatest."""
-    even = np.linspace(0, len(signals) - 1, min(len(signals), _TYPICAL_ROWS)).round().astype(int)
-    return np.unique(np.r_[even, signals.argmin(0), signals.argmax(0)])
-
-
 def wired(
     problem: Problem,
     scales: Scales,
@@ -135,6 +152,9 @@ def wired(
         else:
             fixed[Term("sensor", sensor)] = float(centre[state] / size[sensor])
             fixed[Term("sensor", sensor, 1 + state)] = float(scale[state] / size[sensor])
+    if (curves := problem.applied) is not None:
+        layout = replace(layout, commands=curves.shapes.forked())
+        table |= {t: (x.new_tensor(own) / scales.input[t.row], 1.0) for t, own in curves.coefficients.items()}
     return TermLibrary(problem.knowledge, scales, x, u, replace(layout, fixed=fixed)), table
 
 
@@ -179,6 +199,7 @@ def diagonal_start(
     """Return the start with H = ½ Σ stiffnessᵢ (xᵢ − restᵢ)², and J and R only in the given entries.
 
     The `anchor` is a channel that reads the first state as it is. Without one the states are abstract.
+    A negative stiffness is a bowl less a square that levels off beyond the data, so H stays bounded below.
     """
     n, free = len(stiffness), not stiffness.all()
     loose = (free or anchor is None) and problem.input_map is not False and sealed is None
@@ -198,20 +219,23 @@ def diagonal_start(
     x, dx, u = (torch.from_numpy(own[rows]) for own in (model.x, model.dx, model.u))
     scales = replace(measure(Samples(x=x, dx=dx, u=u if u.shape[1] else None), {}), energy=1.0)
     state, centre, levels = scales.state.numpy(), scales.centre.numpy(), np.array(shares or [1.0] * n)
-    stiffness = stiffness / (stiffness * state**2 / levels).max()
-    roots, fixed = np.sqrt(stiffness * state**2 / levels), {}
+    stiffness = stiffness / (abs(stiffness) * state**2 / levels).max()
+    roots, fixed = np.sqrt(abs(stiffness) * state**2 / levels), {}
     values: dict[Term, float] = {}
     for i in np.flatnonzero(stiffness).tolist():
         fixed[Term("bowl", i + 1, i)] = roots[i]
-        shift = roots[i] * (centre[i] - rest[i]) / state[i]
+        shift = np.sign(stiffness[i]) * roots[i] * (centre[i] - rest[i]) / state[i]
         (fixed if hidden[i] else values).update({Term("bowl", 0, i): shift} if shift or not hidden[i] else {})
     layout = Layout(x, problem.step, tuple(shares), fixed, abstract=anchor is None, sealed=sealed)
     library, table = wired(
         problem, scales, x, u, model.readouts[:, first:], model.wiring, point, read, layout
     )
 
+    for term in (Term("H", 0, 0, square) for square in library.energies.powers(2, 1)):
+        if stiffness[i := term.shape.states[0]] < 0:
+            library.fix(term, stiffness[i] * float(library.energies.scale[i]) ** 2 / library.gain(term))
     entries = {Term("J", a, b): model.A[a, b] / stiffness[b] for a, b in couplings}
-    entries |= {Term("R", i, i): (max(-model.A[i, i], 0) / stiffness[i]) ** 0.5 for i in losses}
+    entries |= {Term("R", i, i): max(-model.A[i, i] / stiffness[i], 0) ** 0.5 for i in losses}
     entries |= {Term("G", i, j): value for (i, j), value in np.ndenumerate(model.B)}
     values |= {term: value / library.unit(term) for term, value in entries.items()}
     values |= {Term("map", j): 0.0 for j in range(library.m * loose)}

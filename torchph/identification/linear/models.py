@@ -1,18 +1,18 @@
 """The linear models of a log: the best one, and others that a nonlinear search may start from."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchph.cleaning.records import Record, excerpt
-from torchph.fitting.correlation import Prefilter, whitening
-from torchph.identification.logs.linear.bent import bent_models, clipped
-from torchph.identification.logs.linear.grid import Grid
-from torchph.identification.logs.linear.modal import Modal
-from torchph.identification.logs.linear.search import LinearSearch
-from torchph.identification.logs.problem import Problem
+from torchph.fitting.prefilter import Prefilter, slopes_of
+from torchph.identification.linear.bent import bent_models, clipped
+from torchph.identification.linear.grid import Grid
+from torchph.identification.linear.modal import Modal
+from torchph.identification.linear.search import LinearSearch
+from torchph.identification.problem import Problem
 
 # Above this order a model's states have no physical pattern that could be guessed.
 PATTERN_ORDER = 5
@@ -22,22 +22,21 @@ _PILOT_ORDER = 3
 _ADEQUATE, _HOPELESS = 1.25, 5.0
 # To a linear fit a nonlinearity is noise, so a faint mode may show only in this many readings.
 _MANY_READINGS = 40_000
-# Without a mode that is damped less than this, a peak in the errors is only one of the commands.
-_RESONANT = 0.2
+# A residual drifts steadily if a straight line leaves at most this share of its variance.
+_UNSTEADY = 0.2
 _BUDGET = 3e7
 
 
 class LinearModels(NamedTuple):
     """`others` are by rising order, and may have bent sensors. `leading` is the likeliest start of all.
 
-    `orders` holds each order's relative error and score. `prefilter` whitens what the models leave.
+    `orders` holds each order's relative error and score.
     """
 
     best: Modal
     others: list[Modal]
     leading: Modal
     orders: list[tuple[int, float, float]]
-    prefilter: Prefilter | None
 
 
 def linear_models(problem: Problem, whole: Sequence[Record], most: int | None) -> LinearModels:
@@ -51,9 +50,22 @@ def linear_models(problem: Problem, whole: Sequence[Record], most: int | None) -
     pilot = LinearSearch(
         grid, sensed, problem.hold, delay, problem.pace, problem.effort(_BUDGET), problem.workers
     )
-    pilot.run(least, order and min(order, max(least, _PILOT_ORDER)), max(least, _PILOT_ORDER))
-    search = replace(pilot, grid=grid.filtered(_prefilter(pilot.found.values())), found={})
-    best = search.run(least, order, most, list(pilot.found.values()))
+    few = max(least, _PILOT_ORDER)
+    pilot.run(least, order and min(order, few), few)
+    # Many resonances would pass for coloured noise.
+    if not order and pilot.promising(most or np.inf, few):
+        pilot.run(few + 1, None, most)
+    # A model would spend a state on a steady drift, and then leave none to be seen.
+    drift = Prefilter.of_drift(np.concatenate(grid.times), channels)
+    level = replace(pilot, grid=grid.filtered(drift), found={}).run(least, None, max(few - 1, least))
+    known = problem.workers.map(
+        _with_disturbance, [*(own for n, own in pilot.found.items() if n <= 2 * PATTERN_ORDER), level]
+    )
+    search = replace(pilot, grid=min(known, key=replace(pilot).score).grid, found={})
+    if pilot.best.order > 2 * PATTERN_ORDER:
+        search, best = pilot, pilot.best
+    else:
+        best = search.run(least, order, most, [*known, *pilot.found.values()])
     judge, small = search, best.order <= 2 * PATTERN_ORDER
     if not order and small and sum(map(len, whole)) > 2 * problem.rows < _MANY_READINGS / channels:
         judge = replace(search, grid=search.grid.of(excerpt(whole, _MANY_READINGS // channels)), found={})
@@ -70,16 +82,19 @@ def linear_models(problem: Problem, whole: Sequence[Record], most: int | None) -
     leading = min(bent.values(), key=search.score) if bent else best
     others = [leading] if order else _worth_trying(bent or search.found, leading, search.score)
     limited = {model: clipped(model, sensed) for model in (*others, leading)}
-    return LinearModels(
-        best, [limited[model] for model in others], limited[leading], orders, _prefilter(limited)
-    )
+    return LinearModels(best, [limited[model] for model in others], limited[leading], orders)
 
 
-def _prefilter(models: Iterable[Modal]) -> Prefilter | None:
-    """A small model's errors are the least likely to be hidden by modes that fit only this log."""
-    small = min((model.unfiltered for model in models), key=lambda model: model.error * 1.5**model.order)
-    poles, _ = small.modes()
-    return whitening(small.residual, resonant=bool((-poles.real < _RESONANT * abs(poles)).any()))
+def _with_disturbance(model: Modal) -> Modal:
+    """Fit the model and a model of its residual in turn. A drift stays where it is most of the residual."""
+    grid = model.grid
+    holes, t = np.isnan(np.concatenate(grid.z)), np.concatenate(grid.times)
+    for _ in range(2):
+        residual = np.where(holes, np.nan, model.unfiltered.residual)
+        rest = residual - slopes_of(residual, t) * (t - t.mean())[:, None]
+        steady = np.nansum(rest**2, 0) < _UNSTEADY * np.nansum(residual**2, 0)
+        model = model.on(grid.filtered(Prefilter.of(residual, t, steady & grid.drifting))).fitted(5)[0]
+    return model
 
 
 def _worth_trying(found: Mapping[int, Modal], best: Modal, score: Callable[[Modal], float]) -> list[Modal]:

@@ -9,9 +9,9 @@ from numpy import ndarray
 
 from torchph.fitting.evidence import settle
 from torchph.fitting.stages import affordable
-from torchph.identification.logs.realisation import typical_rows
 from torchph.identification.selection.evidence import Fit, place
 from torchph.identification.terms.library import TermLibrary
+from torchph.identification.terms.shapes import typical_rows
 
 # The share of the usual margin that must be left.
 _LEAST_ROOM = 0.7

@@ -11,10 +11,10 @@ import torch
 from numpy import ndarray
 
 from torchph.fitting.correlation import lagged
-from torchph.identification.logs.linear.modal import Modal
-from torchph.identification.logs.problem import Problem, Start
-from torchph.identification.logs.realisation import Realisation, diagonal_start, operating_point
-from torchph.identification.selection.evidence import Fit
+from torchph.identification.linear.modal import Modal
+from torchph.identification.linear.models import PATTERN_ORDER
+from torchph.identification.problem import Problem, Start
+from torchph.identification.starts.realisation import Realisation, diagonal_start, operating_point
 from torchph.identification.terms.shapes import Shape, ramps
 from torchph.identification.terms.term import Term
 
@@ -26,16 +26,16 @@ _SLACK = 1.1
 _SLOWEST, _GAIN, _MOST_LAGS = 0.15, 0.9, 3
 # A load is tried as these trends, over the store's own swings. It is there if it leaves this of the error.
 _TRENDS, _LOADED = np.sinh(np.linspace(-4, 4, 25)), 0.9
-# A state with this correlation to the time could stand for the time.
-_IN_STEP = 0.95
 # Where the sensor's bends start, in the store's range: those of the store alone, and those that may turn.
 _ENDS, _KNEES = (0.03, 0.97), (0.1, 0.9)
 # A regression's knots lie closer toward the ends of the store's range, where its curve bends most.
 _KNOTS = (1 - np.cos(np.pi * np.arange(1, 14) / 14)) / 2
 
 
-def sealed_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
+def integrator_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
     """Yield a sealed store with a curved sensor and a few lags, if that fits as well as the linear model."""
+    if not (problem.abstract and problem.n_inputs) or (problem.order or 0) > PATTERN_ORDER:
+        return
     records, wiring, point = problem.records, linear.wiring, operating_point(problem)
     inputs = [record.arrived(wiring.hold, wiring.delay * problem.step) - point for record in records]
     u, size = np.concatenate(inputs), problem.size
@@ -73,14 +73,6 @@ def sealed_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
     yield _curved(
         diagonal_start(name, problem, model, 1 / x.var(0), couplings=[], losses=range(1, n), sealed=0)
     )
-
-
-def store_in_step(fit: Fit) -> int | None:
-    """Return a hidden store that keeps pace with the clock, if any does. A free position may well do so."""
-    library, x = fit.assembly.library, fit.residual.states
-    stores = {term.column for term in (*fit.terms, *library.fixed) if term.place == "bowl"}
-    moving = (i for i in sorted(stores) if i >= library.n - library.hidden and np.ptp(x[:, i]) > 0)
-    return next((i for i in moving if abs(np.corrcoef(np.arange(len(x)), x[:, i])[0, 1]) > _IN_STEP), None)
 
 
 def _regressed(design: ndarray, z: ndarray) -> ndarray:

@@ -1,8 +1,8 @@
 """The runs of a list of terms, linearised so that the search can screen further terms."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +12,6 @@ from torch import Tensor
 from torchph.compiled.loops.steps import RADAU
 from torchph.compiled.sensitivities import FirstStates, Transitions
 from torchph.fitting.shooting import Shooting
-from torchph.identification.logs.first_flows import FirstFlows
 from torchph.identification.selection.evidence import Block, Readings
 from torchph.identification.terms.assembly import Assembly
 from torchph.solvers.jacobian import Sensitivity
@@ -25,29 +24,9 @@ _SCREENING = 40_000
 class Runs(Shooting):
     """Its channels are the measured states, y if that is measured, and z."""
 
-    first_flows: FirstFlows | None = None
-
     @property
     def n_measured(self) -> int:
         return self.weights.library.knowledge.measured
-
-    @property
-    def prior_cost(self) -> float:
-        return 0.0 if self.first_flows is None else float((self.first_flows.values**2).sum())
-
-    @property
-    def prior_rows(self) -> tuple[ndarray, ndarray] | None:
-        if self.first_flows is None or self.refit.changes is None:
-            return None
-        slopes = self.weights.simulator.field_slopes
-        return self.first_flows.linearised(slopes, self.numbers, np.concatenate(self.refit.changes))
-
-    def run(self) -> Self:
-        runs, flows = super().run(), None
-        if runs.shots is not None and (store := self.weights.library.sealed) is not None:
-            model = self.weights.simulator.model
-            flows = FirstFlows.of(model, self.numbers, runs.rows, self.windows.opens, store)
-        return runs if flows is runs.first_flows else replace(runs, first_flows=flows)
 
     def blocks(
         self, assembly: Assembly, vector: ndarray, emphasis: ndarray

@@ -5,7 +5,7 @@ from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchph.estimation.subspace import unexplained
-from torchph.identification.logs.linear.grid import Grid
+from torchph.identification.linear.grid import Grid
 
 _MOST_ROWS = 5000
 _LAGS = 4

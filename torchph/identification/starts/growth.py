@@ -8,10 +8,10 @@ import torch
 from numpy import ndarray
 
 from torchph.fitting.correlation import lagged
-from torchph.identification.logs.margins import covering
-from torchph.identification.logs.problem import Problem, Start
-from torchph.identification.logs.ringing import ringing
+from torchph.identification.problem import Problem, Start
 from torchph.identification.selection.evidence import Fit
+from torchph.identification.selection.margins import covering
+from torchph.identification.starts.ringing import ringing
 from torchph.identification.terms.library import TermLibrary
 from torchph.identification.terms.shapes import ONE, Shape
 from torchph.identification.terms.term import Table, Term
@@ -20,56 +20,27 @@ from torchph.identification.terms.term import Table, Term
 _PACES = (0.5, 3.0)
 # Without an input, a new state is driven by the others, through couplings of this size.
 _COUPLING = 0.1
-# At least this share of a new state's variance must come from the inputs.
-_DRIVEN = 0.05
-_IDLE = 1e-6
 
 
-def grown_starts(problem: Problem, fit: Fit, name: str, *, modes_only: bool = False) -> Iterator[Start]:
+def grown_starts(problem: Problem, fit: Fit) -> Iterator[Start]:
     """Yield the fit with a new state in each stage, at several rates, and with any mode that it lacks.
 
     As yet, the new states change nothing.
     """
     library = fit.assembly.library
-    if any(term.shape.kind == "kernel" for term in fit.terms):
+    if library.sealed is not None or any(t.shape.kind == "kernel" and t.place != "map" for t in fit.terms):
         return
     if mode := ringing(fit.residual.values, fit.residual.rows[:, fit.order :]):
-        yield _grown(problem, fit, name, max(library.shares), mode.pole, [mode.port])
-    if modes_only:
-        return
+        yield _grown(problem, fit, max(library.shares), mode.pole, [mode.port])
     paces = [(problem.pace / problem.rows) ** 0.5, *(min(share * problem.pace, 1.5) for share in _PACES)]
     # A signal may seem slow only because its swings are large.
     paces += [0.05] * (paces[-1] < 0.02)
     for share in sorted(set(library.shares)):
         for pace in paces:
-            yield _grown(problem, fit, name, share, -pace, range(library.m))
+            yield _grown(problem, fit, share, -pace, range(library.m))
 
 
-def has_idle_state(fit: Fit) -> bool:
-    """Whether a hidden state never moves, so that it is only a weight which each warm-up would fit anew."""
-    library = fit.assembly.library
-    moves = fit.residual.states.std(0) / library.scales.state.numpy()
-    return bool((moves[fit.residual.n_measured :] < _IDLE).any())
-
-
-def only_drifts(fit: Fit) -> bool:
-    """Whether the last state does little but decay from its first value, whatever the inputs do.
-
-    Such a state fits a drift of this one log, and no warm-up could find it in another.
-    """
-    error, x = fit.residual, fit.residual.states
-    nudged = x + np.eye(x.shape[1])[-1] * 0.01 * x[:, -1].std()
-    moved = error.on(error.windows, nudged).after(fit.assembly, fit.vector, None)
-    if not fit.assembly.library.m or moved.shots is None:
-        return False
-    pairs, left = np.c_[x[:, -1], moved.states[:, -1] - x[:, -1]], 0.0
-    for own in np.split(pairs, np.flatnonzero(error.windows.opens)[1:]):
-        state, decay = (own - own.mean(0)).T
-        left += state @ state - (state @ decay) ** 2 / max(decay @ decay, 1e-300)
-    return left < _DRIVEN * len(x) * x[:, -1].var()
-
-
-def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, ports: Sequence[int]) -> Start:
+def _grown(problem: Problem, fit: Fit, share: float, pole: complex, ports: Sequence[int]) -> Start:
     """The new states are the parts of c, where dc/dt = pole · c + the commands of the `ports`, per row."""
     old, rows, count = fit.assembly.library, fit.residual.rows, 2 if pole.imag else 1
     n, added = old.n, range(old.n, old.n + count)
@@ -99,7 +70,7 @@ def _grown(problem: Problem, fit: Fit, name: str, share: float, pole: complex, p
     }
     new |= {Term("sensor", row, 1 + i): 0.0 for row in range(old.c) for i in added}
     table |= {term: (fit.tensor(np.array([weight])), 1.0) for term, weight in new.items()}
-    return Start(name, library, table, states, fit.residual.windows.hold)
+    return Start("a further state", library, table, states, fit.residual.windows.hold)
 
 
 def _widened(old: TermLibrary, share: float, rate: float, offsets: Sequence[float]) -> TermLibrary:
@@ -122,8 +93,7 @@ def _widened(old: TermLibrary, share: float, rate: float, offsets: Sequence[floa
     for i, offset in enumerate(offsets, n):
         fixed |= {Term("bowl", i + 1, i): 1.0, Term("bowl", 0, i): offset}
     layout = replace(old.layout, shares=old.shares + (share,) * count, fixed=fixed)
-    u = old.commands.x if old.m else x[:, :0]
-    return TermLibrary(old.knowledge, wider, torch.cat([x, torch.from_numpy(typical)], 1), u, layout)
+    return TermLibrary(old.knowledge, wider, torch.cat([x, torch.from_numpy(typical)], 1), old.u, layout)
 
 
 def _carried_over(fit: Fit, library: TermLibrary) -> Table:
@@ -134,7 +104,9 @@ def _carried_over(fit: Fit, library: TermLibrary) -> Table:
         if term.place == "tuning":
             continue
         shape = fit.assembly.shape(term, fit.vector)
-        if shape.kind == "bend" and shape.detail[4]:
+        if term.place == "sensor" and shape.kind == "bend" and (way := shape.detail[4]):
+            shape = shape._replace(detail=(*shape.detail[:4], way[:n] + (0.0,) * len(added) + way[n:]))
+        elif shape.kind == "bend" and shape.detail[4] and term.place != "map":
             alike = library.shares[n] == old.shares[shape.states[0]]
             states = shape.states + added * (alike and (len(shape.states) > 1 or old.abstract))
             shape = Shape("bend", states, (*shape.detail[:4], shape.detail[4] + (0.0,) * len(added)))

@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from torchph.cleaning.missing import filled
 from torchph.cleaning.records import Record, mean_and_spread, stacked, usual_step
-from torchph.fitting.correlation import Prefilter
-from torchph.identification.logs.decimation import NODES, ORTHONORMAL, WEIGHTS, projected
+from torchph.fitting.prefilter import Prefilter, Whitener
+from torchph.identification.decimation import NODES, ORTHONORMAL, WEIGHTS, projected
 
 _POWERS = np.arange(4)
 _UNITS = ("step", "mean", "spread", "command_mean", "command_spread")
@@ -48,6 +48,7 @@ class Grid:
             min(_LONGEST_DELAY, int(_LONGEST_SHARE * self.longest)), int(longest_delay / self.step) + 1
         )
         self.prefilter: Prefilter | None = None
+        self._filters: list[list[Whitener]] = []
         self._pieces = cache(self._projected)
 
     def arrived(self, k: int, hold: str, delay: ndarray) -> Arrived:
@@ -78,7 +79,7 @@ class Grid:
         """Return the grid with other readings."""
         other = copy.copy(self)
         other.z, other.holes, other.readings = tuple(z), [None] * len(z), sum(own.size for own in z)
-        return other
+        return other.filtered(self.prefilter)
 
     def of(self, records: Sequence[Record]) -> "Grid":
         """Return a grid of other records, in the same units."""
@@ -88,7 +89,21 @@ class Grid:
         """Return the grid with errors judged after a prefilter."""
         other = copy.copy(self)
         other.prefilter = prefilter
+        if prefilter is not None:
+            other._filters = [
+                prefilter.on(t, np.isfinite(z), 0 * t) for t, z in zip(self.times, self.z, strict=True)
+            ]
         return other
+
+    @property
+    def drifting(self) -> ndarray:
+        """Marks the readings (c,) whose steady drift is no error."""
+        return self.prefilter.slopes != 0 if self.prefilter else np.zeros(self.c, bool)
+
+    def whiten(self, k: int, values: ndarray) -> None:
+        """Apply any prefilter to values (..., c, T) of record k, in place."""
+        for channel, whiten in enumerate(self._filters[k] if self.prefilter else ()):
+            values[..., channel, :] = whiten(values[..., channel, :].T).T
 
     def _evened(self, record: Record) -> tuple[ndarray, ndarray]:
         z, t = (record.measured - self.mean) / self.spread, record.t

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchph.compiled.loops.modes import run_blocks
 from torchph.fitting.lazy import cached_property
 from torchph.fitting.workers import aside
-from torchph.identification.logs.linear.grid import Arrived, Grid
+from torchph.identification.linear.grid import Arrived, Grid
 from torchph.solvers.levenberg import minimise
 
 # The fastest oscillation and decay, in radians per row, and the slowest motion, in radians per record.
@@ -64,6 +64,11 @@ class Wiring(NamedTuple):
     delayed: ndarray
     direct: ndarray
     folds: ndarray
+
+    @classmethod
+    def plain(cls, hold: str, delay: ndarray, channels: int) -> "Wiring":
+        m = len(delay)
+        return cls(hold, delay, np.zeros(m, bool), np.zeros((channels, m), bool), np.zeros(channels))
 
 
 class _Plan(NamedTuple):
@@ -115,6 +120,20 @@ class Modal:
         B, D = np.zeros((K, 2, M)), np.zeros((c, M))
         values = Parameters(np.log(rates), firsts, B, np.array(C).mT.copy(), D, delay, np.zeros((c, 3)))
         return cls(grid, np.array(paired), values, wiring)._with(values.flat())
+
+    @classmethod
+    def random(cls, grid: Grid, rng: np.random.Generator, order: int, pace: float, wiring: Wiring) -> "Modal":
+        """Return a model at rest, with random modes of about this `pace`, in radians per row."""
+        poles: list[complex] = []
+        while len(poles) < order:
+            rate = pace * np.exp(rng.uniform(-2.5, 0.7))
+            if order - len(poles) > 1 and rng.random() < 0.6:
+                damping = rng.uniform(0.05, 0.7)
+                poles += [rate * (-damping + 1j), rate * (-damping - 1j)]
+            else:
+                poles.append(-rate)
+        shapes = rng.normal(size=(grid.c, order)) if grid.c > 1 else np.ones((1, order))
+        return cls.of(grid, np.array(poles, complex), shapes, wiring)
 
     @property
     def order(self) -> int:
@@ -204,7 +223,7 @@ class Modal:
                 J[3 * (number - len(folded)) - 1 :][:3, channel] = own
             if self.grid.holes[k] is not None:
                 J[:, self.grid.holes[k]] = 0
-            J = J if self.grid.prefilter is None else self.grid.prefilter(J)
+            self.grid.whiten(k, J)
             J[-1] = misses
             J = J.reshape(len(J), -1)
             gram[owners[:, None], owners] += J @ J.T
@@ -283,7 +302,8 @@ class Modal:
             if sides.any():
                 misses += turn * (sides * np.hypot(s - knot, np.exp(width)) - abs(sides) * (s - knot)) / 2
             misses = misses if holes is None else np.where(holes, 0.0, misses)
-            runs.append((x, s, misses if self.grid.prefilter is None else self.grid.prefilter(misses)))
+            self.grid.whiten(k, misses)
+            runs.append((x, s, misses))
         return runs
 
     @cached_property

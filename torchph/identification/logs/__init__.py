@@ -1,1 +1,0 @@
-"""Fitting logs: cleaning, linear and physical starts, multiple shooting and validation."""

@@ -1,0 +1,199 @@
+"""Cross-validation by free runs, made as a user would make them: from a short warm-up, over unseen rows."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchph.cleaning.records import Record
+from torchph.estimation.first_state import Prior, most_probable
+from torchph.fitting.correlation import effective_share
+from torchph.fitting.stages import affordable, unfiltered
+from torchph.identification.candidate import Candidate, scores
+from torchph.identification.fresh_runs import fresh_runs
+from torchph.identification.problem import Problem
+from torchph.identification.selection.evidence import Fit
+from torchph.identification.selection.runs import Runs
+from torchph.solvers.levenberg import minimise
+
+_FOLDS, _ITERATIONS = 4, 3
+# The rows of a warm-up, unless the model or the log asks for others.
+_WARM_UP = 25
+# A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
+_LOST = 10.0
+# The evidence holds only if one of the candidates is right, so it counts for at most this many nats.
+# If one leaves only noise, it counts for this share of the held-out error.
+_TRUST, _WHITE_TRUST = 3.0, 0.2
+# A candidate without a disturbance model has fitted the slow errors of the rows that it is then tried on.
+_PLAIN = 2.0
+# A finalist stays if its held-out error is within this factor of the best one's.
+_CONTENDS = 2.0
+# The fewest and the most independent values that held-out runs count as. Two models differ by slow errors.
+_VALUES = 12, 60
+# A model runs away if commands stretched by this factor take it this many times as far as they take most.
+_STRETCH, _RUNAWAY = 1.25, 3.0
+
+
+class HeldOut(NamedTuple):
+    """Each channel's RMS error in free runs, over its size, and the `misses` (rows, c) of each fold."""
+
+    errors: ndarray
+    misses: Sequence[ndarray]
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.mean())
+
+    @property
+    def values(self) -> float:
+        """The number of independent values among the misses. A slow error holds only a few."""
+        count = float(np.isfinite(misses := np.concatenate(self.misses)).sum())
+        return count * effective_share(np.nan_to_num(misses), count, least=1.0) if count else 1.0
+
+
+class Finalist(NamedTuple):
+    """`loss` is minus the log of its probability, after the evidence and the held-out runs."""
+
+    candidate: Candidate
+    held_out: HeldOut
+    loss: float
+
+    @property
+    def fit(self) -> Fit:
+        return self.candidate.fit
+
+
+def validated(problem: Problem, groups: Sequence[Sequence[Candidate]]) -> list[Finalist]:
+    """Return the candidates, most probable first. The evidence compares those within one group.
+
+    Each independent value of the held-out runs gains a nat where the error falls by a factor of e. So a log
+    with a few slow errors must show a large gain to overrule the evidence, and a long one only a small gain.
+    """
+    field = [own for group in groups for own in group]
+    order = max(own.fit.order for own in field)
+    held_out = problem.workers.map(lambda own: cross_validate(own.fit, order), field)
+    each = (np.array(scores([own.fit for own in group])) for group in groups)
+    deficits = np.concatenate([own - own.min() for own in each])
+    values = np.clip(min(held_out, key=lambda own: own.error).values, *_VALUES)
+    trust = max(_TRUST, _WHITE_TRUST * values * any(own.fit.noise.white for own in field))
+    handicaps = deficits.clip(max=trust) + [_PLAIN * (not own.problem.disturbed) for own in field]
+    if problem.is_whole(field[0].length):
+        handicaps[_run_away([own.fit for own in field])] = np.inf
+    losses = (values * np.log([max(own.error, 1e-12) for own in held_out]) + handicaps).round(2)
+    for own, tried, loss in zip(field, held_out, losses, strict=True):
+        logging.getLogger("torchph").debug("%s, held out %.3g, loss %s", own, tried.error, loss)
+    return sorted(map(Finalist, field, held_out, losses), key=lambda own: own.loss)
+
+
+def _run_away(fits: Sequence[Fit]) -> ndarray:
+    """Mark the fits with a law that turns steep just where the log ends, which no held-out row shows."""
+    error = fits[0].residual
+    swings = abs(fresh_runs(fits, _STRETCH)[1] - np.nanmean(error.windows.measured, 0)) / error.size
+    reach = np.nan_to_num(swings, nan=np.inf, posinf=np.inf).max((1, 2, 3))
+    return reach > _RUNAWAY * np.median(reach)
+
+
+def contenders(finalists: Sequence[Finalist]) -> list[Finalist]:
+    """Return the best finalist, and the others that predict about as well but not quite alike."""
+    kept = list(finalists[:1])
+    for own in finalists[1:]:
+        error, errors = own.held_out.error, [other.held_out.error for other in kept]
+        alike = np.isclose(error, errors, rtol=1e-3, atol=0).any()
+        if error < _CONTENDS * errors[0] and own.loss < np.inf and not alike:
+            kept.append(own)
+    return kept
+
+
+def cross_validate(fit: Fit, order: int) -> HeldOut:
+    """Hold out each block of rows in turn, refit the weights to the others, and run over that block.
+
+    A slow drift, or a state that no warm-up shows, tells only in longer runs. So under inputs, each fold's
+    first run also goes on to the end of its window, and the larger error counts. The warm-up suits a model
+    of this `order`, so that all the fits that are compared get the same.
+    """
+    error: Runs = fit.residual
+    windows, x = error.windows, error.states
+    rows = len(x)
+    wanted = max(_WARM_UP // windows.records[0].factor, 3 * order)
+    warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
+    blocks = _blocks(windows.records, warm_up)
+    whole = windows.spans
+    noise = unfiltered(fit).errors.clip(fit.noise.floor)
+    held, onward, driven = [], [], fit.assembly.library.m > 0
+    for fold in range(_FOLDS):
+        unseen = blocks == fold
+        # Where runs are short, the rows that would set their first states stay in the fit.
+        first_rows = np.concatenate(
+            [np.arange(start, min(start + warm_up, stop)) for start, stop, *_ in whole]
+        )
+        masked = unseen.copy()
+        masked[first_rows] = False
+        seen = error.on(windows.without(masked), x).after(fit.assembly, fit.vector, None)
+        rest = replace(fit, residual=seen)
+        if rest.cost < np.inf:
+            rest = minimise(
+                rest,
+                iterations=affordable(fit, _FOLDS * _ITERATIONS) // _FOLDS or 1,
+                tolerance=0.0,
+                absolute=0.1,
+                damping=1e-8,
+            ).point
+        runs = []
+        for low, high in np.flatnonzero(np.diff(unseen, prepend=False, append=False)).reshape(-1, 2):
+            own = np.c_[whole[:, 0].clip(low - warm_up), whole[:, 1].clip(max=high), whole[:, 2:]]
+            runs += list(own[(own[:, 1] - own[:, 0] > warm_up) & (own[:, 1] > low)])
+        longer = [np.r_[run[0], whole[whole[:, 1] > run[0], 1].min(), run[2:]] for run in runs[:driven]]
+        misses = _run_over(rest, np.array([*runs, *longer]), warm_up, error, noise)
+        held.append(np.concatenate([windows.measured[:0], *misses[: len(runs)]]))
+        onward += misses[len(runs) :]
+    errors = np.maximum(typical(held), typical(onward or held))
+    # The terms were chosen on all rows. That flatters a fit about half as much again as its weights do.
+    optimism = np.sqrt(errors / noise).clip(1, 2)
+    return HeldOut(errors * optimism, [misses * optimism for misses in held])
+
+
+def _blocks(records: Sequence[Record], warm_up: int) -> ndarray:
+    """Return each row's fold. Where the commands repeat, a fold holds one part of every repeat."""
+    rows = sum(map(len, records))
+    repeats = len(records) == 1 and 2 * _FOLDS * warm_up <= records[0].period < 0.6 * rows
+    period = records[0].period if repeats else rows
+    return (np.arange(rows) % period * _FOLDS // period).astype(int)
+
+
+def typical(folds: Sequence[ndarray]) -> ndarray:
+    """Return each channel's RMS error, as a geometric mean over the folds' misses (rows, c).
+
+    A fold that alone holds some extreme tests a guess beyond the data, which the final model is spared.
+    """
+    squares = np.array([np.nansum(misses**2, 0) for misses in folds])
+    counts = np.array([np.isfinite(misses).sum(0) for misses in folds])
+    logs = np.log((squares / counts.clip(1)).clip(1e-300))
+    return np.exp((counts * logs).sum(0) / counts.sum(0).clip(1) / 2) * counts.any(0)
+
+
+def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Runs, noise: ndarray) -> list[ndarray]:
+    """Return each run's misses after its warm-up. `runs` (W, 4) are as in a `Schedule` over all the rows."""
+    if not len(runs):
+        return []
+    windows, x, weights = fitted.windows, fitted.states, fit.assembly.numbers(fit.vector)
+
+    def residual(own: ndarray, firsts: ndarray) -> tuple[ndarray, ndarray]:
+        rows, schedule = windows.over(own)
+        misses = fitted.predict(schedule, firsts, weights)[1] - windows.measured[rows]
+        return rows, misses / fitted.size - windows.trend[rows]
+
+    def early(states: ndarray) -> ndarray:
+        rows, values = residual(np.repeat(starts, states.shape[1], 0), states.reshape(-1, states.shape[2]))
+        return (np.where(windows.seen[rows], values, 0) / noise).reshape(*states.shape[:2], -1)
+
+    starts, size = (
+        np.c_[runs[:, 0], runs[:, 0] + warm_up, runs[:, 2:]],
+        fit.assembly.library.scales.state.numpy(),
+    )
+    firsts = most_probable(early, x[runs[:, 0]], Prior.of(x, fitted.n_measured, size), 4).x
+    rows, values = residual(runs, firsts)
+    misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=_LOST).clip(-_LOST, _LOST), np.nan)
+    return [own[warm_up:] for own in np.split(misses, np.cumsum(runs[:-1, 1] - runs[:-1, 0]))]
