@@ -67,7 +67,7 @@ class Candidate:
 
     def __post_init__(self) -> None:
         self.effort: Effort = self.problem.effort()
-        self._stepwise = Stepwise(self.effort, spare=1, iterations=8, thorough=False, varied=True, hasty=True)
+        self._stepwise = Stepwise(self.effort, spare=2, iterations=8, thorough=False, varied=True, hasty=True)
 
     def __str__(self) -> str:
         fit, start = self.fit, self.start
@@ -81,6 +81,11 @@ class Candidate:
     @property
     def length(self) -> int:
         return criterion_of(self.fit).length
+
+    @property
+    def finished(self) -> bool:
+        """Whether every kind of move has failed."""
+        return self._failures >= len(self._moves())
 
     def begin(self, budget: float) -> None:
         """Fit the start, and drop the terms that it does not need."""
@@ -103,7 +108,8 @@ class Candidate:
         """Repeat each kind of move while it pays, until none does, or the budget or `most` moves are up."""
         self.effort.allow(budget, budget / 4)
         first = self.fit.error
-        while most > 0 and not self.effort.exhausted and self._failures < len(moves := self._moves()):
+        while most > 0 and not self.effort.exhausted and not self.finished:
+            moves = self._moves()
             fit = moves[self._turn % len(moves)](before := self.fit)
             read, most = before.noise.counts > 0, most - 1
             gain = np.log(before.errors[read] / fit.errors[read]).mean()
@@ -112,18 +118,9 @@ class Candidate:
             self._failures = 0 if gain > _GAIN or self._moved <= _LAWS_FIRST else self._failures + 1
             if fit is not before:
                 self._note(fit)
-        self._converge()
+        if most == math.inf:
+            self._converge()
         self.gain = 1 - self.fit.error / first
-
-    def persist(self, budget: float) -> None:
-        """Improve with more patience: more trials for each move, and more iterations for each trial."""
-        if self._stepwise.hasty:
-            iterations = max(affordable(self.fit, 15), 3)
-            self._stepwise = Stepwise(
-                self.effort, spare=6, iterations=iterations, thorough=False, varied=True
-            )
-            self._turn = self._failures = 0
-        self.improve(budget)
 
     def _converge(self) -> None:
         """A trial has only enough iterations to show that it is better."""

@@ -26,14 +26,14 @@ from torchph.identification.starts.families import DENSE_ORDER, find_starts
 from torchph.identification.validation import Finalist, contenders, validated
 
 # The effort of a search on 2,000 rows, in microseconds or so, if the order is to be found and if it is given.
-_BUDGET, _GIVEN_BUDGET = 1.1e7, 5e6
+_BUDGET, _GIVEN_BUDGET = 1e7, 4e6
 # The share of that which goes to candidates with a disturbance model.
 _DISTURBED = 0.22
 # How many candidates are opened, go on, and stay to the end, and the share of the budget spent by then.
 _STARTS, _FIELD, _FINALISTS = 24, 6, 3
 _OPENED, _HALVED = 0.4, 0.65
-# A finalist has further rounds for as long as each removes this share of its error.
-_EXTRA_ROUNDS, _GAINING = 3, 0.1
+# The leader has further rounds with this share of the budget, and so has one whose error fell by this share.
+_EXTRA_ROUNDS, _EXTRA, _GAINING = 4, 0.2, 0.15
 # Starts are fitted so many at a time. This does not follow the number of cores, so that no result does.
 _AT_ONCE = 4
 # A candidate with this many times the leader's error has no hope.
@@ -122,8 +122,11 @@ def _halving(
         field = [own for own in field if own.length == max(other.length for other in field)]
         share_out(field, _HALVED + (1 - _HALVED) * k / len(problem.lengths))
     for _ in range(_EXTRA_ROUNDS * (not problem.disturbed)):
-        gaining = [own for own in _survivors(field, _FINALISTS)[:2] if own.gain > _GAINING]
-        _each(gaining, lambda own: own.persist((1 - _HALVED) * budget))
+        ranked = _survivors(field, _FINALISTS)
+        going = [
+            own for own in ranked if own.gain > _GAINING or (own is ranked[0] and not own.fit.noise.white)
+        ]
+        _each([own for own in going if not own.finished], lambda own: own.improve(_EXTRA * budget))
     return _survivors(field, _FINALISTS)
 
 
