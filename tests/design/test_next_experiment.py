@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -101,6 +102,10 @@ def test_an_unstable_model_is_refused(rng):
     ph.fit(own := equations(H="1e4 * cos(x / 100)", constants={"rate": 0.25, "a": 1.0, "b": 0.5}), log)
     with pytest.raises(ValueError, match=r"unstable: a deviation doubles every 3\.[45]"):
         ph.next_experiment(own, T, (-1, 1))
+    # Too short a run to show it, but the fit has said so.
+    own.summary = replace(own.summary, warnings=["It falls."], causes=["unstable"])
+    with pytest.raises(ValueError, match="unstable, as its summary says"):
+        ph.next_experiment(own, T[:10], (-1, 1))
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,10 @@ _USES = 12
 _ROWS, _TRIALS = 60_000, (24, 300)
 # Commands for a model with a smooth hold are rounded off over about so many rows.
 _ROUNDING = 1.5
+_UNDER_CONTROL = (
+    "Commands that are fixed beforehand would let the rig run away. Keep its controller on, and move the set "
+    "point, or design for a model of the closed loop."
+)
 
 
 def next_experiment(
@@ -53,6 +57,8 @@ def next_experiment(
     low, high = _bounds(model, limits)
     if len(times) < _LEAST_ROWS:
         raise ValueError(f"t has {len(times)} rows, but an experiment needs at least {_LEAST_ROWS}.")
+    if model.summary and "unstable" in model.summary.causes:
+        raise ValueError(f"The model is unstable, as its summary says. {_UNDER_CONTROL}")
     _require_stable(Opened(model), times[-1] - times[0])
     # Importing Numba takes a while, which a program that never gets here is spared.
     from torchph.design.criterion import Criterion
@@ -122,7 +128,5 @@ def _require_stable(opened: Opened, duration: float) -> None:
     if rates.quantile(0.25) * duration > math.log(2):
         doubling = math.log(2) / rates.median()
         raise ValueError(
-            f"The model is unstable: a deviation doubles every {doubling:.3g} time units. "
-            "Commands that are fixed beforehand would let the rig run away. Keep its controller on, and move "
-            "the set point, or design for a model of the closed loop."
+            f"The model is unstable: a deviation doubles every {doubling:.3g} time units. {_UNDER_CONTROL}"
         )
