@@ -151,6 +151,16 @@ def test_a_batch_is_its_runs_one_by_one_whatever_the_threads(draw, monkeypatch):
     assert torch.equal(ph.simulate(model, x0, t, u).x, threaded)
 
 
+@torch.enable_grad()
+def test_a_wide_batch_has_the_gradients_of_its_runs_one_by_one(draw):
+    # The last runs have the longest rows, so their steps outgrow the record that the first ones have filled.
+    t = torch.linspace(0.1, 2, 70).double()[:, None] * torch.arange(6)
+    model, x0, u = oscillator(delay=0.25), draw(70, 2).requires_grad_(), draw(70, 6, 2).requires_grad_()
+    together = torch.autograd.grad(ph.simulate(model, x0, t, u).x.square().sum(), [x0, u])
+    alone = sum(ph.simulate(model, *own).x.square().sum() for own in zip(x0, t, u, strict=True))
+    torch.testing.assert_close(together, torch.autograd.grad(alone, [x0, u]), rtol=1e-5, atol=1e-5)
+
+
 def test_float32(draw):
     t, u = np.arange(30) / 2, draw(30, 2).numpy()
     result = ph.simulate(oscillator().float(), [1, 0], t, u)

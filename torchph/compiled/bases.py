@@ -48,6 +48,12 @@ def rounded(v: Symbols, width: Operand) -> Symbols:
     return (v * v + width * width).sqrt()
 
 
+def quadratic(x: Symbols, Q: Operand) -> Symbols:
+    """Return ½ xᵀQx for a symmetric Q."""
+    effort = x @ Q
+    return (x * effort * 0.5).sloped(effort, x).sum()
+
+
 def powers(values: Symbols, exponents: ndarray) -> Symbols:
     result = values[:]
     for exponent in set(exponents.tolist()) - {1.0}:

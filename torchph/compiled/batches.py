@@ -66,28 +66,28 @@ _TABLEAU = _tableau()
 def side_by_side(
     program: Program, coefficients: ndarray, plan: Plan, firsts: ndarray, options: Options
 ) -> tuple[ndarray, Steps] | None:
-    """Return the rows (B, T, n) and the steps of up to LANES runs, or None if one is stiff or fails."""
+    """Return the rows (B, T, n) and the steps of runs, LANES at a time, or None if one is stiff or fails."""
     with GROWING:
         field = tuple(program.field.bind(coefficients))
     (runs, n), length, m = firsts.shape, plan.t.shape[1], len(plan.delay)
-    place, clock = np.zeros((loops.CURSORS + m, LANES), np.int64), np.zeros((loops.STATES + 2 * n, LANES))
-    clock[loops.TIME, :runs], clock[loops.STEP] = plan.t[:, 0], np.inf
-    clock[loops.STATES : loops.STATES + n, :runs] = firsts.T
     kept, room = runs * options.record, 2 * length + 8
     points, widths = np.empty((kept, room, 3, n)), np.empty((kept, room))
     rows, counts = np.empty((runs, length, n)), np.empty((kept, length), np.int64)
-    tolerance, effort = (
-        (options.rtol, options.atol, plan.rounding),
-        _OPERATIONS // (len(field[0]) + 30) // 7 + 1,
-    )
-    while status := loops.advance_lanes(
-        field, _TABLEAU, plan.t, plan[1:4], tolerance, effort, place, clock, rows, (points, widths, counts)
-    ):
-        if status == loops.LEFT:
-            return None
-        options.pause()
-        if status == loops.FULL:
-            points, widths = (np.concatenate([own, np.empty_like(own)], 1) for own in (points, widths))
+    tolerance = options.rtol, options.atol, plan.rounding
+    effort = _OPERATIONS // (len(field[0]) + 30) // 7 + 1
+    for first in range(0, runs, LANES):
+        own, count = slice(first, first + LANES), min(LANES, runs - first)
+        place, clock = np.zeros((loops.CURSORS + m, LANES), np.int64), np.zeros((loops.STATES + 2 * n, LANES))
+        share = plan.of(own)
+        clock[loops.TIME, :count], clock[loops.STEP] = share.t[:, 0], np.inf
+        clock[loops.STATES : loops.STATES + n, :count] = firsts[own].T
+        given = field, _TABLEAU, share.t, share[1:4], tolerance, effort, place, clock, rows[own]
+        while status := loops.advance_lanes(*given, (points[own], widths[own], counts[own])):
+            if status == loops.LEFT:
+                return None
+            options.pause()
+            if status == loops.FULL:
+                points, widths = (np.concatenate([old, np.empty_like(old)], 1) for old in (points, widths))
     total = loops.compact(points, widths, counts)
     return rows, Steps(points.reshape(-1, 3, n)[:total], widths.reshape(-1)[:total], counts.reshape(-1))
 

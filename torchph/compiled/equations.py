@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchph.compiled.aten import ARITHMETIC
+from torchph.compiled.bases import quadratic
 from torchph.compiled.forms import array
 from torchph.compiled.graph import Graph, Symbols
 from torchph.model.equations.parts import TINY, Formulas
@@ -36,11 +37,6 @@ def _parameter_matrix(lower: "Lowering", part: ParameterMatrix, x: Symbols) -> S
     return part.structured(lower.graph.symbols(lower.value(part.matrix)), _operations(lower.graph))
 
 
-def _parameter_energy(lower: "Lowering", part: ParameterEnergy, x: Symbols) -> Symbols:
-    effort = x @ lower(part.Q, x)
-    return (x * effort * 0.5).sloped(effort, x).sum()
-
-
 def _parameter_sensor(lower: "Lowering", part: ParameterSensor, x: Symbols, v: Symbols) -> Symbols:
     width = part.matrix.shape[-1] if part.matrix.ndim else 1
     return lower.value(part.matrix).reshape(-1, width) @ lower.graph.join([x, v])[:width]
@@ -58,7 +54,7 @@ def _network_source(lower: "Lowering", part: NetworkSource, x: Symbols) -> Symbo
 FORMS: dict[type, Any] = {
     Formulas: _formulas,
     ParameterMatrix: _parameter_matrix,
-    ParameterEnergy: _parameter_energy,
+    ParameterEnergy: lambda lower, part, x: quadratic(x, lower(part.Q, x)),
     ParameterSensor: _parameter_sensor,
     Steered: _steered,
     NetworkSource: _network_source,

@@ -81,11 +81,6 @@ def _wall(lower: Lowering, part: Wall, x: Symbols) -> Symbols:
     return _half_square(x - x.level(array(part.low), array(part.high))) @ array(part.stiffness)
 
 
-def _quadratic(lower: Lowering, part: QuadraticEnergy, x: Symbols) -> Symbols:
-    effort = x @ lower.value(part.matrix)
-    return (x * effort * 0.5).sloped(effort, x).sum()
-
-
 def _users_part(lower: Lowering, part: UserPart, x: Symbols, *v: Symbols) -> Symbols:
     if type(part.function) in _FORMS:
         value = lower(part.function, x, *v)
@@ -172,7 +167,7 @@ _FORMS: dict[type, Any] = equations.FORMS | {
     Energy: lambda lower, part, x: lower.expand(part, x)[0, 0],
     Bowl: _bowl,
     Wall: _wall,
-    QuadraticEnergy: _quadratic,
+    QuadraticEnergy: lambda lower, part, x: bases.quadratic(x, lower.value(part.matrix)),
     UserPart: _users_part,
     UserSensor: lambda lower, part, x, v: lower.traced(part, x, v, name="your own sensor"),
     EnergySum: _sum,

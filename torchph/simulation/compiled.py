@@ -118,7 +118,7 @@ class CompiledEngine:
 
         with GROWING:
             heavy = len(firsts) * t.shape[1] * (len(program.field.code) + _STEPPING) > _WORTH_THREADS
-        count = len(firsts) if heavy and len(firsts) < batches.FEW else -(-len(firsts) // LANES)
+        count = 1 if not heavy else len(firsts) if len(firsts) < batches.FEW else -(-len(firsts) // LANES)
         blocks = [slice(*ends) for ends in pairwise(len(firsts) * k // count for k in range(count + 1))]
         options = batches.Options(rtol * _SHARE, self._atol, record, self._engine.method == "radau", pause)
         try:
@@ -137,10 +137,8 @@ class CompiledEngine:
         self._stiff |= bool(left)
 
         def pull(gradient: ndarray, commanded: bool) -> tuple[ndarray, ndarray | None, ndarray]:
-            by_rows, by_pieces = (
-                np.array(gradient, order="C"),
-                np.zeros_like(plan.pieces) if commanded else None,
-            )
+            by_rows = np.array(gradient, order="C")
+            by_pieces = np.zeros_like(plan.pieces) if commanded else None
 
             def backward(runs: slice) -> ndarray:
                 own = None if by_pieces is None else by_pieces[runs]

@@ -4,8 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchph.simulation.tracking import plain
-
 
 def polynomial(coefficients: Tensor, theta: Tensor) -> Tensor:
     """Return Σⱼ coefficients[..., j, :] θʲ."""
@@ -55,19 +53,7 @@ def _spline_slopes(h: Tensor, secant: Tensor) -> Tensor:
         torch.cat([after_first, before, 0 * last], -2),
     )
     side = torch.cat([top, 3 * (after * secant[..., :-1, :] + before * secant[..., 1:, :]), bottom], -2)
-    direct = h.numel() == h.shape[-2] and side.numel() and plain(side) and not side.requires_grad
-    return (_solve_by_lapack if direct else _solve_tridiagonal)(*bands, side)
-
-
-def _solve_by_lapack(below: Tensor, diagonal: Tensor, above: Tensor, side: Tensor) -> Tensor:
-    """As `_solve_tridiagonal`, and several times faster, for one matrix and no gradient."""
-    from scipy.linalg import solve_banded
-
-    bands = torch.stack([above.flatten().roll(1), diagonal.flatten(), below.flatten().roll(-1)])
-    columns = side.movedim(-2, 0)
-    given = (own.double().numpy() for own in (bands, columns.flatten(1)))
-    solved = torch.from_numpy(solve_banded((1, 1), *given, check_finite=False))
-    return solved.reshape(columns.shape).movedim(0, -2).to(side)
+    return _solve_tridiagonal(*bands, side)
 
 
 def _solve_tridiagonal(below: Tensor, diagonal: Tensor, above: Tensor, side: Tensor) -> Tensor:

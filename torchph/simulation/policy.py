@@ -38,9 +38,9 @@ def run_policy(
     clocks = (t[0] if len(t) == 1 else t.reshape(*batch, -1)).unbind(-1)
 
     def recent(first: int, last: int) -> Commands:
-        pieces = sent[first][:, None] if first == last else torch.stack(sent[first : last + 1], 1)
+        pieces = sent[first] if first == last else torch.stack(sent[first : last + 1], 1)
         knots = table.knots[:, first - unlisted : last + 1 - unlisted]
-        return table._replace(knots=knots, pieces=pieces.unsqueeze(2))
+        return table._replace(knots=knots, pieces=pieces.reshape(len(s), -1, 1, system.m))
 
     for k, clock in enumerate(clocks):
         z = None

@@ -80,14 +80,8 @@ def simulate(
         DataWarning: The run left the region that the model was identified in. `outside` says when.
     """
     if torch.compiler.is_compiling():
-        feedback: dict[str, Any] = {"u_before": u_before, "policy": policy, "controller": controller}
-        options: dict[str, Any] = {
-            "method": method,
-            "hold": hold,
-            "rtol": rtol,
-            "atol": atol,
-            "adjoint": adjoint,
-        }
+        feedback = {"u_before": u_before, "policy": policy, "controller": controller}
+        options = {"method": method, "hold": hold, "rtol": rtol, "atol": atol, "adjoint": adjoint}
         return torch.compiler.disable(simulate)(model, x0, t, u, **feedback, **options)
     model = arguments.unwrapped(model)
     if policy is not None and hold not in (None, "zero"):

@@ -23,8 +23,8 @@ class Tolerance:
         fastest: The largest of their sizes.
     """
 
-    def __init__(self, drive: Drive, x0: Tensor, rtol: float, atol: Tensor | None) -> None:
-        self.rtol, self.atol = rtol, 0.0 if atol is None else atol
+    def __init__(self, drive: Drive, x0: Tensor, rtol: float, atol: Tensor) -> None:
+        self.rtol, self.atol = rtol, atol
         self.eps = torch.finfo(x0.dtype).eps
         self.sample_step = drive.sample_step
         run = x0.abs().amax(-1).argmin().view(1, 1)
