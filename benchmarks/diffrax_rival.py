@@ -5,6 +5,7 @@ python diffrax_rival.py CASE.npz
 
 import sys
 import time
+from functools import partial
 
 import diffrax
 import jax
@@ -12,52 +13,62 @@ import jax.numpy as jnp
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+SOLVER = diffrax.Bosh3()
 
 
-def field(constants, x, u):
+def pendulum(constants, x, u):
     inertia, k, b = constants
     return jnp.stack([x[1] / inertia, u - k * jnp.sin(x[0]) - b * x[1] / inertia])
 
 
-def open_loop(constants, x0, t, u):
-    """One step of third order in each row. The last stage of one is the first of the next, as u is held."""
-    term = diffrax.ODETerm(lambda time, x, _: field(constants, x, u[(time / t[1] + 1e-6).astype(int)]))
+def network(layers, signal):
+    for weight, bias in layers[:-1]:
+        signal = jnp.tanh(weight @ signal + bias)
+    return (layers[-1][0] @ signal + layers[-1][1])[0]
+
+
+def solved(field, t, x0, u):
+    """One step in each row by `diffeqsolve`. The last stage of one is the first of the next."""
+    term = diffrax.ODETerm(lambda time, x, _: field(x, u[(time / t[1] + 1e-6).astype(int)]))
     steps = {"stepsize_controller": diffrax.StepTo(t), "max_steps": len(t), "saveat": diffrax.SaveAt(ts=t)}
     adjoint = diffrax.RecursiveCheckpointAdjoint(len(t))
-    return diffrax.diffeqsolve(term, diffrax.Bosh3(), t[0], t[-1], None, x0, adjoint=adjoint, **steps).ys
+    return diffrax.diffeqsolve(term, SOLVER, t[0], t[-1], None, x0, adjoint=adjoint, **steps).ys
 
 
-def closed_loop(constants, layers, x0, t):
-    term, solver = diffrax.ODETerm(lambda _, x, u: field(constants, x, u)), diffrax.Bosh3()
+def scanned(field, t, x0, u, policy=lambda x: 0.0):
+    """The solver's own step in a `scan`, which can also hold a policy's command."""
+    term = diffrax.ODETerm(lambda _, x, u: field(x, u))
 
-    def row(x, _):
-        signal = x
-        for weight, bias in layers[:-1]:
-            signal = jnp.tanh(weight @ signal + bias)
-        u = (layers[-1][0] @ signal + layers[-1][1])[0]
-        return solver.step(term, 0.0, t[1], x, u, solver.init(term, 0.0, t[1], x, u), False)[0], x
+    def row(x, u):
+        given = term, 0.0, t[1], x, u + policy(x)
+        return SOLVER.step(*given, SOLVER.init(*given), False)[0], x
 
-    return jax.lax.scan(row, x0, t)[1]
+    return jax.lax.scan(row, x0, u)[1]
 
 
 def main(file):
-    case = {name: jnp.asarray(value) for name, value in np.load(file).items()}
-    constants, x0, t = case["constants"], case["x0"], case["t"]
+    case = dict(np.load(file))
+    feedback, found = str(case["feedback"]), {}
+    constants, x0, t, u = (jnp.asarray(case[name]) for name in ("constants", "x0", "t", "u"))
 
-    def loss(weights):
-        if "u" in case:
-            x = jax.vmap(open_loop, (None, 0, None, 0))(weights, x0, t, case["u"])
+    def loss(run, weights):
+        field = partial(pendulum, constants if feedback else weights)
+        if feedback == "policy":
+            run = partial(run, field, policy=partial(network, weights))
         else:
-            x = jax.vmap(closed_loop, (None, None, 0, None))(constants, weights, x0, t)
+            run = partial(run, (lambda x, u: field(x, network(weights, x))) if feedback else field)
+        x = jax.vmap(partial(run, t))(x0, u)
         return (x**2).mean(), x
 
-    weights = constants if "u" in case else [(case[f"{k}.weight"], case[f"{k}.bias"]) for k in (0, 2, 4)]
-    gradient, seconds = jax.jit(jax.grad(loss, has_aux=True)), []
-    for _ in range(8):
-        start = time.process_time()
-        _, x = jax.block_until_ready(gradient(weights))
-        seconds.append(time.process_time() - start)
-    np.savez(file, x=x, first=seconds[0], seconds=min(seconds))
+    weights = [(case[f"{k}.weight"], case[f"{k}.bias"]) for k in (0, 2, 4)] if feedback else constants
+    for run in [scanned] if feedback == "policy" else [scanned, solved]:
+        gradient, seconds = jax.jit(jax.grad(partial(loss, run), has_aux=True)), []
+        for _ in range(21):
+            start = time.process_time()
+            _, x = jax.block_until_ready(gradient(weights))
+            seconds.append(time.process_time() - start)
+        found |= {run.__name__: min(seconds), f"first_{run.__name__}": seconds[0], f"x_{run.__name__}": x}
+    np.savez(file, **found)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,14 @@
 python -m benchmarks.gradients PYTHON_WITH_DIFFRAX
 """
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +45,9 @@ def experiment(runs: int, rows: int) -> tuple[Tensor, Tensor, Tensor]:
     return 0.5 * draw(runs, 2), STEP * torch.arange(rows).double(), 0.5 * draw(runs, rows, 1)
 
 
-def by_hand(x0: Tensor, t: Tensor, command: Callable[[int, Tensor], Tensor], *, library: bool) -> Tensor:
+def by_hand(
+    x0: Tensor, t: Tensor, command: Callable[[int, Tensor], Tensor], *, held: bool = True, library: bool
+) -> Tensor:
     """One step a row: Bogacki and Shampine's, written out, or torchdiffeq's `rk4`."""
     inertia, k, b = torch.tensor(list(CONSTANTS.values()), dtype=torch.float64, requires_grad=True)
 
@@ -53,7 +57,8 @@ def by_hand(x0: Tensor, t: Tensor, command: Callable[[int, Tensor], Tensor], *, 
 
     rows = [x0]
     for row in range(len(t) - 1):
-        f = partial(field, u=command(row, x := rows[-1]))
+        x = rows[-1]
+        f = partial(field, u=command(row, x)) if held else lambda x, row=row: field(x, command(row, x))
         if library:
             rows.append(odeint(lambda _, x, f=f: f(x), x, t[:2], method="rk4")[1])
         else:
@@ -62,7 +67,7 @@ def by_hand(x0: Tensor, t: Tensor, command: Callable[[int, Tensor], Tensor], *, 
     return torch.stack(rows, 1)
 
 
-def least_time(run: Callable[[], Tensor], repeats: int = 8) -> float:
+def least_time(run: Callable[[], Tensor], repeats: int = 20) -> float:
     """Return the least milliseconds of processor time for a run, and for its gradient if it has one."""
     seconds = []
     for _ in range(repeats):
@@ -73,7 +78,7 @@ def least_time(run: Callable[[], Tensor], repeats: int = 8) -> float:
     return 1e3 * min(seconds)
 
 
-def in_diffrax(python: str, **case: Tensor) -> dict[str, np.ndarray]:
+def in_diffrax(python: str, **case: Tensor | str) -> dict[str, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(file := Path(folder) / "case.npz", constants=list(CONSTANTS.values()), **case)
         subprocess.run([python, "-P", Path(__file__).with_name("diffrax_rival.py"), file], check=True)
@@ -85,11 +90,12 @@ def compare(label: str, ours: Callable[..., Tensor], hand: Callable[..., Tensor]
         exact = ours(rtol=1e-11).numpy()
         errors = {rtol: abs(ours(rtol=rtol).numpy() - exact).max() for rtol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)}
         plain = least_time(ours)
-    error = abs(rival["x"] - exact).max()
+    error = abs(rival["x_scanned"] - exact).max()
     rtol = next(rtol for rtol, own in errors.items() if own <= error)
     cells = {
         "Ours, ms": least_time(partial(ours, rtol=rtol)),
-        "Diffrax, ms": 1e3 * rival["seconds"],
+        "Diffrax, ms": 1e3 * rival["solved"] if "solved" in rival else None,
+        "Its step in a scan, ms": 1e3 * rival["scanned"],
         "By hand, ms": least_time(partial(hand, library=False), 2),
         "torchdiffeq, ms": least_time(partial(hand, library=True), 2),
         "Errors: ours, Diffrax": [errors[rtol], error],
@@ -106,18 +112,24 @@ def speeds(python: str) -> None:
     own = ph.PortHamiltonian(2, 1, H=OwnEnergy(), R=[[0, 0], [0, CONSTANTS["b"]]], **PORTS)
     for (runs, rows), models in {(64, 200): ["Equations", "Your own H"], (1, 5000): ["Equations"]}.items():
         x0, t, u = experiment(runs, rows)
-        rival = in_diffrax(python, x0=x0, t=t, u=u[..., 0])
+        rival = in_diffrax(python, feedback="", x0=x0, t=t, u=u[..., 0])
         hand = partial(by_hand, x0, t, lambda row, _, u=u: u[:, row])
         for name, model in zip(models, (pendulum(), own), strict=False):
             compare(f"{name}, {runs} × {rows:,} rows", partial(states, model, x0, t, u), hand, rival)
-    record("gradient_costs", "Diffrax's first gradient, s", {"Figure": rival["first"]})
+    record("gradient_costs", "Diffrax's first gradient, s", {"Figure": rival["first_solved"]})
 
     torch.manual_seed(0)
     layers = nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1)
-    network, (x0, t, _) = nn.Sequential(*layers).double(), experiment(64, 200)
-    ours = partial(states, pendulum().requires_grad_(False), x0, t, policy=lambda t, x, z: network(x))
-    rival = in_diffrax(python, x0=x0, t=t, **network.state_dict())
-    compare("A policy, 64 × 200 rows", ours, partial(by_hand, x0, t, lambda _, x: network(x)), rival)
+    network, (x0, t, u) = nn.Sequential(*layers).double(), experiment(64, 200)
+    for kind, law in {"controller": network, "policy": lambda t, x, z: network(x)}.items():
+        ours = partial(states, pendulum().requires_grad_(False), x0, t, **{kind: law})
+        rival = in_diffrax(python, feedback=kind, x0=x0, t=t, u=0 * u[..., 0], **network.state_dict())
+        hand = partial(by_hand, x0, t, lambda _, x: network(x), held=kind == "policy")
+        compare(f"A network as `{kind}`, 64 × 200 rows", ours, hand, rival)
+    alone = least_time(lambda: torch.stack(list(accumulate(t, lambda x, _: x + network(x), initial=x0))))
+    record(
+        "gradient_costs", "The policy's 200 calls with no model, and their gradient, ms", {"Figure": alone}
+    )
 
 
 def first_gradient() -> list[float]:
@@ -139,6 +151,9 @@ def main() -> None:
     from benchmarks import gradients
 
     torch.set_num_threads(1)
+    # JAX would start a thread for each core, and their waiting would count as its time.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     speeds(sys.argv[1])
     label = "Our first gradient, s: in a new process, of a further model"
     record("gradient_costs", label, {"Figure": in_fresh_process(gradients.first_gradient)})
