@@ -10,6 +10,7 @@ import torchph as ph
 ROOT = Path(ph.__file__).parent
 LAYERS = [
     "errors",
+    "released",
     "data",
     "kernels",
     "features",
@@ -44,10 +45,10 @@ def imported_layers(file):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in ROOT.glob("*/*.py")} == set(LAYERS[1:])
+    assert {path.parent.name for path in ROOT.glob("*/*.py")} == set(LAYERS[2:])
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
+@pytest.mark.parametrize("layer", LAYERS[2:])
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     files = (ROOT / layer).rglob("*.py")

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import torchph as ph
-from tests.model.saved.keep import keep
+from tests.model.saved.keep import keep, require_answers
 from torchph.model.blueprint import _storable
 
 # Files that a release wrote, each with what its model then answered. They are never regenerated.
@@ -31,21 +31,7 @@ def rewrite(path, **changes):
 
 @pytest.mark.parametrize("file", SAVED, ids=lambda file: file.stem)
 def test_a_released_file_opens_and_answers_as_it_did(file):
-    model, then = ph.load(file), json.loads(file.with_suffix(".json").read_text())
-    answers = {"dx": model(then["x"], then["u"]), "H": model.energy(then["x"]), "y": model.output(then["x"])}
-    if "z" in then:
-        answers |= {"z": model.reading(then["x"], then["u"]), "delay": model.delay}
-    if "alternatives" in then:
-        answers["alternatives"] = torch.stack(
-            [own.energy([1.0] * own.n_states) for own in model.alternatives]
-        )
-    for name, now in answers.items():
-        torch.testing.assert_close(now, torch.tensor(then[name], dtype=torch.float64))
-    assert [list(model.names.states), model.hold, model.n_hidden] == then["labels"]
-    assert str(model.summary) == then["summary"]
-    if "band" in then:
-        band = torch.stack(ph.posterior_band(model, then["x"], then["u"]))
-        torch.testing.assert_close(band, torch.tensor(then["band"], dtype=torch.float64))
+    require_answers(ph.load(file), json.loads(file.with_suffix(".json").read_text()))
 
 
 def test_a_file_of_the_present_format_can_be_kept_beside_them(tmp_path):

@@ -196,6 +196,11 @@ class _Command(LightningCLI):
             return path, read_checkpoint(path, self.model)
         if not config.resume or self.earlier is None or config.trainer.fast_dev_run:
             return None, {}
+        if not self.experiment.comparable(self.earlier):
+            raise ValueError(
+                f"{config.out} holds a checkpoint of an earlier release, which cannot show that the data is "
+                "the same. Go on from it with --ckpt_path last, or start afresh with --resume false."
+            )
         if difference := self.experiment.difference(self.earlier):
             raise ValueError(
                 f"{config.out} holds a checkpoint of another experiment: {difference}. Give another --out, "

@@ -62,6 +62,11 @@ class Experiment(Callback):
                 return f"{name} was {settings.get(name)}, and is now {self.settings.get(name)}"
         return next((f"{name} has changed" for name in self.digests if self.changed(checkpoint, name)), None)
 
+    @staticmethod
+    def comparable(checkpoint: dict[str, Any]) -> bool:
+        """Up to 0.2.0, a checkpoint had no checksums."""
+        return "digests" in checkpoint[_KEY]
+
     def changed(self, checkpoint: dict[str, Any], name: str) -> bool:
         """Return whether the checkpoint has another checksum under this name."""
         return checkpoint.get(_KEY, {}).get("digests", self.digests).get(name) != self.digests[name]
@@ -93,10 +98,10 @@ def read_checkpoint(path: Path, module: LightningModule | None = None) -> dict[s
         # torch.load has no error of its own for a file that it cannot make sense of.
         raise ValueError(f"{path} is damaged, or is not a checkpoint. Give another --ckpt_path.") from None
     if module is not None:
-        # A solver changes the rank of R, which is the last axis of its weights.
+        # A solver changes the rank of R, which is the last axis of its weights. 0.1.0 kept no delay.
         shapes = [
             {name: value.shape[:2] for name, value in state.items()}
-            for state in (module.state_dict(), stored)
+            for state in (module.state_dict(), {"model.delay": module.get_buffer("model.delay")} | stored)
         ]
         if shapes[0] != shapes[1]:
             raise ValueError(f"{path} holds another model than the config describes.")

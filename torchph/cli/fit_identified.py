@@ -24,8 +24,9 @@ def identified(
 
     The file is named after all that it was found from, so no other experiment takes or replaces it.
     """
-    name = f"identified-{digest([data, options])[:12]}.safetensors"
-    path, *others = (Path(folder) / name for folder in folders)
+    # 0.2.0 knew no units and no dt, and its checkpoints fit only the model that it found.
+    hashes = [digest([data, options], without=fields)[:12] for fields in ((), ("units", "dt"))]
+    path, *others = (Path(folder) / f"identified-{own}.safetensors" for folder in folders for own in hashes)
     modules = {role: own for role, own in options.items() if role != "start" and isinstance(own, nn.Module)}
     if not path.exists() and rank_zero_only.rank == 0:  # type: ignore[attr-defined]
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -18,6 +18,7 @@ from torchph.data.reading import read_log, read_samples
 from torchph.data.samples import joined
 from torchph.kernels import Kernel
 from torchph.model import from_equations, load
+from torchph.solvers.problem import Start
 from torchph.training import PortHamiltonianDataModule, PortHamiltonianModule
 
 if TYPE_CHECKING:
@@ -119,6 +120,7 @@ def model_section(
     equations: Located | None = None,
     identify: bool | dict[str, Any] | None = None,
     add: dict[str, bool | Part] | None = None,
+    start: Start | None = None,
     **options: Any,
 ) -> PortHamiltonianModule:
     """The model, and how it is trained.
@@ -143,6 +145,7 @@ def model_section(
             and input_map. H, J, R and G are then parts that it is given.
         add: For any of H, J, R, G and sensor, what to add to such a model: true for the default kernel,
             a kernel, a matrix or a module.
+        start: Where kernel parts that were never fitted start. The default is linear.
     """
     parts: dict[str, Any] = {"H": H, "J": J, "R": R, "G": G}
     choice, found = feature_choice(features, count, seed), identify not in (None, False)
@@ -179,7 +182,7 @@ def model_section(
     loaded = digest(model) if found or file or equations else ""
     if add:
         model = with_additions(model, data, add, choice)
-    module = PortHamiltonianModule(model, path=None, **options)
+    module = PortHamiltonianModule(model, start=start or "linear", path=None, **options)
     # Additions are sized by sums, whose rounding may differ in a resumed run. What was loaded may not.
     vars(module)["loaded_digest"] = loaded
     return module

@@ -24,6 +24,7 @@ from torchph.estimation.disturbances import behind_map
 from torchph.model import PortHamiltonian
 from torchph.model.known import require_structure
 from torchph.model.part import matvec
+from torchph.released import Law
 
 # A pole is on the imaginary axis if its real part is within this share of the fastest pole.
 _MARGINAL = 1e-9
@@ -31,7 +32,7 @@ _MARGINAL = 1e-9
 _LEAK = 1e-4
 
 
-class Controller(nn.Module):
+class Controller(Law):
     """v(x) = v* + stiffness z - damping G(x)' grad H_d(x), where z = W'(x - x*).
 
     The shaped energy is H_d = H + tilt'(x - x*) + z' stiffness z / 2, where the tilt makes it level at
@@ -89,6 +90,9 @@ class Controller(nn.Module):
         z = away @ self.directions
         added = away @ self.tilt + (z * (z @ self.stiffness)).sum(-1) / 2
         return self.model.energy(x) - self.model.energy(self.set_point) + added
+
+    def _unlimited(self) -> Actuator:
+        return Actuator(self.model)
 
     def _shaped(self, x: Array) -> tuple[Tensor, Tensor]:
         """Return the input that shapes the energy, and ∇H_d."""

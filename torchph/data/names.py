@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 
 from torchph.data.arrays import Array
 from torchph.data.units import split_unit
+from torchph.released import Record
 
 LETTERS = {"states": "x", "inputs": "u", "outputs": "y", "sensors": "z"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Names:
+class Names(Record):
     """Column names. A group left empty is numbered: x1, x2, ..., u1, ..., y1, ..., z1, ...
 
     Data meets a model, or another log, by these names, and is converted where both state a unit. Two

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from torchph.errors import UNKNOWN_CAUSE
+from torchph.released import Record
 
 
 class Repair(NamedTuple):
@@ -51,7 +52,7 @@ class Drift(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Summary:
+class Summary(Record):
     """What `identify` or `fit` found, in words. Print it.
 
     Attributes:

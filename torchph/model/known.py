@@ -55,6 +55,10 @@ class UserPart(Part):
     with `n_inputs` also takes the port's input (N, m). The flat places `zeros` of a matrix are set to zero.
     """
 
+    # Pickles of 0.2.0 have neither.
+    n_inputs = 0
+    zeros: Sequence[int] = ()
+
     def __init__(
         self, function: Callable[..., Tensor], role: str, n_inputs: int = 0, zeros: Sequence[int] = ()
     ) -> None:

@@ -26,11 +26,12 @@ from torchph.model.region import Region
 from torchph.model.sensor import count_readings, known_sensor
 from torchph.model.stamps import Finding
 from torchph.model.zeros import factor_pattern, free_entries
+from torchph.released import Model
 
 ROLES: tuple[Role, ...] = ("H", "J", "R", "G")
 
 
-class PortHamiltonian(nn.Module):
+class PortHamiltonian(Model):
     """dx/dt = (J(x) − R(x)) ∇H(x) + G(x) u and y = G(x)ᵀ ∇H(x), so that dH/dt ≤ yᵀu.
 
     Each of H, J, R and G is a kernel (learn it), an array (known and constant; for H, the Q of

@@ -58,6 +58,7 @@ class PortHamiltonianModule(LightningModule):
         beta: The penalty on H.
         gamma: The penalty on G.
         train_kernels: Train the kernels' length scales too.
+        substeps: Has no effect, since rollouts control their error. Configs and calls of 0.2.0 give it.
         path: The model file to write when the run ends.
 
     Attributes:
@@ -77,6 +78,7 @@ class PortHamiltonianModule(LightningModule):
         beta: float | None = None,
         gamma: float | None = None,
         train_kernels: bool = False,
+        substeps: int = 1,
         path: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
@@ -200,7 +202,7 @@ class PortHamiltonianModule(LightningModule):
             raise ValueError("The checkpoint was not written by a PortHamiltonianModule.")
         saved = checkpoint["torchph"]
         self._best, self._converged = saved["best"], saved["converged"]
-        self._origin = saved["origin"]
+        self._origin = saved.get("origin", {})
         # In a run, these come from the data.
         if self._trainer is None:
             self.model.names, self.model.hold = Names(**saved["names"]), saved["hold"]
