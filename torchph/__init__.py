@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from torchph.simulation import step as step
     from torchph.solvers.regression import KernelRegression as KernelRegression
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names are imported on first use, so that `torchph --help` answers without torch.
 _MODULES = ("features", "kernels", "solvers", "training")
