@@ -1,38 +1,53 @@
-"""`identify` on measured rigs beside the last release, each fit in its own process with the cache warm."""
+"""`identify` on measured rigs beside the last release, each fit in its own process with the cache warm.
+
+Ours is the fit that `rigs` left in the same folder. The release's is kept there too, and made if it is not.
+"""
 
 import argparse
-import tempfile
+import pickle
 from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks.long_oscillator import warm_cache
 from benchmarks.measured import protocol
-from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES
-from benchmarks.processes import in_fresh_process
-from benchmarks.release import in_release
-from benchmarks.rigs import figures
+from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, SCALED
+from benchmarks.measured.protocol import FIT_FILE
+from benchmarks.record import record
+from benchmarks.release import COMMIT, in_release
+from benchmarks.rigs import figures, folder_of
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with one folder of CSV files for each rig")
-    parser.add_argument("--only", nargs="+", metavar="RIG")
-    parser.add_argument("--states", action="store_true", help="the rigs whose states and order are given")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
     options = parser.parse_args()
-    rigs, versions = BY_STATES if options.states else BY_SENSORS, (in_release, in_fresh_process)
-    times, errors = [], []
-    for call in versions:
-        call(warm_cache)
-    for name in options.only or rigs:
-        rig, data = rigs[name], options.data / name
-        with tempfile.TemporaryDirectory() as out:
-            old, new = (call(protocol.fit, rig, data / "train.csv", data, Path(out)) for call in versions)
-        times.append(new.time.wall / old.time.wall)
-        print(f"{name}: {new.time.wall:.3g} s, and the release {old.time.wall:.3g} s")
-        for what, before in figures(rig, old.errors).items():
-            errors.append((after := figures(rig, new.errors)[what]) / before)
-            print(f"  {what}: error {after:.4g}, and the release {before:.4g}", flush=True)
-    print(f"Ours over the release: time {geometric_mean(times):.3g}, error {geometric_mean(errors):.3g}")
+    groups = {
+        "Rigs that it was developed on": {
+            n: r for n, r in BY_SENSORS.items() if n not in SCALED and not r.horizon
+        },
+        "The same, with states given": BY_STATES,
+        "Rigs that were new to it": SCALED,
+    }
+    in_release(warm_cache)
+    for title, rigs in groups.items():
+        times, errors = [], []
+        for name, rig in rigs.items():
+            data, theirs = options.data / name, folder_of(options.out / COMMIT, name, rig)
+            if not (theirs / FIT_FILE).exists():
+                in_release(protocol.fit, rig, data / "train.csv", data, theirs)
+            if (ours := folder_of(options.out, name, rig) / FIT_FILE).exists():
+                old, new = (pickle.loads(file.read_bytes()) for file in (theirs / FIT_FILE, ours))
+                before, after = (list(figures(rig, fit.errors).values()) for fit in (old, new))
+                times.append(new.time.cpu / old.time.cpu)
+                errors.append(geometric_mean(after) / geometric_mean(before))
+                print(
+                    f"{name}: error {errors[-1]:.2f}, CPU time {times[-1]:.2f} of {old.time.cpu:.0f} s",
+                    flush=True,
+                )
+        if times:
+            cells = {"Rigs": len(times), "Error": geometric_mean(errors), "Worst error": max(errors)}
+            record("against_release", title, cells | {"CPU time": geometric_mean(times)})
 
 
 if __name__ == "__main__":

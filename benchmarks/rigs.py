@@ -20,7 +20,7 @@ from benchmarks.record import record
 DROPPED_SHARE = 0.05
 STEADY_FACTOR = 1.5
 # The range for the median share of test rows in the band, and the error that must come with a warning.
-COVERED, POOR = (0.80, 0.97), 0.3
+COVERED, POOR = (0.85, 0.97), 0.3
 SHORT_ROWS, SHORT_SECONDS, LONG_SECONDS, GIGABYTES = 2000, 30, 180, 2
 
 
@@ -43,6 +43,10 @@ def keep(name: str, rig: Rig, errors: dict[str, float], who: str, **more: object
         more = {}
 
 
+def folder_of(out: Path, name: str, rig: Rig) -> Path:
+    return out / (name if rig.hidden is None else f"{name}_by_states")
+
+
 def beside(figure: float, target: float | None, unit: str) -> str:
     verdict = "" if target is None else f" (target {target:g}: {'met' if figure <= target else 'MISSED'})"
     return f"{figure:.3g} {unit}".strip() + verdict
@@ -53,7 +57,9 @@ def fitted(name: str, rig: Rig, train: Path, options: argparse.Namespace) -> dic
     rows, tests = len(train.read_text().splitlines()) - 1, options.data / name
     label = name if train.parent == tests else f"{name}_dropped"
     try:
-        fit = in_fresh_process(protocol.fit, rig, train, tests, options.out / label, options.command_line)
+        fit = in_fresh_process(
+            protocol.fit, rig, train, tests, folder_of(options.out, label, rig), options.command_line
+        )
     except Failed as failure:
         print(f"{label}: RAISED {failure}", flush=True)
         return None
@@ -66,7 +72,7 @@ def fitted(name: str, rig: Rig, train: Path, options: argparse.Namespace) -> dic
     if label != name:
         keep(name, rig, errors, "Without the first 5%")
     elif not options.command_line:
-        keep(name, rig, errors, "Ours", **{"Time, s": fit.time.wall, "States": fit.states})
+        keep(name, rig, errors, "Ours", **{"CPU time, s": fit.time.cpu, "States": fit.states})
     return errors
 
 
@@ -74,7 +80,7 @@ def trusted(name: str, rig: Rig, options: argparse.Namespace) -> list[Trust]:
     """Print and return, for each test file, the band's coverage and the warnings of the saved model."""
     found = []
     for file in rig.targets:
-        files = options.out / name / MODEL_FILE, options.data / name / f"{file}.csv"
+        files = folder_of(options.out, name, rig) / MODEL_FILE, options.data / name / f"{file}.csv"
         try:
             found.append(one := in_fresh_process(protocol.trust, rig, *files))
         except Failed as failure:
@@ -96,7 +102,8 @@ def judge_trust(rigs: dict[str, list[Trust]]) -> None:
     record("trust", "Test rows in the 90% band, %: median over the rigs", {"Figure": 100 * share})
     every = [one for files in rigs.values() for one in files]
     record("trust", "The same, on the worst test file", {"Figure": 100 * min(f.covered for f in every)})
-    record("trust", "Largest error, % of the spread", {"Figure": 100 * max(f.relative for f in every)})
+    poor = [name for name, files in rigs.items() if min(f.covered for f in files) < 0.6]
+    record("trust", "Rigs on which the band holds under 60%", {"Figure": poor or "none"})
     silent = [name for name, files in rigs.items() if any(f.relative > POOR and not f.causes for f in files)]
     verdict = f"{', '.join(silent)} (target none: MISSED)" if silent else "none (target none: met)"
     print(f"Rigs with an error over {POOR:.0%} of the spread and no warning: {verdict}")
@@ -158,7 +165,7 @@ def main() -> None:
             trust.setdefault(key, []).extend(trusted(name, rig, options))
         if options.drop:
             changes[key] = max(changes.get(key, 1.0), change_on_dropping(name, rig, whole, options))
-    if trust:
+    if trust and not options.states:
         judge_trust(trust)
     if changes:
         steady = sum(factor < STEADY_FACTOR for factor in changes.values())

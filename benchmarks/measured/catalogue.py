@@ -16,7 +16,8 @@ class Rig(NamedTuple):
         scale: How many of that unit make one of the file's.
         hidden: If given, the readings are called states, and this many more are asked for. Otherwise they
             are called sensors, and the order is not given.
-        horizon: If given, the rig is chaotic, and the error is that of predictions this long.
+        horizon: If given, the rig is chaotic or unstable, and the error is that of predictions this long.
+        relative: Whether an error is over the reading's standard deviation.
         order: The states that the rig is known to need, with any for a delay. Only jax-sysid is told.
     """
 
@@ -29,6 +30,7 @@ class Rig(NamedTuple):
     hidden: int | None = None
     horizon: float | None = None
     order: int = 2
+    relative: bool = False
 
 
 def _numbered(name: str, count: int) -> tuple[str, ...]:
@@ -63,6 +65,12 @@ SCALED = {
     "generator": Rig(("u",), ("z",), 5, {"test": (0.022,)}),
     "crane": Rig(("valve",), ("pressure",), 20, {"test": (0.455,)}),
 }
+SCALED = {name: rig._replace(relative=True) for name, rig in SCALED.items()}
+BY_SENSORS |= SCALED
+# Its targets are the errors of ARX with 30 lags.
+BY_SENSORS["furuta"] = Rig(
+    ("volts",), ("theta", "alpha"), 100, {"test": (0.014, 0.081)}, horizon=0.05, order=4
+)
 
 BY_STATES = {
     "two_tanks": Rig(("u",), ("h_upper", "h_lower"), 1, {"test": (0.14, 0.10)}, hidden=0),

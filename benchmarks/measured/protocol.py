@@ -1,5 +1,6 @@
 """Fitting and scoring a rig with torchph. It needs only what the release has, so it runs there too."""
 
+import pickle
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import torchph as ph
 from benchmarks.measured.catalogue import Rig
 from benchmarks.processes import Time, peak_gigabytes, timed
 
-MODEL_FILE = "model.safetensors"
+MODEL_FILE, FIT_FILE = "model.safetensors", "fit.pickle"
 # A chaotic rig is predicted from one row in this many.
 STRIDE = 10
 BAND_LEVEL = 0.9
@@ -62,7 +63,8 @@ def fit(rig: Rig, train: Path, tests: Path, out: Path, command_line: bool = Fals
     time = (_by_command if command_line else _by_call)(rig, train, out)
     gigabytes, model = peak_gigabytes(), ph.load(out / MODEL_FILE)
     errors = {name: file_errors(rig, model, read(rig, tests / f"{name}.csv")) for name in rig.targets}
-    return Fit(time, gigabytes, model.n_states, errors)
+    (out / FIT_FILE).write_bytes(pickle.dumps(found := Fit(time, gigabytes, model.n_states, errors)))
+    return found
 
 
 @torch.no_grad()
@@ -92,12 +94,15 @@ def file_errors(rig: Rig, model: ph.PortHamiltonian, log: ph.Trajectory) -> list
     if rig.horizon is None:
         return _run_errors(rig, ph.simulate(model, first_state(rig, model, log), log.t, log.u), log)
     rows = rows_ahead(rig, log)
+    if rig.hidden is None:
+        return _run_errors(rig, ph.predict(model, log, ahead=rows), log)
     ends = ph.simulate(model, log.x[:-rows:STRIDE], log.t[: rows + 1]).x[:, -1]
     return rms(rig, ends - log.x[rows::STRIDE])
 
 
 def _run_errors(rig: Rig, run: ph.Trajectory, log: ph.Trajectory) -> list[float]:
-    return rms(rig, (readings(rig, run) - readings(rig, log))[rig.warm_up :])
+    measured = readings(rig, log)[rig.warm_up :]
+    return rms(rig, (readings(rig, run)[rig.warm_up :] - measured) / (measured.std(0) if rig.relative else 1))
 
 
 def _by_call(rig: Rig, train: Path, out: Path) -> Time:
