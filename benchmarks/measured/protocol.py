@@ -95,7 +95,7 @@ def file_errors(rig: Rig, model: ph.PortHamiltonian, log: ph.Trajectory) -> list
         return _run_errors(rig, ph.simulate(model, first_state(rig, model, log), log.t, log.u), log)
     rows = rows_ahead(rig, log)
     if rig.hidden is None:
-        return _run_errors(rig, ph.predict(model, log, ahead=rows), log)
+        return _run_errors(rig, ph.predict(model, log, rows), log)
     ends = ph.simulate(model, log.x[:-rows:STRIDE], log.t[: rows + 1]).x[:, -1]
     return rms(rig, ends - log.x[rows::STRIDE])
 
