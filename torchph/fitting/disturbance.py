@@ -25,20 +25,18 @@ _MOST_WEIGHTS = 60
 _ROUNDS = 6
 # The iterations for each place that a process is tried at, and for the best of those.
 _TRIAL, _FULL = 5, 30
+_SOME_ROWS = 1500
 
 
-def by_prediction(fit: F, *, jitter: bool, refit: bool = True) -> F | None:
+def by_prediction(fit: F, *, jitter: bool) -> F | None:
     """Return the fit by prediction error, with the likeliest disturbance model.
 
     Return None if that is empty, unless the states may `jitter`, as an unstable model's must.
-    Without `refit` the weights stay as they are.
     """
     error = fit.residual
     windows = Windows.of(error.windows.records, error.windows.hold, LONGEST_WINDOW)
-    steps = [np.diff(own[seen]) for own, seen in zip(error.values.T, windows.seen.T, strict=True)]
-    white = np.array([np.sqrt(np.mean(own**2) / 2) for own in steps]).clip(fit.noise.floor)
-    first = Disturbance(white, jitter=float(white.mean())) if jitter else Disturbance(white)
-    predictor = Predictor.like(error, windows, first)
+    first = _first_guess(fit, jitter=jitter)
+    predictor = Predictor.like(error, windows, first, error.states)
     predictor = predictor.started(fit.weights, fit.vector, fit.noise.emphasis)
     trial: F | None = replace(fit, noise=fit.noise._replace(effective=1.0, shared=False), residual=predictor)
     moved = np.inf
@@ -53,10 +51,40 @@ def by_prediction(fit: F, *, jitter: bool, refit: bool = True) -> F | None:
             found = likelihood.tuned(trial.residual.disturbance, jitter=jitter).disturbance
         if not (jitter or len(found.places)):
             return None
-        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10 * refit)
+        trial = fitted_on(trial, replace(trial.residual, disturbance=found, filters=None), 10)
         if trial is None or (moved := (trial.vector - last) @ trial.information @ (trial.vector - last)) < 1:
             break
-    return converged(trial)[0] if trial and refit else trial
+    return trial and converged(trial)[0]
+
+
+def likely_disturbance(fit: Fit, *, jitter: bool) -> Disturbance | None:
+    """Return the disturbance of some of the fit's rows, with its weights held. That is far quicker."""
+    error, records = fit.residual, fit.residual.windows.records
+    longest = int(np.argmax([len(record) for record in records]))
+    head, first_row = records[longest][:_SOME_ROWS], sum(map(len, records[:longest]))
+    windows = Windows.of([head], error.windows.hold, LONGEST_WINDOW)
+    first = _first_guess(fit, jitter=jitter)
+    predictor = Predictor.like(error, windows, first, error.states[first_row:][: len(head)])
+    predictor = predictor.started(fit.weights, fit.vector, fit.noise.emphasis)
+    if predictor.shots is None:
+        return None
+    likelihood = Likelihood(replace(fit, residual=predictor), held=True)
+    return likelihood.likeliest(first, fit.errors.clip(fit.noise.floor), jitter=jitter)
+
+
+def through_predictor(fit: F, disturbance: Disturbance) -> F | None:
+    """Return the fit by prediction error, under this disturbance."""
+    error = fit.residual
+    windows = Windows.of(error.windows.records, error.windows.hold, LONGEST_WINDOW)
+    start = replace(fit, noise=fit.noise._replace(effective=1.0, shared=False))
+    return fitted_on(start, Predictor.like(error, windows, disturbance, error.states), 10)
+
+
+def _first_guess(fit: Fit, *, jitter: bool) -> Disturbance:
+    error = fit.residual
+    steps = [np.diff(own[seen]) for own, seen in zip(error.values.T, error.windows.seen.T, strict=True)]
+    white = np.array([np.sqrt(np.mean(own**2) / 2) for own in steps]).clip(fit.noise.floor)
+    return Disturbance(white, jitter=float(white.mean())) if jitter else Disturbance(white)
 
 
 class _Found(NamedTuple):
@@ -71,12 +99,12 @@ class Likelihood:
     same error, so neither could be judged with the other held.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, *, held: bool = False) -> None:
         error: Predictor = fit.residual
         self.fit, self.error, records = fit, error, error.windows.records
         self.step, self.rows = usual_step(records), [error.linear_rows(k) for k in range(len(error.firsts))]
         self.commands = mean_and_spread(np.concatenate([record.u for record in records]))[1]
-        self.free = len(fit.vector) if len(fit.vector) <= _MOST_WEIGHTS else 0
+        self.free = len(fit.vector) if len(fit.vector) <= _MOST_WEIGHTS and not held else 0
         kept = np.r_[: fit.order + self.free, -1]
         self.columns = [
             [np.ascontiguousarray(own[..., kept]) for own in error.columns(k, rows, fit.vector, filter.F)]

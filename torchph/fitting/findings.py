@@ -10,11 +10,10 @@ from torchph.cleaning.records import usual_step
 from torchph.errors import DataWarning
 from torchph.estimation.memory import memory_of
 from torchph.fitting.error_bars import ErrorBars
-from torchph.fitting.evidence import Fit
 from torchph.fitting.experiment import Experiment
 from torchph.fitting.logs import LogFit
 from torchph.fitting.parameters import Parameters
-from torchph.fitting.predictor import Predictor
+from torchph.fitting.predictor import Disturbance
 from torchph.fitting.weights import PortWeights
 from torchph.model import PortHamiltonian
 from torchph.model.findings import Constant, Drift, Summary, listing
@@ -37,7 +36,10 @@ def summary_of(
         *(DataWarning(line, "inseparable") for line in inseparable(constants)),
         *_misfit(found, labels),
     ]
-    windows, (drifts, white) = plain.residual.windows, disturbance_of(fit, model, labels)
+    windows, (drifts, white) = (
+        plain.residual.windows,
+        disturbance_of(getattr(fit.residual, "disturbance", None), size, model, labels),
+    )
     misses = np.where(windows.seen, plain.residual.values, np.nan).T
     # Terms that were added to equations do not free the scale of their energy.
     blocks = [own for own in fit.weights.blocks if not (own.labels or ".terms." in own.name)]
@@ -100,17 +102,17 @@ def uncertain(constants: dict[str, Constant]) -> Iterator[str]:
 
 
 def disturbance_of(
-    fit: Fit, model: PortHamiltonian, labels: Sequence[str]
+    own: Disturbance | None, size: ndarray, model: PortHamiltonian, labels: Sequence[str]
 ) -> tuple[list[Drift], dict[str, float]]:
-    if not isinstance(fit.residual, Predictor) or not len((own := fit.residual.disturbance).places):
+    if own is None or not len(own.places):
         return [], {}
     names, m = [*model.names.inputs, *labels], model.n_inputs
-    units = np.r_[np.ones(m), fit.residual.size]
+    units = np.r_[np.ones(m), size]
     drifts = [
         Drift("port" if place < m else "reading", names[place], std * units[place], time)
         for place, std, time in zip(own.places, own.std, own.time, strict=True)
     ]
-    return drifts, dict(zip(labels, (own.white * fit.residual.size).tolist(), strict=True))
+    return drifts, dict(zip(labels, (own.white * size).tolist(), strict=True))
 
 
 def _choices(model: PortHamiltonian, found: LogFit, drifts: Sequence[Drift]) -> Iterator[str]:

@@ -73,10 +73,12 @@ class Predictor(Shooting):
     filters: Sequence[Filter] | None = None
 
     @classmethod
-    def like(cls, error: Shooting, windows: Windows, disturbance: Disturbance) -> "Predictor":
-        """Return the prediction error, not yet run, over other windows of the same rows."""
+    def like(
+        cls, error: Shooting, windows: Windows, disturbance: Disturbance, states: ndarray
+    ) -> "Predictor":
+        """Return the prediction error, not yet run, over other windows, from a guess at their states."""
         shared = error.size, (), error.effort, error.workers, error.tolerance, error.rigour
-        return cls(windows, *shared, disturbance=disturbance).on(windows, error.states)
+        return cls(windows, *shared, disturbance=disturbance).on(windows, states)
 
     @property
     def rows(self) -> ndarray:

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 from torchph.cleaning.records import excerpt
-from torchph.fitting.disturbance import by_prediction
-from torchph.fitting.stages import LONGEST_WINDOW, affordable, converged, fitted_on, unfiltered
+from torchph.fitting.disturbance import likely_disturbance, through_predictor
+from torchph.fitting.predictor import Disturbance
+from torchph.fitting.stages import LONGEST_WINDOW, converged, fitted_on, unfiltered
 from torchph.identification.consensus import consensus
 from torchph.identification.problem import carried
 from torchph.identification.progress import Progress
 from torchph.identification.search import Outcome
 from torchph.identification.selection.evidence import Fit
 from torchph.identification.selection.margins import with_margins
+from torchph.identification.starts.families import DENSE_ORDER
 
 # The last fit keeps at most about this many states in memory.
 _MOST_STATES = 4_000_000
@@ -19,12 +21,12 @@ _MOST_STATES = 4_000_000
 class Final(NamedTuple):
     """The fit, and the same weights with the error of their free runs.
 
-    `predictor` has a disturbance at ports and readings, as an observer needs it, if the log shows one.
+    `disturbance` acts at ports and readings, as an observer needs it.
     """
 
     fit: Fit
     plain: Fit
-    predictor: Fit | None
+    disturbance: Disturbance | None
 
 
 def final_fit(outcome: Outcome, progress: Progress) -> Final:
@@ -43,12 +45,12 @@ def final_fit(outcome: Outcome, progress: Progress) -> Final:
     else:
         fit = converged(fit)[0]
 
-    plain, predictor = unfiltered(fit), None
-    if problem.horizon or (whole and not plain.noise.white and affordable(fit, 100) == 100):
-        predictor = by_prediction(plain, jitter=bool(problem.horizon), refit=bool(problem.horizon))
-    if problem.horizon and predictor:
-        windows = plain.residual.windows
-        if runs := fitted_on(predictor, plain.residual.on(windows, predictor.residual.states), 0):
+    plain, disturbance, unstable = unfiltered(fit), None, problem.horizon is not None
+    if unstable or (whole and not plain.noise.white and fit.order <= DENSE_ORDER):
+        disturbance = likely_disturbance(plain, jitter=unstable)
+    if unstable and disturbance and (predictor := through_predictor(plain, disturbance)):
+        error = plain.residual.on(plain.residual.windows, predictor.residual.states)
+        if runs := fitted_on(predictor, error, 0):
             fit, plain = predictor, runs
     progress.history.append(plain.error)
 
@@ -61,4 +63,4 @@ def final_fit(outcome: Outcome, progress: Progress) -> Final:
         f"It started from {best.start.name}, and was chosen by {why}."
     )
     said += ["The commands answer the readings, so the fit allows for feedback."] * outcome.closed_loop
-    return Final(fit, plain, predictor)
+    return Final(fit, plain, disturbance)

@@ -106,7 +106,7 @@ def _described(
     hold_given: bool,
 ) -> PortHamiltonian:
     """Return the model with its summary and its alternatives."""
-    outcome, (fit, plain, predictor), residuals = found
+    outcome, (fit, plain, disturbance), residuals = found
     model, visited = _model(fit, plain, found.held_out, logs[0]), _visited(plain)
     check_known(knowledge.known, visited, logs[0].n_inputs)
     before = len(said)
@@ -120,7 +120,7 @@ def _described(
         said += finalists_disagree(outcome.finalists, residuals.names)
     errors = model.summary or Summary()
     linear = dict(zip(residuals.names, outcome.linear.held_out.errors * plain.residual.size, strict=True))
-    drifts, white = disturbance_of(predictor or plain, model, residuals.names)
+    drifts, white = disturbance_of(disturbance, plain.residual.size, model, residuals.names)
     model.summary = replace(
         summary(plain, model, progress, residuals, said, hold_given=hold_given),
         validation={**errors.validation, "linear": linear},

@@ -28,8 +28,13 @@ _LAGS, _SPANS = 4, (4, 8, 16, 32, 64)
 _FEW_SIGNALS = 6
 
 
-def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowledge) -> list[DataWarning]:
-    """Return one warning at most, of the worst signal that calls for one."""
+def misfit(
+    residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowledge, *, unstable: bool = False
+) -> list[DataWarning]:
+    """Return one warning at most, of the worst signal that calls for one.
+
+    The runs of an `unstable` model part from the log whatever its merit.
+    """
     errors, white = residuals.errors, residuals.is_white()
     for c in sorted(np.flatnonzero(_notable(residuals)).tolist(), key=lambda c: -errors[c]):
         pattern = _pattern(residuals, c)
@@ -48,7 +53,7 @@ def misfit(residuals: Residuals, model: PortHamiltonian, knowledge: PriorKnowled
             f"pattern, which is the mark of heavy noise, {hidden}. Excite the rig harder, or record more."
         )
         return [DataWarning(message, "noisy")]
-    if (held_out := residuals.held_out) is None:
+    if (held_out := residuals.held_out) is None or unstable:
         return []
     poor = held_out * ((held_out > _POOR) | (held_out > np.maximum(_LASTING, _UNSEEN * errors)))
     if poor[c := int(poor.argmax())]:

@@ -43,7 +43,7 @@ def doubts(
         found += controller_with_memory(data, fit.error)
     if "logs_disagree" not in causes:
         active = [] if "unstable" in causes else list(not_passive(fit, model, data, x))
-        found += active or misfit(residuals, model, knowledge)
+        found += active or misfit(residuals, model, knowledge, unstable="unstable" in causes)
     return found
 
 
