@@ -51,7 +51,7 @@ optimiser = torch.optim.Adam(network.parameters(), betas=(0.8, 0.95))
 schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.03, total_steps=steps, cycle_momentum=False)
 for step in range(steps):
     x0, goal = (torch.rand(32, 3, dtype=torch.float64) - 0.5).mul(1.2).split([2, 1], 1)
-    run = ph.simulate(model, x0, t, policy=Policy(goal), u_before=0)
+    run = ph.simulate(model, x0, t[:35], policy=Policy(goal), u_before=0)
     loss = (run.x[..., 0] - goal).abs().mean()
     optimiser.zero_grad()
     loss.backward()

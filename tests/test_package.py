@@ -55,12 +55,14 @@ def test_imports_run_one_way(layer):
     assert not [(file.name, used) for file in files for used in imported_layers(file) if used not in allowed]
 
 
-def test_the_core_loads_no_heavy_library():
+def test_a_fresh_process_finds_every_saved_class_and_the_core_loads_no_heavy_library():
+    files = list((Path(__file__).parent / "model" / "saved").glob("*.safetensors"))
     script = (
-        "import sys, torchph as ph; ph.identify, ph.fit, ph.simulate, ph.load, ph.interconnect;"
+        "import sys, torchph as ph; assert 'training' in dir(ph) and [ph.load(f) for f in sys.argv[1:]];"
+        "import torchph.cli; ph.identify, ph.fit, ph.simulate, ph.interconnect;"
         "print(*sorted({'cvxpy', 'numba', 'lightning', 'matplotlib', 'pandas'} & set(sys.modules)))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
+    assert subprocess.check_output([sys.executable, "-c", script, *files], text=True).split() == []
 
 
 def test_type_checkers_see_every_public_name():

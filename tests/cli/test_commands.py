@@ -101,7 +101,7 @@ def test_help_answers_without_torch(line):
     )
     imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
     assert done.returncode == 0 and "torchph" in done.stdout
-    assert "argparse" in imported and not imported & {"torch", "numpy", "matplotlib"}
+    assert "argparse" in imported and not imported & {"torch", "numpy", "numba", "matplotlib"}
 
 
 def test_fit_gets_the_rest_of_the_line(torchph, monkeypatch):

@@ -147,10 +147,19 @@ def test_a_checkpoint_is_resumed_only_by_its_own_experiment(capsys):
     assert fit(config, "--resume=false") == 0
 
 
-def test_two_killed_processes_are_resumed_to_the_unbroken_result(capsys):
-    small = ["--data.rows=250", "--data.batch_size=25", "--model.count=8", "--trainer.max_epochs=8"]
+def test_two_killed_processes_under_an_ascii_locale_are_resumed_to_the_unbroken_result(capsys):
+    """Starting a process takes long, so this one also shows that a config is UTF-8 in any locale."""
+    rows = np.random.default_rng(0).normal(size=(250, 2)) @ [[1, -1], [0, 0.1]]
+    np.savetxt("a.csv", rows, delimiter=",", header="θ,dθ", comments="", encoding="utf-8")
+    Path("data.yaml").write_text(
+        "data: {example: null, files: a.csv, states: θ, derivatives: dθ}", "utf-8-sig"
+    )
+    small = ["--config=data.yaml", "--data.batch_size=25", "--model.count=8", "--trainer.max_epochs=8"]
     config, alone = CONFIGS / "two_processes.yaml", ["--trainer.devices=1", "--trainer.strategy=auto"]
-    assert 0 < killed(Path("run"), "--checkpoint_every=7", *small) < 72
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONPATH": str(CONFIGS.parent)}
+    with mock.patch.dict(os.environ, plain):
+        assert 0 < killed(Path("run"), "--checkpoint_every=7", *small) < 72
+    assert yaml.safe_load(Path("run/logs/version_0/config.yaml").read_text("utf-8"))["data"]["states"] == "θ"
     assert not Path("run/model.safetensors").exists()
 
     assert fit(config, *small, *alone) == 0
@@ -158,3 +167,4 @@ def test_two_killed_processes_are_resumed_to_the_unbroken_result(capsys):
     assert fit(config, *small, *alone, "--out=unbroken") == 0
     resumed, unbroken = (ph.load(f"{out}/model.safetensors").state_dict() for out in ("run", "unbroken"))
     torch.testing.assert_close(resumed, unbroken, rtol=1e-7, atol=1e-8)
+    assert ph.load("run/model.safetensors").names.states == ("θ",)

@@ -1,14 +1,11 @@
 """`torchph fit` with hidden states, from `identify` or a file, and with additions."""
 
 import os
-import subprocess
-import sys
 from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
-import yaml
 from torch import nn
 
 import torchph as ph
@@ -153,15 +150,3 @@ def test_bad_input_gets_one_line(linear, capsys, model, message):
     assert fit(DATA + f"model: {{{model}}}") == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
-
-
-def test_a_config_is_utf8_under_an_ascii_locale():
-    Path("a.csv").write_text("θ,dθ\n" + "".join(f"{k},{-k}\n" for k in range(9)), encoding="utf-8")
-    config = "data: {files: a.csv, states: θ, derivatives: dθ}\ntrainer: {max_steps: 1}"
-    Path("config.yaml").write_text(config, encoding="utf-8-sig")
-    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    plain["PYTHONPATH"] = str(CONFIGS.parent)
-    subprocess.run([sys.executable, "-m", "torchph", "fit", "--config=config.yaml"], env=plain, check=True)
-    assert ph.load("runs/fit/model.safetensors").names.states == ("θ",)
-    saved = Path("runs/fit/logs/version_0/config.yaml").read_text(encoding="utf-8")
-    assert yaml.safe_load(saved)["data"]["states"] == "θ"

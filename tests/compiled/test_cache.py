@@ -3,7 +3,6 @@
 import importlib
 import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -77,11 +76,3 @@ def test_the_loops_import_nothing_else_of_the_package():
     for file in Path(jit.__file__).parent.glob("*.py"):
         lines = [line for line in file.read_text("utf-8").splitlines() if line.startswith("from torchph")]
         assert all(line.startswith("from torchph.compiled.loops") for line in lines), file
-
-
-def test_importing_and_asking_for_help_do_not_import_numba():
-    script = (
-        "import sys, atexit, torchph.cli; torchph.simulate;"
-        "atexit.register(lambda: print('numba' in sys.modules)); torchph.cli.main(['--help'])"
-    )
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True).stdout.split()[-1] == b"False"

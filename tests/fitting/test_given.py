@@ -81,7 +81,7 @@ class Spring(nn.Module):
 @pytest.mark.parametrize("branches", [False, True])
 def test_a_modules_parameters_go_by_their_names(spring, logged, branches):
     model = ph.PortHamiltonian(2, 1, H=(H := Spring(branches)), R=[[0, 0], [0, 0.4]], **CANONICAL)
-    ph.fit(model, logged(spring(), 0, rows=24))
+    ph.fit(model, logged(spring(), 0, rows=14))
     assert H.k.item() == model.summary.constants["k"].value == pytest.approx(2, rel=0.02)
 
 

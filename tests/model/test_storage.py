@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -46,11 +44,6 @@ def test_the_released_files_hold_every_class_that_a_file_can():
     held = {type(module).__name__ for model in models for module in (*model.modules(), model.posterior)}
     concrete = {name for name, cls in _storable().items() if not cls.__subclasses__()}
     assert concrete - held <= {"UserPart", "UserSensor"}
-
-
-def test_a_program_that_only_loads_finds_every_class():
-    script = "import sys, torchph; [torchph.load(file) for file in sys.argv[1:]]"
-    assert SAVED and subprocess.run([sys.executable, "-c", script, *SAVED]).returncode == 0
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

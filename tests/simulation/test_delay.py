@@ -127,7 +127,7 @@ def test_gradients_match_finite_differences(log, options):
             2, 2, H=lambda x: gain * x.square().sum(-1), J=[[0, 1], [-1, 0]], R=np.eye(2), G=np.eye(2)
         )
         model.sensor, model.delay = SENSOR, (0.021, 0.1)
-        return ph.simulate(model, [1, 0], t, u, hold="cubic", rtol=1e-9, **options).z
+        return ph.simulate(model, [1, 0], t, u, hold="cubic", rtol=1e-7, **options).z
 
     assert torch.autograd.gradcheck(readings, (gain, u), eps=1e-4, atol=1e-5, fast_mode=True)
 

@@ -51,6 +51,15 @@ class Quartic(nn.Module):
         return self.size * x[:, 0] ** 4 / 4
 
 
+class Bilinear(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(2, 1))
+
+    def forward(self, x, v):
+        return x @ self.weight * v
+
+
 def val_loss(trainer, model, data):
     return trainer().validate(Module(model, loss="rollout"), data, verbose=False)[0]["val_loss"]
 
@@ -86,14 +95,22 @@ def test_a_model_of_kernels_learns_its_hidden_state_from_nothing(trainer, stiffe
 
 
 def test_a_sensor_is_learned_beside_measured_states(trainer, log):
-    sensor = nn.Bilinear(2, 1, 1)
-    nn.init.zeros_(sensor.weight), nn.init.zeros_(sensor.bias)
+    sensor = Bilinear()
     known = {"J": [[0, 1], [-1, 0]], "R": [[0, 0], [0, 0.3]], "G": [0, 1]}
     model = ph.PortHamiltonian(2, 1, H=[[2, 0], [0, 1]], **known, sensor=sensor)
     read = ph.Trajectory(t=log.t, x=log.x, u=log.u, z=0.5 * log.x[:, :1] * log.u)
     module = Module(model, loss="rollout", learning_rate=0.05)
     trainer(max_steps=60).fit(module, Data(read, window=1, validation=0))
     np.testing.assert_allclose(sensor.weight.detach().flatten(), [0.5, 0], atol=0.03)
+
+    # Torch's own cannot be traced, and is slow. Its first steps must be those of the compiled loops.
+    sensors = Bilinear(), nn.Bilinear(2, 1, 1, bias=False)
+    for own in sensors:
+        nn.init.zeros_(own.weight)
+        model.sensor = own
+        trainer(max_steps=2).fit(Module(model, loss="rollout"), Data(read, window=1, validation=0))
+    compiled, in_torch = (own.weight.detach().flatten() for own in sensors)
+    assert compiled[0] > 0 and torch.allclose(compiled, in_torch, rtol=1e-3)
 
 
 def test_a_refinement_that_only_harms_returns_the_model_it_began_with(trainer, stiffening):

@@ -1,6 +1,4 @@
 import copy
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -328,8 +326,3 @@ def test_too_many_features_are_refused_before_any_work(new_model, samples, train
     monkeypatch.setattr("torchph.features.limits.installed_memory", lambda: 8 * 2**30)
     with pytest.raises(ValueError, match="feature count of 20,000 would need about 13 GB"):
         trainer(max_steps=1).fit(Module(new_model(20_000)), Data(samples))
-
-
-def test_importing_torchph_does_not_load_lightning():
-    code = "import sys, torchph; assert 'training' in dir(torchph) and 'lightning' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
