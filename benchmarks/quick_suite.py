@@ -3,6 +3,8 @@
 A measured rig is fitted on the first 70% of its training log, and scored on the rest.
 """
 
+import argparse
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,7 +15,7 @@ from typing import NamedTuple
 import torch
 
 import torchph as ph
-from benchmarks import simulated, situations
+from benchmarks import run_down, simulated, situations
 from benchmarks.measured import protocol
 from benchmarks.measured.catalogue import BY_SENSORS, BY_STATES, SCALED, Rig
 
@@ -45,6 +47,8 @@ def cases(data: Path) -> Iterator[tuple[str, Callable[[], Case]]]:
         yield f"{name} by states", partial(split, BY_STATES[name], data / name)
     for name in SITUATIONS:
         yield from ((f"{name} {seed}", partial(situation, name, seed)) for seed in (100, 101))
+    for seed in (100, 101):
+        yield f"run_down {seed}", partial(discharge, seed)
     for seed in range(2000, 2010):
         yield f"{simulated.family_of(seed)} {seed}", partial(drawn, seed)
 
@@ -56,6 +60,10 @@ def split(rig: Rig, folder: Path) -> Case:
 
 def situation(name: str, seed: int) -> Case:
     return Case(*map(situations.as_trajectory, getattr(situations, name)(seed)), situations.WARM_UP)
+
+
+def discharge(seed: int) -> Case:
+    return Case(*run_down.logs(seed), run_down.WARM_UP)
 
 
 def drawn(seed: int) -> Case:
@@ -85,3 +93,22 @@ def score(case: Case) -> Score:
         start = time.process_time()
         model = ph.identify(case.train, hidden=case.hidden)
         return judged(model, case, time.process_time() - start)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder with one folder of CSV files for each rig")
+    parser.add_argument("--only", default="", metavar="PATTERN", help="a regular expression for the names")
+    options = parser.parse_args()
+    for name, case in cases(options.data):
+        if re.search(options.only, name):
+            error, covered, seconds, states, causes = score(case())
+            print(
+                f"{name:26} {error:8.4f} {covered:4.0%} {seconds:5.1f} s {states:2} states",
+                *causes,
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from torchph.data.names import is_numbered
@@ -21,6 +22,8 @@ from torchph.simulation.threads import one_thread
 
 # The rows that a first state is taken to have come from.
 _WARM_UP = 25
+# Each of the four folds gives one value at least.
+_LEAST_VALUES = 3
 
 
 @torch.no_grad()
@@ -29,11 +32,11 @@ def simulation_band(
 ) -> tuple[Trajectory, Trajectory]:
     """Return bounds on the x, y and z of a free run that hold about the share `level` of the readings.
 
-    A signal's variance is its mean square error in the free runs over held-out rows that its fit made,
-    which covers the model's error and the sensor's noise, plus what the uncertainty of the weights does to
-    this run, plus how far the runs of `model.alternatives` differ from it. A signal that was not measured,
-    such as a hidden state, has only the second part. No band covers behaviour that the data never showed,
-    so heed `run.outside` too.
+    A signal's variance is its mean square error in the free runs over held-out rows that its fit made, which
+    covers the model's error and the sensor's noise and is widened where it is slow, plus what the uncertainty
+    of the weights does to this run, plus how far the runs of `model.alternatives` differ from it. A signal
+    that was not measured, such as a hidden state, has only the second part. No band covers behaviour that the
+    data never showed, so heed `run.outside` too.
 
     Args:
         model: A model from `identify` or from `fit` to logs, or from its file.
@@ -56,8 +59,9 @@ def simulation_band(
         raise ValueError(
             "This model has no record of its errors. It has one only as `identify` or `fit` to logs left it."
         )
+    levels = _widened(_levels(model.summary), model.summary, run, level)
     work, centre = copy.deepcopy(model).to("cpu", torch.float64), _signals(run)
-    errors = _own_errors(work, _levels(model.summary), with_y=run.y is not None)
+    errors = _own_errors(work, levels, with_y=run.y is not None)
     with one_thread(), warnings.catch_warnings(action="ignore", category=DataWarning):
         work.region = None
         variance = torch.stack([_weight_variance(work, one, errors) for one in as_logs(run)])
@@ -74,6 +78,17 @@ def _levels(summary: Summary) -> Mapping[str, float]:
     )
     warnings.warn(DataWarning(message, "not_validated"), stacklevel=4)
     return summary.noise
+
+
+def _widened(
+    levels: Mapping[str, float], summary: Summary, run: Trajectory, level: float
+) -> dict[str, float]:
+    """A log holds only a few values of a slow error, so the next one follows Student's t."""
+    step, widened = float(run.t.diff().median()) if run.t.shape[-1] > 1 else 1.0, dict(levels)
+    for name, (share, time) in summary.memory.items() if summary.held_out_rows else ():
+        values = max(summary.held_out_rows / (1 + 2 * share * time / step), _LEAST_VALUES)
+        widened[name] = levels.get(name, 0.0) * stdtrit(values, 0.5 + level / 2) / normal_quantile(level)
+    return widened
 
 
 def _own_errors(model: PortHamiltonian, levels: Mapping[str, float], *, with_y: bool) -> Tensor:

@@ -36,7 +36,7 @@ _OPENED, _HALVED = 0.4, 0.65
 _EXTRA_ROUNDS, _EXTRA, _GAINING = 4, 0.2, 0.15
 # Starts are fitted so many at a time. This does not follow the number of cores, so that no result does.
 _AT_ONCE = 4
-# A candidate with this many times the leader's error has no hope.
+# A candidate with this many times the leader's error has no hope. At first it may have the square.
 _HOPELESS = 3.0
 
 
@@ -160,7 +160,7 @@ def _survivors(field: Sequence[Candidate], count: int) -> list[Candidate]:
         logging.getLogger("torchph").debug("%s, score %s", own, score[own])
     # Where only noise is left, nothing is left to show.
     ranked = ranked[:_FINALISTS] if leader.noise.white else ranked
-    ranked = [own for own in ranked if own.fit.error <= _HOPELESS * leader.error]
+    ranked = [own for own in ranked if own.fit.error <= _HOPELESS ** (count / _FINALISTS) * leader.error]
     firsts = {own.start.family: own for own in reversed(ranked)}.values()
     order = [*ranked[: (count + 1) // 2], *(own for own in ranked if own in firsts), *ranked]
     return list(dict.fromkeys(order))[:count]

@@ -19,13 +19,13 @@ from torchph.identification.selection.evidence import Fit
 from torchph.identification.selection.runs import Runs
 from torchph.solvers.levenberg import minimise
 
-_FOLDS, _ITERATIONS = 4, 3
+_FOLDS, _SHORT_BLOCKS, _ITERATIONS = 4, 4, 3
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
 # A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
 _LOST = 10.0
 # The evidence holds only if one of the candidates is right, so it counts for at most this many nats.
-# If one leaves only noise, it counts for this share of the held-out error.
+# Among those that leave only noise it counts for this share of the held-out error, and against others fully.
 _TRUST, _WHITE_TRUST = 3.0, 0.2
 # A candidate without a disturbance model has fitted the slow errors of the rows that it is then tried on.
 _PLAIN = 2.0
@@ -74,18 +74,26 @@ def validated(problem: Problem, groups: Sequence[Sequence[Candidate]]) -> list[F
     """
     field = [own for group in groups for own in group]
     order = max(own.fit.order for own in field)
-    held_out = problem.workers.map(lambda own: cross_validate(own.fit, order), field)
-    each = (np.array(scores([own.fit for own in group])) for group in groups)
-    deficits = np.concatenate([own - own.min() for own in each])
+    # A log may pass through an integrator's range once. A long block would hide part of a sensor's curve.
+    rounds = _SHORT_BLOCKS if any(own.start.library.integrator is not None for own in field) else 1
+    held_out = problem.workers.map(lambda own: cross_validate(own.fit, order, rounds), field)
     values = np.clip(min(held_out, key=lambda own: own.error).values, *_VALUES)
-    trust = max(_TRUST, _WHITE_TRUST * values * any(own.fit.noise.white for own in field))
-    handicaps = deficits.clip(max=trust) + [_PLAIN * (not own.problem.disturbed) for own in field]
+    handicaps = np.concatenate([_handicaps(group, values) for group in groups])
     if problem.is_whole(field[0].length):
         handicaps[_run_away([own.fit for own in field])] = np.inf
     losses = (values * np.log([max(own.error, 1e-12) for own in held_out]) + handicaps).round(2)
     for own, tried, loss in zip(field, held_out, losses, strict=True):
         logging.getLogger("torchph").debug("%s, held out %.3g, loss %s", own, tried.error, loss)
     return sorted(map(Finalist, field, held_out, losses), key=lambda own: own.loss)
+
+
+def _handicaps(group: Sequence[Candidate], values: float) -> ndarray:
+    """Return the nats by which the evidence speaks against each candidate, as far as it can be trusted."""
+    deficits, white = np.array(scores([own.fit for own in group])), [own.fit.noise.white for own in group]
+    trust = (
+        np.where(white, max(_TRUST, _WHITE_TRUST * values), np.inf) if white[deficits.argmin()] else _TRUST
+    )
+    return np.minimum(deficits - deficits.min(), trust) + _PLAIN * (not group[0].problem.disturbed)
 
 
 def _run_away(fits: Sequence[Fit]) -> ndarray:
@@ -107,8 +115,8 @@ def contenders(finalists: Sequence[Finalist]) -> list[Finalist]:
     return kept
 
 
-def cross_validate(fit: Fit, order: int) -> HeldOut:
-    """Hold out each block of rows in turn, refit the weights to the others, and run over that block.
+def cross_validate(fit: Fit, order: int, rounds: int) -> HeldOut:
+    """Hold out each fold of `rounds` blocks in turn, refit the weights to the others, and run over those.
 
     A slow drift, or a state that no warm-up shows, tells only in longer runs. So under inputs, each fold's
     first run also goes on to the end of its window, and the larger error counts. The warm-up suits a model
@@ -119,7 +127,7 @@ def cross_validate(fit: Fit, order: int) -> HeldOut:
     rows = len(x)
     wanted = max(_WARM_UP // windows.records[0].factor, 3 * order)
     warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
-    blocks = _blocks(windows.records, warm_up)
+    blocks = _blocks(windows.records, warm_up, rounds)
     whole = windows.spans
     noise = unfiltered(fit).errors.clip(fit.noise.floor)
     held, onward, driven = [], [], fit.assembly.library.m > 0
@@ -155,11 +163,11 @@ def cross_validate(fit: Fit, order: int) -> HeldOut:
     return HeldOut(errors * optimism, [misses * optimism for misses in held])
 
 
-def _blocks(records: Sequence[Record], warm_up: int) -> ndarray:
+def _blocks(records: Sequence[Record], warm_up: int, rounds: int) -> ndarray:
     """Return each row's fold. Where the commands repeat, a fold holds one part of every repeat."""
     rows = sum(map(len, records))
     repeats = len(records) == 1 and 2 * _FOLDS * warm_up <= records[0].period < 0.6 * rows
-    period = records[0].period if repeats else rows
+    period = records[0].period if repeats else rows / np.clip(rows // (3 * _FOLDS * warm_up), 1, rounds)
     return (np.arange(rows) % period * _FOLDS // period).astype(int)
 
 

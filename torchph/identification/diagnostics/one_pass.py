@@ -28,7 +28,7 @@ def one_pass(fit: Fit, model: PortHamiltonian) -> list[DataWarning]:
     moving = readings[:, np.ptp(readings, axis=0) > 0]
     if not (abs(np.corrcoef(fit.residual.states[:, state], moving.T)[0, 1:]) > _SHOWN).any():
         return []
-    guess = ", and the model assumes none" if state == fit.assembly.library.sealed else ""
+    guess = ", and the model assumes none" if state == fit.assembly.library.integrator else ""
     message = (
         f"The log crosses the range of {model.names.states[state]} only once, in step with the time. So a "
         f"slow leak or drift cannot be told from a curve of that state{guess}. Runs at another pace may be "

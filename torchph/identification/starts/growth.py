@@ -28,7 +28,9 @@ def grown_starts(problem: Problem, fit: Fit) -> Iterator[Start]:
     As yet, the new states change nothing.
     """
     library = fit.assembly.library
-    if library.sealed is not None or any(t.shape.kind == "kernel" and t.place != "map" for t in fit.terms):
+    if library.integrator is not None or any(
+        t.shape.kind == "kernel" and t.place != "map" for t in fit.terms
+    ):
         return
     if mode := ringing(fit.residual.values, fit.residual.rows[:, fit.order :]):
         yield _grown(problem, fit, max(library.shares), mode.pole, [mode.port])

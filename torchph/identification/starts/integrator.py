@@ -33,7 +33,7 @@ _KNOTS = (1 - np.cos(np.pi * np.arange(1, 14) / 14)) / 2
 
 
 def integrator_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
-    """Yield a sealed store with a curved sensor and a few lags, if that fits as well as the linear model."""
+    """Yield an integrator with a curved sensor and a few lags, if that fits as well as the linear model."""
     if not (problem.abstract and problem.n_inputs) or (problem.order or 0) > PATTERN_ORDER:
         return
     records, wiring, point = problem.records, linear.wiring, operating_point(problem)
@@ -71,7 +71,7 @@ def integrator_starts(problem: Problem, linear: Modal) -> Iterator[Start]:
     model = Realisation(A, B, -B @ point, C, D, offset - D @ point, x, u + point, plain, bends)
     name = "a store that only integrates, beside some lags"
     yield _curved(
-        diagonal_start(name, problem, model, 1 / x.var(0), couplings=[], losses=range(1, n), sealed=0)
+        diagonal_start(name, problem, model, 1 / x.var(0), couplings=[], losses=range(1, n), integrator=0)
     )
 
 

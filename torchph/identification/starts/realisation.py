@@ -194,7 +194,7 @@ def diagonal_start(
     losses: Sequence[int],
     shares: Sequence[float] = (),
     anchor: int | None = None,
-    sealed: int | None = None,
+    integrator: int | None = None,
 ) -> Start:
     """Return the start with H = ½ Σ stiffnessᵢ (xᵢ − restᵢ)², and J and R only in the given entries.
 
@@ -202,7 +202,7 @@ def diagonal_start(
     A negative stiffness is a bowl less a square that levels off beyond the data, so H stays bounded below.
     """
     n, free = len(stiffness), not stiffness.all()
-    loose = (free or anchor is None) and problem.input_map is not False and sealed is None
+    loose = (free or anchor is None) and problem.input_map is not False and integrator is None
     rest, point = model.rest(loose, model.u.mean(0) if loose else operating_point(problem))
     # A hidden state is counted from its rest, in units of its spread.
     unit, hidden = model.x.std(0) + 1e-300, np.arange(n) >= (anchor is not None)
@@ -226,7 +226,7 @@ def diagonal_start(
         fixed[Term("bowl", i + 1, i)] = roots[i]
         shift = np.sign(stiffness[i]) * roots[i] * (centre[i] - rest[i]) / state[i]
         (fixed if hidden[i] else values).update({Term("bowl", 0, i): shift} if shift or not hidden[i] else {})
-    layout = Layout(x, problem.step, tuple(shares), fixed, abstract=anchor is None, sealed=sealed)
+    layout = Layout(x, problem.step, tuple(shares), fixed, abstract=anchor is None, integrator=integrator)
     library, table = wired(
         problem, scales, x, u, model.readouts[:, first:], model.wiring, point, read, layout
     )

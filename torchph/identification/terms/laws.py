@@ -45,7 +45,7 @@ def freed(assembly: Assembly, vector: ndarray, term: Term) -> Term | None:
         return None
     shape, share = assembly.shape(term, vector), library.shares[term.shape.states[0]]
     stage = tuple(i for i, own in enumerate(library.shares) if own == share)
-    stage = tuple(i for i in stage if i != library.sealed)
+    stage = tuple(i for i in stage if i != library.integrator)
     if term.place == "H":
         stage = tuple(i for i in stage if i not in library.knowledge.angles)
     if (
@@ -60,7 +60,7 @@ def freed(assembly: Assembly, vector: ndarray, term: Term) -> Term | None:
 
 def _springs(assembly: Assembly, stage: tuple[int, ...]) -> Iterator[Term]:
     library, shapes = assembly.library, assembly.library.energies
-    plain = tuple(i for i in stage if i not in (*library.knowledge.angles, library.sealed))
+    plain = tuple(i for i in stage if i not in (*library.knowledge.angles, library.integrator))
     if "H" not in library.knowledge.known:
         for states, direction in _mixes(shapes.z, plain, abstract=library.abstract):
             yield from (Term("H", 0, 0, shape) for shape in shapes.springs(states, direction))
@@ -73,7 +73,7 @@ def _resistors(assembly: Assembly, stage: tuple[int, ...], effort: Tensor) -> It
     # The effort of a free position is all but zero.
     if "H" not in library.knowledge.known:
         stage = tuple(i for i in stage if i in storing or i in library.knowledge.angles)
-    stage = tuple(i for i in stage if i != library.sealed)
+    stage = tuple(i for i in stage if i != library.integrator)
     single = [(stage if library.abstract else (i,), axes[i]) for i in stage]
     for states, direction in [*single, *_mixes(effort, stage, abstract=library.abstract)]:
         if _lossy(assembly, states):

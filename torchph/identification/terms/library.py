@@ -30,7 +30,7 @@ class Layout:
             not act back on them. By default all are equal.
         fixed: Terms that are in the model with a given weight. One that is fitted too starts from it.
         abstract: Whether the states have no meaning of their own, so that no law favours one.
-        sealed: A store that only integrates the commands. It has no loss, no coupling and no load.
+        integrator: A store that only integrates the commands. It has no loss, no coupling and no load.
         commands: The shapes of the input map, if the start was made from commands that had passed through it.
     """
 
@@ -39,7 +39,7 @@ class Layout:
     shares: tuple[float, ...] = ()
     fixed: Mapping[Term, float] = field(default_factory=dict)
     abstract: bool = False
-    sealed: int | None = None
+    integrator: int | None = None
     commands: Shapes | None = None
 
 
@@ -60,7 +60,7 @@ class TermLibrary:
         self.hidden = self.n - knowledge.measured if layout else 0
         self.shares = layout.shares if layout and layout.shares else (1.0,) * self.n
         self.fixed, self.abstract = (layout.fixed, layout.abstract) if layout else ({}, False)
-        self.sealed = layout.sealed if layout else None
+        self.integrator = layout.integrator if layout else None
         # The commands at which the ports get no input.
         self.operating_point = -scales.input * u.new_tensor(
             [self.fixed.get(Term("map", j), 0.0) for j in range(self.m)]
@@ -147,12 +147,12 @@ class TermLibrary:
         }
 
     def leaks(self, term: Term) -> bool:
-        """Whether the term would let a sealed store do anything but integrate the commands.
+        """Whether the term would let an integrator do anything but integrate the commands.
 
         A tie to other states through H counts too. A log sees such a store's range once, and just beyond it
         the tie would throw the others far off.
         """
-        if self.sealed is None:
+        if self.integrator is None:
             return False
         touched: dict[str, tuple[int, ...]] = {
             "J": (term.row, term.column),
@@ -161,7 +161,7 @@ class TermLibrary:
             "H": term.shape.states,
         }
         touched["G"] = (term.row,) * term.nonlinear
-        return term.place == "map" or self.sealed in touched.get(term.place, ())
+        return term.place == "map" or self.integrator in touched.get(term.place, ())
 
     def permanent(self, term: Term) -> bool:
         """Whether the term cannot be dropped on its own. Only a log can show that a state stores nothing."""
