@@ -15,7 +15,18 @@ from benchmarks.record import load, shown  # noqa: E402
 
 PLACE = re.compile(r"^\{\{(\w+): ?(.*)\}\}$", re.MULTILINE)
 # Other sections follow these, by the names of their files.
-_FIRST = ("README", "rigs", "simulated_rigs", "long_logs", "accuracy", "scale", "training", "solvers")
+_FIRST = (
+    "README",
+    "rigs",
+    "simulated_rigs",
+    "situations",
+    "rules",
+    "long_logs",
+    "accuracy",
+    "scale",
+    "training",
+    "solvers",
+)
 
 
 def table(name: str, title: str) -> str:

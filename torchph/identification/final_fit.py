@@ -57,10 +57,9 @@ def final_fit(outcome: Outcome, progress: Progress) -> Final:
     count = len(plain.residual.windows.spans)
     span = problem.step * len(plain.residual.windows.t) / count
     how = "prediction" if problem.horizon or best.problem.disturbed else "simulation"
-    why = "the evidence" if outcome.closed_loop else "the evidence and by runs on held-out rows"
     said.append(
         f"The fit minimises the {how} error of {count} run(s), on average {span:.3g} time units long. "
-        f"It started from {best.start.name}, and was chosen by {why}."
+        f"It started from {best.start.name}, and was chosen by the evidence and by runs on held-out rows."
     )
     said += ["The commands answer the readings, so the fit allows for feedback."] * outcome.closed_loop
     return Final(fit, plain, disturbance)
