@@ -54,6 +54,9 @@ RULES = {
         lambda fit, *_: fit,
         ("disturbed 100", "disturbed_loop 100", "drifting_sensor 100"),
     ),
+    "Refuting what only fitted the disturbance": Rule(
+        "candidate.Candidate.outlasts", always(True), ("disturbed 100", "disturbed 101", "boiler_building")
+    ),
     "A steady drift": Rule("linear.models._UNSTEADY", 0.0, ("drifting_sensor 100", "drifting_sensor 101")),
     "The evidence alone under feedback": Rule(
         "search.under_feedback", always(False), ("disturbed_loop 100", "disturbed_loop 101")

@@ -147,6 +147,11 @@ class Candidate:
         self._start_over(fit)
         return True
 
+    def outlasts(self, rival: "Candidate") -> bool:
+        """Whether it is about as probable as a rival with a disturbance model, once it has one too."""
+        own, other = scores([rival._disturbance_updated(self.fit, 3), rival.fit])
+        return own < other + CLEARLY
+
     def going_on(self, problem: Problem) -> "Candidate":
         """Return a candidate that goes on from this one with a model of its disturbance."""
         other = Candidate(problem, self.start._replace(family=f"disturbed {self.start.family}"))

@@ -62,9 +62,9 @@ def search(problem: Problem, records: Sequence[Record], progress: Progress) -> O
 
     progress.begin("Choosing terms", 0.7)
     field = _halving(problem, starts.others(), (1 - _DISTURBED) * budget, _STARTS)
-    linear = _baseline(problem, starts.linear(), budget / 10)
+    plain = linear = _baseline(problem, starts.linear(), budget / 10)
     linear.lengthen(max((own.length for own in field), default=problem.lengths[-1]))
-    groups, closed_loop = [[linear, *field]], False
+    groups, closed_loop, refuted = [[linear, *field]], False, []
 
     lasting = np.any(starts.drifting) or not any(own.fit.noise.white for own in groups[0])
     if lasting and problem.is_whole(linear.length) and linear.fit.order <= DENSE_ORDER:
@@ -80,10 +80,12 @@ def search(problem: Problem, records: Sequence[Record], progress: Progress) -> O
         u = np.concatenate([record.u for record in problem.records])
         if closed_loop := under_feedback(u, unfiltered(linear.fit).residual.values):
             del groups[0]
+        # What a candidate has beyond the linear model may be the disturbance itself, fitted.
+        refuted = [own for own in (plain, *field) if not closed_loop and not own.outlasts(linear)]
 
     progress.begin("Comparing held-out runs", 0.92)
-    finalists = validated(problem, groups)
-    baseline = next(own for own in finalists if any(own.candidate is group[0] for group in groups))
+    finalists = validated(problem, groups, refuted)
+    baseline = next(own for own in finalists if own.candidate in (plain, linear))
     return Outcome(
         problem, after_delay(records, delay), contenders(finalists), baseline, starts.orders, closed_loop
     )

@@ -27,8 +27,6 @@ _LOST = 10.0
 # The evidence holds only if one of the candidates is right, so it counts for at most this many nats.
 # Among those that leave only noise it counts for this share of the held-out error, and against others fully.
 _TRUST, _WHITE_TRUST = 3.0, 0.2
-# A candidate without a disturbance model has fitted the slow errors of the rows that it is then tried on.
-_PLAIN = 2.0
 # A finalist stays if its held-out error is within this factor of the best one's.
 _CONTENDS = 2.0
 # The fewest and the most independent values that held-out runs count as. Two models differ by slow errors.
@@ -66,8 +64,10 @@ class Finalist(NamedTuple):
         return self.candidate.fit
 
 
-def validated(problem: Problem, groups: Sequence[Sequence[Candidate]]) -> list[Finalist]:
-    """Return the candidates, most probable first. The evidence compares those within one group.
+def validated(
+    problem: Problem, groups: Sequence[Sequence[Candidate]], refuted: Sequence[Candidate]
+) -> list[Finalist]:
+    """Return the candidates, best first and the `refuted` last. The evidence compares within a group.
 
     Each independent value of the held-out runs gains a nat where the error falls by a factor of e. So a log
     with a few slow errors must show a large gain to overrule the evidence, and a long one only a small gain.
@@ -84,7 +84,8 @@ def validated(problem: Problem, groups: Sequence[Sequence[Candidate]]) -> list[F
     losses = (values * np.log([max(own.error, 1e-12) for own in held_out]) + handicaps).round(2)
     for own, tried, loss in zip(field, held_out, losses, strict=True):
         logging.getLogger("torchph").debug("%s, held out %.3g, loss %s", own, tried.error, loss)
-    return sorted(map(Finalist, field, held_out, losses), key=lambda own: own.loss)
+    finalists = map(Finalist, field, held_out, losses)
+    return sorted(finalists, key=lambda own: (own.loss == np.inf, own.candidate in refuted, own.loss))
 
 
 def _handicaps(group: Sequence[Candidate], values: float) -> ndarray:
@@ -93,7 +94,7 @@ def _handicaps(group: Sequence[Candidate], values: float) -> ndarray:
     trust = (
         np.where(white, max(_TRUST, _WHITE_TRUST * values), np.inf) if white[deficits.argmin()] else _TRUST
     )
-    return np.minimum(deficits - deficits.min(), trust) + _PLAIN * (not group[0].problem.disturbed)
+    return np.minimum(deficits - deficits.min(), trust)
 
 
 def _run_away(fits: Sequence[Fit]) -> ndarray:
