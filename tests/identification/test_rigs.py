@@ -343,3 +343,11 @@ def test_a_short_log_keeps_only_a_curve_that_clearly_shows(bend, kept):
     with torch.no_grad():
         z = model.reading(torch.tensor([[-0.5], [0.0], [0.5]]).double().expand(3, 2), log.u[:3] * 0)
     assert (z.diff(n=2, dim=0).abs().item() > 1e-9) == kept
+
+
+def test_a_law_that_only_luck_supports_is_left_out():
+    """On this noise, the best of the ramps in R gains seven nats."""
+    rng = np.random.default_rng(0)
+    log = linear_log(OSCILLATOR, rng.normal(size=80).repeat(3))
+    log.z += 0.005 * torch.from_numpy(rng.normal(size=(240, 1)))
+    assert ph.identify(log[:160]).summary.depends_on["R"] == []

@@ -16,7 +16,9 @@ def brief(monkeypatch):
     monkeypatch.setattr(search, "_BUDGET", 4e6)
 
 
-@pytest.mark.parametrize(("name", "most"), [("drifting_sensor", 0.03), ("joule_heating", 0.02)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("drifting_sensor", 0.03), ("disturbed", 0.15), ("joule_heating", 0.02)]
+)
 def test_the_dynamics_are_found(name, most):
     assert situations.free_run_error(getattr(situations, name)(7)) < most
 

@@ -54,6 +54,8 @@ class Noise(NamedTuple):
     floor: float = 1e-6
     # The effective share of the rows before any prefilter.
     unfiltered: float = 1.0
+    # The nats that the best of many useless laws gains from white noise, if each is tuned to it.
+    luck: float = 0.0
 
     @property
     def emphasis(self) -> ndarray:
@@ -69,7 +71,8 @@ class Noise(NamedTuple):
 
         A lasting error is the model's own, and the evidence alone would chase it with ever more terms.
         """
-        return 0.01 * (1 - min(self.effective, self.unfiltered)) * self.effective * float(self.counts.sum())
+        white = min(self.effective, self.unfiltered)
+        return 0.01 * (1 - white) * self.effective * float(self.counts.sum()) + white * self.luck
 
 
 @dataclass(frozen=True)

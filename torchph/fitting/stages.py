@@ -141,7 +141,7 @@ def with_effective_size(fit: F, least: float = 0.0) -> F:
     """Count the rows by how long the residual remembers itself, and as no smaller a share than `least`."""
     count = float(fit.noise.counts.sum())
     values = fit.residual.values / fit.noise.level
-    share = effective_share(values, count, least=min(count / _ROWS_PER_VALUE, _ENOUGH_VALUES))
+    share = effective_share(values, count, least=1.0)
     # A model's own error comes back whenever the commands do, and says nothing new.
     longest = max(fit.residual.windows.records, key=len)
     if 0 < (lag := round(longest.period)) < 0.6 * len(longest):
@@ -149,6 +149,7 @@ def with_effective_size(fit: F, least: float = 0.0) -> F:
             np.vdot(values[lag:], values[:-lag]) / np.vdot(values[lag:], values[lag:]).clip(1e-300), 0
         )
         share /= 1 + min(again, 1) * (min(len(longest) / lag, _MOST_REPEATS) - 1)
+    least = max(least, min(1 / _ROWS_PER_VALUE, _ENOUGH_VALUES / max(count, 1)))
     return fit.rejudged(noise=fit.noise._replace(effective=max(share, least))).reweighted()
 
 

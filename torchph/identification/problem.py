@@ -25,6 +25,7 @@ from torchph.identification.terms.term import PriorKnowledge, Table
 
 # A free motion is run for at most this many half periods.
 _LONGEST_SWING = 25
+_LUCK = 3.0
 
 
 class Start(NamedTuple):
@@ -140,7 +141,9 @@ class Problem:
         """Return a start fitted by the criterion, or None if it diverges. The noise is `like` a fit's."""
         windows = Windows.of(self.records, start.hold, *criterion)
         error = Runs(windows, self.size, (), effort, self.workers).on(windows, start.states)
-        noise = like.noise if like else Noise(np.full_like(self.size, 0.05), self.size, floor=FLOOR)
+        noise = (
+            like.noise if like else Noise(np.full_like(self.size, 0.05), self.size, floor=FLOOR, luck=_LUCK)
+        )
         return fitted_on(place(start.library, start.table, noise, None), error, iterations)
 
 
