@@ -101,14 +101,14 @@ class _Growth:
 
     def sentences(self, fit: Fit, root: ndarray) -> Iterator[str]:
         """Say what was added, with the size of each term that has only one."""
-        numbers = fit.weights.numbers(fit.vector)
+        numbers, added = fit.weights.numbers(fit.vector), {term.name for term in self._terms}
         for term in self._terms:
             size = ""
             if term.unit:
                 (k,) = fit.weights.free[term.strength.weight][1]
                 value = term.unit * (numbers[k] if term.signed else abs(numbers[k]))
                 size = f", of {with_error(value, term.unit * float(np.linalg.norm(root[k])))}"
-            rivals = listing(self._rivals[term.name], "or")
+            rivals = listing([name for name in self._rivals[term.name] if name not in added], "or")
             yield f"Added to the start: {term.name}{size}." + (
                 rivals and f" In its place, {rivals} fits as well."
             )
