@@ -38,7 +38,9 @@ RULES = {
         "starts.families.integrator_starts", always(()), ("run_down 100", "run_down 101")
     ),
     "Curves of the commands": Rule(
-        "preparation.input_curves", always(None), ("joule_heating 100", "dead_band 100", "cascaded_tanks")
+        "preparation.input_curves",
+        always(None),
+        ("joule_heating 100", "dead_band 100", "dead_band 101", "cascaded_tanks", "cell_heat"),
     ),
     "Bent sensors in the linear search": Rule(
         "linear.models.bent_models", always({}), ("ced_low", "ced_high")
