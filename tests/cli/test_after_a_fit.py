@@ -47,17 +47,12 @@ def fitted(tmp_path_factory):
 
 
 @pytest.fixture
-def torchph(fitted, tmp_path, monkeypatch, capsys):
+def torchph(torchph, fitted, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(fitted, tmp_path / "work"))
     monkeypatch.setattr("torchph.report.page._figures", lambda *_: ())
 
     def run(line, status=0):
-        try:
-            code = main(shlex.split(line))
-        except SystemExit as stop:
-            code = stop.code
-        printed = capsys.readouterr()
-        assert code == status, printed.err
+        printed = torchph(line, status)
         return printed.out + printed.err
 
     return run

@@ -1,7 +1,6 @@
 import csv
 import json
 import os
-import shlex
 import subprocess
 import sys
 import types
@@ -15,7 +14,6 @@ from scipy.signal import lfilter, lsim
 
 import torchph as ph
 from torchph.cli import identify as command
-from torchph.cli import main
 from torchph.cli.results import LEDGER, staging
 from torchph.model.findings import Summary
 from torchph.model.region import Region
@@ -60,20 +58,6 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("log.csv", t=T, u=U, q=X[:, 0], p=X[:, 1])
     ph.save(oscillator(), "model.safetensors")
-
-
-@pytest.fixture
-def torchph(capsys):
-    def run(line, status=0):
-        try:
-            code = main(shlex.split(line))
-        except SystemExit as stop:
-            code = stop.code
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return printed
-
-    return run
 
 
 @pytest.fixture

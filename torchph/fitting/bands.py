@@ -126,8 +126,8 @@ def _weight_variance(model: PortHamiltonian, run: Trajectory, errors: Tensor) ->
             x0 if gain is None else x0 - gain @ ((signals(x0, rows, other) - middle[:rows]) * trust).flatten()
         )
         variance += ((signals(first, own=other) - middle) / STEP).square()
-    # A drifting phase, or chaos, is linear only at first. No run strays by much more than its own range.
     variance += _disagreement(model, run, middle, errors, rows)
+    # A drifting phase, or chaos, is linear only at first. No run strays by much more than its own range.
     return variance.minimum((middle.amax(0) - middle.amin(0)).square().maximum(variance.median(0).values))
 
 

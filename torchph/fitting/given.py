@@ -167,7 +167,7 @@ def fit_work(
     return found, bars
 
 
-def warn_of(summary: Summary) -> None:
-    """Raise the summary's warnings, as from the caller's caller."""
-    for message, cause in zip(summary.warnings, summary.causes, strict=True):
+def warn_of(summary: Summary, said: int = 0) -> None:
+    """Raise the summary's warnings but the first, which were `said`, as from the caller's caller."""
+    for message, cause in zip(summary.warnings[said:], summary.causes[said:], strict=True):
         warnings.warn(DataWarning(message, cause), stacklevel=3)

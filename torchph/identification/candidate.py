@@ -188,7 +188,8 @@ class Candidate:
         moving = np.flatnonzero(
             np.any([np.ptp(record.u, axis=0) > 0 for record in problem.records], 0)
         ).tolist()
-        for hold in set(HOLDS) - {given.residual.windows.hold} if problem.hold is None and moving else ():
+        holds = [hold for hold in HOLDS if hold != given.residual.windows.hold]
+        for hold in holds if problem.hold is None and moving else ():
             if (trial := refit(given, hold=hold, iterations=4)) is not None:
                 trial = trial.rejudged(noise=trial.noise._replace(effective=fit.noise.effective)).reweighted()
                 fit = trial if trial.score < min(fit.score, given.score - CLEARLY) else fit

@@ -1,6 +1,6 @@
 """`identify` for logs: one search or a few, and what the model then says of itself."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from torchph.identification.selection.evidence import Fit
 from torchph.identification.terms.term import PriorKnowledge
 from torchph.identification.validation import HeldOut
 from torchph.model import PortHamiltonian
-from torchph.model.findings import Summary
+from torchph.model.findings import Repair, Summary
 
 # Hidden states that nobody asked for must leave at most this share of the held-out error.
 _HIDDEN_GAIN = 0.6
@@ -89,26 +89,24 @@ def from_logs(
             progress.start_over()
             found = attempt(knowledge, order)
         said = [*early, *fault_warnings(faults, several_logs=len(logs) > 1)]
-        model = _described(found, logs, knowledge, said, progress, hold_given=options["hold"] is not None)
-    alternatives, repairs = model.alternatives, [fault.repair for fault in faults]
-    model.summary = replace(model.summary or Summary(), repairs=repairs, wraps=mended.wraps)
-    model.alternatives = alternatives
-    return model
+        repairs, hold_given = [fault.repair for fault in faults], options["hold"] is not None
+        return _described(found, logs, said, progress, repairs, mended.wraps, hold_given=hold_given)
 
 
 def _described(
     found: _Found,
     logs: Sequence[Trajectory],
-    knowledge: PriorKnowledge,
     said: list[DataWarning],
     progress: Progress,
+    repairs: Sequence[Repair],
+    wraps: Mapping[str, float],
     *,
     hold_given: bool,
 ) -> PortHamiltonian:
     """Return the model with its summary and its alternatives."""
     outcome, (fit, plain, disturbance), residuals = found
     model, visited = _model(fit, plain, found.held_out, logs[0]), _visited(plain)
-    check_known(knowledge.known, visited, logs[0].n_inputs)
+    check_known(outcome.problem.knowledge.known, visited, logs[0].n_inputs)
     before = len(said)
     said += disagreement(plain, residuals)
     if outcome.problem.horizon:
@@ -126,6 +124,8 @@ def _described(
         validation={**errors.validation, "linear": linear},
         held_out_rows=outcome.problem.rows,
         orders=outcome.orders,
+        repairs=repairs,
+        wraps=wraps,
         memory=errors.memory,
         drifts=drifts,
         white=white,

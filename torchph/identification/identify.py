@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import Literal
 
 import torch
@@ -144,9 +143,7 @@ def identify(
 
             model = from_logs(mended, early, attempts, report, hold=hold, input_map=input_map, delay=delays)
     report.finish()
-    found = model.summary or Summary()
-    for message, cause in islice(zip(found.warnings, found.causes, strict=True), len(early), None):
-        warnings.warn(DataWarning(message, cause), stacklevel=2)
+    warn_of(model.summary or Summary(), len(early))
     return model.to(device)
 
 

@@ -12,6 +12,7 @@ from torchph.cleaning.records import Record
 from torchph.estimation.first_state import Prior, most_probable
 from torchph.fitting.correlation import effective_share
 from torchph.fitting.stages import affordable, unfiltered
+from torchph.fitting.validation import FOLDS, LOST, over_folds
 from torchph.identification.candidate import Candidate, scores
 from torchph.identification.fresh_runs import fresh_runs
 from torchph.identification.problem import Problem
@@ -19,11 +20,9 @@ from torchph.identification.selection.evidence import Fit
 from torchph.identification.selection.runs import Runs
 from torchph.solvers.levenberg import minimise
 
-_FOLDS, _SHORT_BLOCKS, _ITERATIONS = 4, 4, 3
+_SHORT_BLOCKS, _ITERATIONS = 4, 3
 # The rows of a warm-up, unless the model or the log asks for others.
 _WARM_UP = 25
-# A run that misses by this many spreads of a signal is lost. How far it then goes says nothing more.
-_LOST = 10.0
 # The evidence holds only if one of the candidates is right, so it counts for at most this many nats.
 # Among those that leave only noise it counts for this share of the held-out error, and against others fully.
 _TRUST, _WHITE_TRUST = 3.0, 0.2
@@ -127,17 +126,15 @@ def cross_validate(fit: Fit, order: int, rounds: int) -> HeldOut:
     windows, x = error.windows, error.states
     rows = len(x)
     wanted = max(_WARM_UP // windows.records[0].factor, 3 * order)
-    warm_up = max(min(wanted, rows // (3 * _FOLDS), windows.length // 4), 1)
+    warm_up = max(min(wanted, rows // (3 * FOLDS), windows.length // 4), 1)
     blocks = _blocks(windows.records, warm_up, rounds)
     whole = windows.spans
     noise = unfiltered(fit).errors.clip(fit.noise.floor)
     held, onward, driven = [], [], fit.assembly.library.m > 0
-    for fold in range(_FOLDS):
+    # Where runs are short, the rows that would set their first states stay in the fit.
+    first_rows = np.concatenate([np.arange(start, min(start + warm_up, stop)) for start, stop, *_ in whole])
+    for fold in range(FOLDS):
         unseen = blocks == fold
-        # Where runs are short, the rows that would set their first states stay in the fit.
-        first_rows = np.concatenate(
-            [np.arange(start, min(start + warm_up, stop)) for start, stop, *_ in whole]
-        )
         masked = unseen.copy()
         masked[first_rows] = False
         seen = error.on(windows.without(masked), x).after(fit.assembly, fit.vector, None)
@@ -145,7 +142,7 @@ def cross_validate(fit: Fit, order: int, rounds: int) -> HeldOut:
         if rest.cost < np.inf:
             rest = minimise(
                 rest,
-                iterations=affordable(fit, _FOLDS * _ITERATIONS) // _FOLDS or 1,
+                iterations=affordable(fit, FOLDS * _ITERATIONS) // FOLDS or 1,
                 tolerance=0.0,
                 absolute=0.1,
                 damping=1e-8,
@@ -167,20 +164,16 @@ def cross_validate(fit: Fit, order: int, rounds: int) -> HeldOut:
 def _blocks(records: Sequence[Record], warm_up: int, rounds: int) -> ndarray:
     """Return each row's fold. Where the commands repeat, a fold holds one part of every repeat."""
     rows = sum(map(len, records))
-    repeats = len(records) == 1 and 2 * _FOLDS * warm_up <= records[0].period < 0.6 * rows
-    period = records[0].period if repeats else rows / np.clip(rows // (3 * _FOLDS * warm_up), 1, rounds)
-    return (np.arange(rows) % period * _FOLDS // period).astype(int)
+    repeats = len(records) == 1 and 2 * FOLDS * warm_up <= records[0].period < 0.6 * rows
+    period = records[0].period if repeats else rows / np.clip(rows // (3 * FOLDS * warm_up), 1, rounds)
+    return (np.arange(rows) % period * FOLDS // period).astype(int)
 
 
 def typical(folds: Sequence[ndarray]) -> ndarray:
-    """Return each channel's RMS error, as a geometric mean over the folds' misses (rows, c).
-
-    A fold that alone holds some extreme tests a guess beyond the data, which the final model is spared.
-    """
+    """Return each channel's RMS error, from the folds' misses (rows, c). It is 0 if there are none."""
     squares = np.array([np.nansum(misses**2, 0) for misses in folds])
     counts = np.array([np.isfinite(misses).sum(0) for misses in folds])
-    logs = np.log((squares / counts.clip(1)).clip(1e-300))
-    return np.exp((counts * logs).sum(0) / counts.sum(0).clip(1) / 2) * counts.any(0)
+    return over_folds(squares / counts.clip(1), counts) * counts.any(0)
 
 
 def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Runs, noise: ndarray) -> list[ndarray]:
@@ -204,5 +197,5 @@ def _run_over(fit: Fit, runs: ndarray, warm_up: int, fitted: Runs, noise: ndarra
     )
     firsts = most_probable(early, x[runs[:, 0]], Prior.of(x, fitted.n_measured, size), 4).x
     rows, values = residual(runs, firsts)
-    misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=_LOST).clip(-_LOST, _LOST), np.nan)
+    misses = np.where(windows.seen[rows], np.nan_to_num(values, nan=LOST).clip(-LOST, LOST), np.nan)
     return [own[warm_up:] for own in np.split(misses, np.cumsum(runs[:-1, 1] - runs[:-1, 0]))]

@@ -55,16 +55,14 @@ def linear_models(problem: Problem, whole: Sequence[Record], most: int | None) -
     # Many resonances would pass for coloured noise.
     if not order and pilot.promising(most or np.inf, few):
         pilot.run(few + 1, None, most)
-    # A model would spend a state on a steady drift, and then leave none to be seen.
-    drift = Prefilter.of_drift(np.concatenate(grid.times), channels)
-    level = replace(pilot, grid=grid.filtered(drift), found={}).run(least, None, max(few - 1, least))
-    known = problem.workers.map(
-        _with_disturbance, [*(own for n, own in pilot.found.items() if n <= 2 * PATTERN_ORDER), level]
-    )
-    search = replace(pilot, grid=min(known, key=replace(pilot).score).grid, found={})
-    if pilot.best.order > 2 * PATTERN_ORDER:
-        search, best = pilot, pilot.best
-    else:
+    search, best = pilot, pilot.best
+    if best.order <= 2 * PATTERN_ORDER:
+        # A model would spend a state on a steady drift, and then leave none to be seen.
+        drift = Prefilter.of_drift(np.concatenate(grid.times), channels)
+        level = replace(pilot, grid=grid.filtered(drift), found={}).run(least, None, max(few - 1, least))
+        fewer = [own for n, own in pilot.found.items() if n <= 2 * PATTERN_ORDER]
+        known = problem.workers.map(_with_disturbance, [*fewer, level])
+        search = replace(pilot, grid=min(known, key=replace(pilot).score).grid, found={})
         best = search.run(least, order, most, [*known, *pilot.found.values()])
     judge, small = search, best.order <= 2 * PATTERN_ORDER
     if not order and small and sum(map(len, whole)) > 2 * problem.rows < _MANY_READINGS / channels:
